@@ -82,6 +82,7 @@ class Components:
             self.worker,
             recorder,
             self.scene,
+            self.publisher,
             store.named("pose"),
         )
         self.executor = GoalExecutor(

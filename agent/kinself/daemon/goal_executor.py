@@ -231,7 +231,7 @@ class GoalExecutor:
     async def _execute(self, job: _Job) -> Outcome:
         self._robot.on_progress = partial(self._report, job)
         self._report(job, 0.0)
-        await self._robot.arm.need()
+        await self._gate.need()
         await self._robot.refresh_markers(job.goal)
         self._check_values(job.goal)  # the arm or its model may have changed while it waited
         outcome = await execute(job.goal, self._robot)

@@ -85,6 +85,10 @@ class ObservationBuffer:
         self.frames_received += 1
         self._changed.notify()
 
+    async def refresh(self, marker: str | None) -> None:
+        """Before a goal or request that names this marker, or else a pixel."""
+        await self.until_awake()
+
     async def until_awake(self) -> None:
         """Waits for new frames of each resting camera, which the goal or request has woken.
 

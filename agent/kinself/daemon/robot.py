@@ -14,6 +14,7 @@ from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.recorder import SampleRecorder
 from kinself.daemon.safety_gate import SafetyGate
+from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
@@ -45,6 +46,7 @@ class LiveRobot:
         worker: WorkerSupervisor,
         recorder: SampleRecorder,
         scene: PlanningScene,
+        publisher: StatusPublisher,
         poses: dict[str, list[float]],
     ) -> None:
         self.arm = arm
@@ -57,6 +59,7 @@ class LiveRobot:
         self._worker = worker
         self._recorder = recorder
         self._scene = scene
+        self._publisher = publisher
         self._grippers: Array | None = None  # as last commanded
         self._arrival: tuple[Array, Array] | None = None  # the last free move's command and reading
 
@@ -103,8 +106,9 @@ class LiveRobot:
 
     async def refresh_markers(self, message: object) -> None:
         """Before a goal or request that names a marker or a pixel: a resting camera lags behind."""
-        if getattr(message, "frame", None) or getattr(message, "pixel", None):
-            await self._cameras.until_awake()
+        marker = getattr(message, "frame", None)
+        if marker or getattr(message, "pixel", None):
+            await self._cameras.refresh(marker)
 
     def base_from(self, marker: str | None, height: float | None = None) -> Array:
         if marker is None or marker == self._recorder.frames.base:
@@ -118,7 +122,7 @@ class LiveRobot:
     async def execute(
         self, plan: MotionPlan, grippers: Array | None = None, *, look: bool = True
     ) -> MoveResult:
-        await self.arm.need()
+        await self._gate.need()
         layout = self.layout
         lets_go = self._lets_go(grippers)
         grippers = self._grippers_for(grippers, lets_go=lets_go)

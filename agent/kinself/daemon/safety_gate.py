@@ -49,6 +49,10 @@ class SafetyGate:
     def halt(self) -> None:
         self._connection.send("arm/halt", b"{}", held=True)
 
+    async def need(self) -> None:
+        """Before a goal and each of its moves: waits until the arm may move, or refuses."""
+        await self._arm.need()
+
     def send(
         self, plan: MotionPlan, rest: Array, *, careful: bool, sag_offset: Array | None = None
     ) -> tuple[ActiveCommand, float]:

@@ -104,11 +104,15 @@ class Corner(StrictMessage):
 
 
 class Follow(Goal):
-    """Take the tip along straight lines, at no more than `speed` metres a second."""
+    """Take the tip along straight lines, at no more than `speed` metres a second.
+
+    It must end within `tolerance` of the last corner.
+    """
 
     kind: Literal["follow"] = "follow"
     path: Annotated[list[Corner], Field(min_length=1, max_length=1000, fail_fast=True)]
     speed: Annotated[float, Field(strict=True, ge=0.001, le=1e6)] = 0.05
+    tolerance: Positive = 0.01
     frame: Id | None = None
     tool: Name | None = None
     direction: Direction | None = None
