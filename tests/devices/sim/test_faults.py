@@ -25,3 +25,24 @@ async def test_only_a_jammed_joints_encoder_tells_the_truth(cause, reading):
     assert sim.arm.tip() == pytest.approx(body.tips(np.array([[0.5, 0, 0.2, 0, 0, 0]]))[0])
     sim.inject(InjectedFault(cause="repaired"))
     assert sim.arm.joints[2] == pytest.approx(reading)
+
+
+def test_nudges_of_the_table_marker_add_up_and_are_repaired():
+    simulator = Simulator(Address(), GroundTruthArm.load("so101"), SimOptions())
+    markers = simulator.camera.objects
+    nudge = InjectedFault(cause="marker_moved", size=0.02)
+    simulator.inject(nudge)
+    once = markers["0"]
+    assert np.isclose(np.linalg.norm(once[:2, 3]), 0.02)
+    assert np.allclose(once[2], [0, 0, 1, 0])
+    simulator.inject(nudge)
+    assert np.allclose(markers["0"], once @ once)
+    simulator.inject(InjectedFault(cause="repaired"))
+    assert np.allclose(markers["0"], np.eye(4))
+
+
+def test_a_covered_marker_is_left_out():
+    camera = Simulator(Address(), GroundTruthArm.load("so101"), SimOptions()).camera
+    seen = {marker.id for marker in camera.expose()}
+    camera.hidden.add("0")
+    assert seen - {marker.id for marker in camera.expose()} == {"0"}

@@ -48,6 +48,7 @@ class SimCamera:
             for name, position in options.objects.items()
         }
         self.objects[options.base] = np.eye(4)
+        self.hidden: set[str] = set()  # markers that something covers
         tip = arm.tip()[:3, 3]
         eye = tip + max(0.3, float(norm(tip))) * np.array([0.7, -0.4, 1.5])
         self.world_from_camera = transform(eye, rotation_with_z(tip / 2 - eye))
@@ -70,7 +71,11 @@ class SimCamera:
     def expose(self) -> list[Marker]:
         """One frame's markers. As in a real camera, their errors repeat while nothing moves."""
         camera_from_world = invert(self._pose())
-        poses = {name: camera_from_world @ pose for name, pose in self._markers_in_world().items()}
+        poses = {
+            name: camera_from_world @ pose
+            for name, pose in self._markers_in_world().items()
+            if name not in self.hidden
+        }
         if self._arm.moving:
             return self._detect(poses, self._moving_rng)
         previous = self._camera_from_markers

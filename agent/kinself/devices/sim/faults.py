@@ -12,16 +12,23 @@ from kinself.errors import Refusal, suggest
 from kinself.geometry import Array, cross, normalize, so3_exp, transform
 from kinself.protocol.values import Name, Number, StrictMessage
 
-DEFAULT_SIZES = {"tool": 0.06, "joint_offset": 0.17, "link_bent": 0.2, "camera_moved": 0.04}
+DEFAULT_SIZES = {
+    "tool": 0.06,
+    "joint_offset": 0.17,
+    "link_bent": 0.2,
+    "camera_moved": 0.04,
+    "marker_moved": 0.04,
+}
+MARKER_TURN = 5.0  # radians for each metre that the table's marker slides
 FAULT_DIRECTION = normalize(np.array([0.8, 0.3, 0.5]))  # parallel to no axis
 
 
 class InjectedFault(StrictMessage):
     """A change to the simulated robot.
 
-    `size` is in metres for a tool and a camera, and in radians for an offset and a bend. The
-    encoder of a stuck joint follows the command, as behind a stripped gear. That of a jammed joint
-    reads the true position.
+    `size` is in metres for a tool, a camera and the table's marker, and in radians for an offset
+    and a bend. The encoder of a stuck joint follows the command, as behind a stripped gear. That
+    of a jammed joint reads the true position.
     """
 
     cause: Literal[
@@ -31,6 +38,7 @@ class InjectedFault(StrictMessage):
         "joint_jammed",
         "link_bent",
         "camera_moved",
+        "marker_moved",
         "dropped",
         "repaired",
     ]
@@ -47,6 +55,11 @@ class InjectedFault(StrictMessage):
         return transform(
             self.amount * FAULT_DIRECTION, so3_exp(self.amount * FAULT_DIRECTION[::-1])
         )
+
+    def marker_displacement(self) -> Array:
+        """The new pose of the table's marker in its old frame: slid on the table, and turned."""
+        slide = self.amount * normalize(FAULT_DIRECTION * [1, 1, 0])
+        return transform(slide, so3_exp(np.array([0, 0, MARKER_TURN * self.amount])))
 
     def of_body(self, body: GroundTruthArm, joints: Array) -> GroundTruthArm:
         """The arm with this fault. A joint sticks at its value in `joints`."""

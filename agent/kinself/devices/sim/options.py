@@ -41,7 +41,7 @@ class SimOptions(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     tip: Name = "7"
-    base: Name = "0"  # a marker on the table, at the origin of the world
+    base: Name = "0"  # a marker on the table, which starts at the origin of the world
     camera_on: Literal["table", "hand"] = "table"
     objects: dict[Name, Position] = {}  # further markers that stand still
     link_markers: bool = False  # link1, link2, …

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 
+import numpy as np
 import structlog
 
 from kinself.devices.bridge import ArmBridge
@@ -44,9 +45,13 @@ class Simulator:
         self._intact = body, self.camera.world_from_camera
 
     def inject(self, fault: InjectedFault) -> None:
-        """Applies a fault to the arm, the camera or the held cube, or repairs arm and camera."""
+        """Applies a fault to the arm, the camera, the table's marker or the held cube."""
+        markers, base = self.camera.objects, self.camera.options.base
         if fault.cause == "repaired":
             self.arm.body, self.camera.world_from_camera = self._intact
+            markers[base] = np.eye(4)
+        elif fault.cause == "marker_moved":
+            markers[base] = markers[base] @ fault.marker_displacement()
         elif fault.cause == "camera_moved":
             displacement = fault.camera_displacement()
             self.camera.world_from_camera = self.camera.world_from_camera @ displacement
