@@ -33,9 +33,9 @@ SPEED_SLACK = 1.05, 2e-3  # a factor, and a distance for the encoders' noise
 class ArmDriver(Protocol):
     """The machine behind a bridge. Joint lists are whole, in the order of `info`.
 
-    It may have three more attributes, each of which may be None: `temperatures` (°C, one for each
-    joint), `warning` (a sentence on a lasting fault), and `tracking_error` (how far each joint
-    strayed from the last path, at most).
+    It may have four more attributes, each of which may be None: `temperatures` (°C, one for each
+    joint), `warning` (a sentence on a lasting fault), `tracking_error` (how far each joint strayed
+    from the last path, at most), and `gripping` (whether the jaws press on something).
     """
 
     info: ArmInfo
@@ -153,6 +153,7 @@ class ArmBridge:
             moving=self._motion is not None,
             temperatures=self._optional_reading("temperatures"),
             warning=getattr(self._driver, "warning", None) or None,
+            gripping=getattr(self._driver, "gripping", None),
         )
         self.connection.send("arm/state", state, qos=0)
 
@@ -250,6 +251,7 @@ class ArmBridge:
             outcome=outcome,
             joints=joints,
             tracking_error=self._optional_reading("tracking_error"),
+            gripping=getattr(self._driver, "gripping", None),
             message=message or None,
         )
         self.connection.send("arm/result", result, held=True)

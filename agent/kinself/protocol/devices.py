@@ -110,6 +110,7 @@ class ArmState(LenientMessage):
     moving: Flag = False
     temperatures: Added[Joints] = None  # of the motors, in °C
     warning: Added[str] = None  # a lasting fault that does not keep the arm from moving
+    gripping: Added[Flag] = None  # the jaws press on something
 
 
 class ArmCommand(LenientMessage):
@@ -135,4 +136,5 @@ class ArmResult(LenientMessage):
     outcome: Outcome
     joints: Joints | None = None
     tracking_error: Added[Joints] = None  # how far each joint strayed from the path, at most
+    gripping: Added[Flag] = None
     message: str | None = None

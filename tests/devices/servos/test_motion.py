@@ -151,8 +151,30 @@ async def test_holding_something_is_no_stall_and_the_grip_lasts_but_is_gentle(ch
         assert await move(arm, shoulder_pan=0.0) == ("done", "")
         assert (await move(arm, halt=halted, shoulder_pan=0.5))[0] == "stopped"
         assert 0.3 < min(efforts) <= max(efforts) < 0.36
+        assert arm.gripping
         await move(arm, gripper=1.1)
         assert arm.joints[5] == pytest.approx(1.1, abs=0.01)
+        assert arm.gripping is False
+
+
+async def test_jaws_that_are_held_shut_grip_nothing(chain):
+    chain[6].shaft, chain[6].walls = 2300, (0, 2400)
+    with driving(chain) as arm:
+        assert arm.gripping is None
+        await move(arm, 0.6, gripper=1.0)
+        assert arm.gripping is False
+
+
+@pytest.mark.parametrize(("beyond", "grips"), [(10, False), (50, True)])
+async def test_halted_jaws_either_grip_firmly_or_not_at_all(chain, beyond, grips):
+    jaw, halt = chain[6], asyncio.Event()
+    jaw.shaft, jaw.walls = 2600, (2500, 4000)
+    with driving(chain) as arm:
+        await warm_up(arm)
+        chain.each_step = lambda: jaw["goal"] < 2500 - beyond and halt.set()
+        assert (await move(arm, 2.0, halt, gripper=0.0))[0] == "stopped"
+        assert arm.gripping is grips
+    assert (jaw["goal"] < jaw.shaft - 1) == grips
 
 
 @pytest.mark.parametrize(("alarm", "word"), [(OVERHEAT, "overheating"), (OVERLOAD, "overload")])

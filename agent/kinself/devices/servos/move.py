@@ -158,6 +158,8 @@ class Move:
                 break
             trimmer.update(stepper.position, self.model, trimmable)
         trimmer.relax(self.model, ~clipped)
+        if self._ending and self._grippers.move:  # or a light touch could lift what it has met
+            stepper.relax_idle_grippers()
         stepper.finish(trimmer.goals)
 
     def _at_rest(self) -> bool:

@@ -77,6 +77,11 @@ class ServoArm:
         per_tick = [servo.per_tick for servo in self.mapping.each]
         return self._follower.tracking_error * np.abs(per_tick)
 
+    @property
+    def gripping(self) -> bool | None:
+        """None before the first command, when the servos' goals have not been read."""
+        return self._follower.stepper.gripping if self._follower.engaged else None
+
     def fault(self) -> str | None:
         return str(self._fault) if self._fault else None
 

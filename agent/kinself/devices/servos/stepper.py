@@ -46,7 +46,15 @@ class Stepper:
 
     @property
     def gripping(self) -> bool:
-        return bool(holding(self.goals, self.reading.ticks)[~self.arm].any())
+        """Whether a gripper is held open by something. One that is held shut grips nothing."""
+        ticks = self.reading.ticks
+        closes = self._mapping.values(self.goals) < self._mapping.values(ticks)
+        return bool((holding(self.goals, ticks) & closes)[~self.arm].any())
+
+    def relax_idle_grippers(self) -> None:
+        """Takes the last push out of grippers that hold nothing firmly."""
+        ticks = self.reading.ticks
+        self.goals = np.where(self.arm | holding(self.goals, ticks), self.goals, ticks)
 
     def sense(self) -> Reading:
         self.reading: Reading = self.bus.sense()

@@ -37,7 +37,7 @@ class TrajectoryFollower:
         self._mapping = mapping
         self._max_lag = options.stall_lag * TICKS_PER_RADIAN
         self._model = LagModel.prior(self.stepper.position, self.stepper.lag)
-        self._engaged = False
+        self.engaged = False
         self._verified = False  # whether the servos have shown that they follow
         self._was_gripping = False
 
@@ -45,9 +45,9 @@ class TrajectoryFollower:
         self.stepper.goals, was_on = torque.engage(self._bus, self._mapping)
         self.stepper.sense()  # a Dynamixel counts its turns afresh when the torque comes on
         self._verified &= was_on
-        if not (was_on and self._engaged):
+        if not (was_on and self.engaged):
             self._model = LagModel.prior(self.stepper.position, self.stepper.lag)
-        self._engaged = True
+        self.engaged = True
 
     def follow(
         self, path: Array, times: Array, halted: Callable[[], bool], *, landing: bool = False

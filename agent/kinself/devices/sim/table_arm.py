@@ -36,6 +36,10 @@ class TableArm(SimArm):
             joints[self.shape.gripper.joint] = self.shape.gripper.reading(self.scene.held.size)
         return joints
 
+    @property
+    def gripping(self) -> bool:
+        return self.scene.held is not None
+
     def fingertips(self) -> Array:
         """The true `world_from_fingertips`, whose x axis points to the moving finger."""
         return np.asarray(self.shape.fingertips(self.body.links(self.joints[None]))[0])
