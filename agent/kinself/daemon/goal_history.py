@@ -34,8 +34,8 @@ class PastGoal:
 
 
 def digest(goal: Goal) -> str:
-    """Equal for two goals that ask for the same."""
-    text = type(goal).__name__ + goal.model_dump_json(exclude_defaults=True)
+    """Equal for two goals that ask for the same, whoever sent them."""
+    text = type(goal).__name__ + goal.model_dump_json(exclude={"client"}, exclude_defaults=True)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 

@@ -33,9 +33,13 @@ _BOTH_WAYS = 'give "direction" or "orientation", not both'
 
 
 class Goal(StrictMessage):
-    """What every goal has. With `preempt` it takes the place of all that came before."""
+    """What every goal has. With `preempt` it takes the place of all that came before.
+
+    `client` names its sender, whose will can then cancel it.
+    """
 
     id: Id | None = None
+    client: Id | None = None
     preempt: Flag = False
 
 

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from kinself.protocol.envelope import Request, Response
-from kinself.protocol.values import (
-    Id,
-)
+from kinself.protocol.values import Id
 
 
 class Cancel(Request):
-    """End one goal, or all of them."""
+    """End one goal, those of one `client`, or all of them."""
 
     goal: Id | None = None
+    client: Id | None = None
 
 
 class Cancelled(Response):
