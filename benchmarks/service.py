@@ -110,7 +110,7 @@ class Robot(contextlib.AsyncExitStack):
     async def agent(self, *flags):
         """Returns the seconds until it is online."""
         online, began = self.expect("status", lambda status: status["online"]), time.perf_counter()
-        frames = "--tip", 7, "--base", 0, "--settle", 0.01
+        frames = "--tip", 7, "--base", 0, "--settle", 0.01, "--no-table"
         self.process = self.kinself(
             "run", "--state-dir", self.folder, "--log-level", "error", *frames, *flags
         )

@@ -193,3 +193,33 @@ def test_logs_are_json_under_the_journal(tmp_path, log_format, journal, prefix, 
         line = json.loads(text.removeprefix(prefix))
         assert (line["event"], line["level"], line["joint"]) == ("oh", "error", 2)
         assert "ZeroDivisionError" in line["exception"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "table", "base_on_table", "hand_size"),
+    [
+        ({"base": "0"}, True, True, 0.085),
+        ({}, True, False, 0.085),
+        ({"base": "0", "hand_radius": 0}, True, True, 0),
+        ({"base": "0", "table": False}, False, False, 0),
+    ],
+)
+def test_a_table_and_fingers_are_assumed(flags, table, base_on_table, hand_size):
+    chosen = settings.load(None, tip="7", **flags)
+    assert (chosen.table, chosen.base_on_table) == (table, base_on_table)
+    assert chosen.hand_size == hand_size
+
+
+@pytest.mark.parametrize(
+    ("above", "servos", "preset"),
+    [
+        ("", 'preset = "SO-101"\nlerobot = "arm.json"', "so101"),
+        ("", 'preset = "so101"', None),
+        ("", 'preset = "koch"\nlerobot = "arm.json"', None),
+        ("", 'preset = "so101"\nlerobot = "arm.json"\n[[servos.joint]]\nper_turn = -6.28', None),
+        ("hand_radius = 0.1", 'preset = "so101"\nlerobot = "arm.json"', None),
+        ('urdf = "arm.urdf"', 'preset = "so101"\nlerobot = "arm.json"', None),
+    ],
+)
+def test_the_servos_preset_gives_the_shape_if_the_zeros_are_known(saved, above, servos, preset):
+    assert settings.load(saved(f"{above}\n[servos]\n{servos}")).preset == preset

@@ -33,6 +33,8 @@ DEFAULT_LEARNER = "screw"
 SECTIONS = "servos", "webcam"  # tables of the file that the devices read themselves
 USUAL_FILE = Path("kinself.toml")  # in the working directory, where no other is named
 PASSWORD_VARIABLE = PREFIX + "PASSWORD"
+DESCRIBED_PRESETS = {"so101"}  # the other presets of [servos] name the motors, but have no shape
+USUAL_HAND_RADIUS = 0.085  # metres from the marker to the fingertips of a desk arm
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _PASSWORDS = {"password", "password_file"}
@@ -115,8 +117,8 @@ class Settings(Address):
     speed: Annotated[float, Field(ge=0.01, le=1)] = 0.5
     link_radius: Annotated[float, Field(ge=0, le=0.5)] = 0.02
     preset: Name | None = None  # the maker's description of the arm, such as "so101"
-    table: bool = False  # the base marker lies on a table, and the arm stands on that table
-    hand_radius: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # around the marker, if undescribed
+    table: bool = True  # the arm stands on a table
+    hand_radius: Annotated[float, Field(ge=0, le=0.5)] | None = None  # see `hand_size`
     roadmap: Literal["free", "samples"] = "free"  # "samples": only by way of visited places
     learner: Name | None = None  # None: as last chosen, at first `screw`
     plugins: Path | None = None  # None: the folder `plugins` in the state folder
@@ -128,14 +130,24 @@ class Settings(Address):
 
     @model_validator(mode="after")
     def _two_frames(self) -> Self:
-        if self.table and self.base == CAMERA:
-            raise ValueError("table = true needs a marker that lies on it. Name it as base")
         if self.tip == self.base:
             raise ValueError(
                 f"tip and base are both {self.tip!r}. "
                 "With the camera on the hand, name a fixed marker: --tip camera --base ID"
             )
         return self
+
+    @property
+    def base_on_table(self) -> bool:
+        """Whether the table is taken to be the plane z = 0 of the base frame."""
+        return self.table and self.base != CAMERA
+
+    @property
+    def hand_size(self) -> float:
+        """The radius that is kept clear around the tip of an arm with no description."""
+        if self.hand_radius is None:
+            return USUAL_HAND_RADIUS if self.table else 0.0
+        return self.hand_radius
 
     @property
     def folder(self) -> Path:
@@ -172,7 +184,21 @@ def load(config: Path | None, **flags: Any) -> Settings:
     environment = _from_environment(os.environ)
     environment.pop("config", None)
     path = file_named(config)
-    return _merge(Settings, _from_file(path, read_toml(path)) if path else {}, environment, flags)
+    file = read_toml(path) if path else {}
+    chosen = _merge(Settings, _from_file(path, file) if path else {}, environment, flags)
+    if chosen.preset or chosen.urdf or chosen.hand_radius is not None:
+        return chosen
+    return chosen.model_copy(update={"preset": _preset_of_servos(file.get("servos"))})
+
+
+def _preset_of_servos(servos: Any) -> str | None:
+    """The arm that [servos] names, if its joints have the description's zeros and directions."""
+    match servos:
+        case {"preset": str(given), "lerobot": str()}:
+            name = re.sub(r"[\s_-]", "", given.lower())
+            regeared = "per_turn" in str(servos.get("joint"))
+            return name if name in DESCRIBED_PRESETS and not regeared else None
+    return None
 
 
 def salvage_address(config: Path | None, **flags: Any) -> Address:

@@ -74,8 +74,10 @@ def test_a_hot_servo_is_a_warning_and_a_lens_needs_no_calibration(settings_file,
     ("given", "state", "words"),
     [
         ({"preset": "SO-101", "table": True}, "ok", "so101, and is kept off the table"),
-        ({"hand_radius": 0.07}, "ok", "70 mm around the tip. With table = false"),
-        ({}, "warning", "size is unknown"),
+        ({"hand_radius": 0.07, "table": False}, "ok", "70 mm around the tip. With table = false"),
+        ({}, "warning", "size is unknown, so 85 mm"),
+        ({"base": "camera"}, "warning", "table's place is unknown"),
+        ({"base": "camera", "preset": "so101"}, "ok", "is kept off the table"),
     ],
 )
 def test_shape(given, state, words):

@@ -145,10 +145,10 @@ def calibrated(motors):
 @pytest.mark.parametrize(
     ("named", "answers", "preset", "hand_radius"),
     [
-        ("SO-101", None, "so101", 0),
+        ("SO-101", None, "so101", None),
         (None, None, None, 0.085),
         ("so100", None, None, 0.085),
-        (None, ["1", ""], "so101", 0),
+        (None, ["1", ""], "so101", None),
         (None, ["2", "7 cm", "72", "", "no"], None, 0.072),
     ],
 )
@@ -178,13 +178,13 @@ def test_an_so101_with_unknown_zeros_gets_no_description(tmp_path, capsys):
     assert settings.load(OUT).preset is None and "lerobot-calibrate" in capsys.readouterr().out
 
 
-def test_a_given_hand_radius_and_a_lens_file_are_kept_and_a_camera_is_no_table():
+def test_a_given_hand_radius_and_a_lens_file_are_kept_and_a_table_is_assumed_under_a_camera_too():
     Path("camera.yaml").touch()
     with calibrated(SO101) as (_, hints):
         set_up(
             Prompter(False), settings.Settings(tip="7", base="camera", hand_radius=0.05), **hints
         )
-    assert (settings.load(OUT).hand_radius, settings.load(OUT).table) == (0.05, False)
+    assert (settings.load(OUT).hand_radius, settings.load(OUT).table) == (0.05, True)
     assert tomllib.loads(OUT.read_text())["webcam"]["calibration"] == "camera.yaml"
 
 

@@ -57,7 +57,7 @@ class Home(contextlib.AsyncExitStack):
         if role == "agent":
             self._ledger.new_life()
             command = [*KINSELF, "run", "--broker", url, "--state-dir", self.disk.folder]
-            command += ["--tip", "7", "--base", "0", "--settle", "0.01"]
+            command += ["--tip", "7", "--base", "0", "--settle", "0.01", "--no-table"]
         outside = {name: value for name, value in os.environ.items() if "KINSELF_" not in name}
         self.processes[role] = process = await asyncio.create_subprocess_exec(
             *command,

@@ -160,8 +160,9 @@ class Stage:
         return self.sim
 
     def settings(self, **changes):
+        """With no table, since all simulated arms but `so101` stand in empty space."""
         usual = {"broker": self.broker.url, "state_dir": self.folder, "tip": "7", "base": "0"}
-        return Settings(**usual | {"settle": 0.01} | changes)
+        return Settings(**usual | {"settle": 0.01, "table": False} | changes)
 
     async def agent(self, **settings):
         """In this process. With the usual base, the world is the simulated arm's own frame."""
@@ -174,7 +175,7 @@ class Stage:
     async def agent_process(self, *flags, **popen):
         since = len(self.tap.received)
         usual = ["--broker", self.broker.url, "--state-dir", self.folder, "--settle", "0.01"]
-        command = [*KINSELF, "run", *usual, "--tip", "7", "--base", "0", *flags]
+        command = [*KINSELF, "run", *usual, "--tip", "7", "--base", "0", "--no-table", *flags]
         self._processes.append(subprocess.Popen(command, **popen))
         await self.tap.wait("status", since, online=True)
         return self._processes[-1]

@@ -28,10 +28,16 @@ class ArmModel:
     learner: Learner
     link_radius: float = 0.02
     hand_radius: float = 0.0
-    on_table: bool = False
+    on_table: bool = False  # the base frame's plane z = 0 is a table
     description: ArmDescription | None = None
     registration: Registration | None = None
     gripper_travel: float = 0.0  # radians from closed to open
+    unplaced_table: bool = False  # the arm stands on a table, but no marker shows where that is
+
+    @property
+    def knows_table(self) -> bool:
+        """A description has the table under its foot, wherever the base frame is."""
+        return self.on_table or (self.unplaced_table and self.description is not None)
 
     @property
     def has_shape(self) -> bool:

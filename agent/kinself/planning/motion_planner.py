@@ -13,6 +13,7 @@ from kinself.geometry import Array, norm
 from kinself.planning.arm_model import ArmModel
 from kinself.planning.collision.checker import FREE, CollisionChecker, Padding
 from kinself.planning.collision.contacts import SAME_CONFIGURATION, TraversedPaths
+from kinself.planning.collision.distance import Aabb
 from kinself.planning.collision.scene_checkers import SceneCheckers
 from kinself.planning.ik import IkSolver
 from kinself.planning.path.failure import NoPath
@@ -26,6 +27,11 @@ DESCRIBED_BUDGET = 100_000  # for one that is needed, as a description is quick 
 RETREAT = 0.5  # of the arm's reach
 MAX_REUSED_PATHS = 8
 UNKNOWN_OPENING = [0.0, 0.5]  # what stands for a gripper that has not reported yet
+UNREGISTERED = (
+    "There are keep-out boxes, and the arm does not know its shape and place among them yet. "
+    "Send a learn goal first, which begins with small moves: kinself learn. If the camera cannot "
+    "see the marker from here, remove the boxes, clear the way home, and set them again there."
+)
 
 
 class MotionPlanner:
@@ -72,11 +78,15 @@ class MotionPlanner:
         self.checkers.padded.obstacles(home, home)
         self.solver.prepare()
 
-    def checked(self, path: Array) -> Array:
+    def require_registered(self) -> None:
+        if self.checkers.unregistered:
+            raise Refusal("untrained", UNREGISTERED)
+
+    def checked(self, path: Array, checker: CollisionChecker | None = None) -> Array:
         """A path that was not planned here, unless it goes into something, or deeper into it."""
-        bare = self.checkers.bare
-        if (hit := bare.obstacle_on(path, bare.floor_from(path[0]))) != FREE:
-            what = bare.describe(hit)
+        checker = checker or self.checkers.bare
+        if (hit := checker.obstacle_on(path, checker.floor_from(path[0]))) != FREE:
+            what = checker.describe(hit)
             message = f"On that path the arm would be in or too near {what}. Choose another."
             raise Refusal("no_path", message)
         return path
@@ -121,28 +131,37 @@ class MotionPlanner:
         """
         home = self.learner.arm.home
         straight = np.array([start, home])
-        if not self.model.description and (
-            not self.learner.trained or self.checkers.model.uncertain_at(start)
-        ):
-            return straight
-        bare = self.checkers.bare
-        if not bare.free(straight).all():
-            floor = bare.floor_from(start)
-            floor[-2:] = np.minimum(floor, bare.floor_from(home))[-2:]  # but not for a box
-            if bare.obstacle_on(straight, floor) == FREE:
+        self.require_registered()
+        if self.shape_unknown_at(start):
+            if not self.boxes:
                 return straight
+            # An uncertain arm may start in a box's margin, which would excuse any depth.
+            if not _unfolds(self.checkers.estimated, straight):
+                raise Refusal("untrained", UNREGISTERED)
+        bare = self.checkers.bare
+        if not bare.free(straight).all() and _unfolds(bare, straight):
+            return straight
         return self.to_joints(start, home)
+
+    def shape_unknown_at(self, joints: Array) -> bool:
+        return not self.model.description and (
+            not self.learner.trained or self.checkers.model.uncertain_at(joints)
+        )
 
     def to_rest(self, start: Array, rest: Array) -> Array:
         """By way of `home`: from there the arm folds as it unfolded, so only boxes are checked."""
         folding = np.array([self.learner.arm.home, rest])
-        if self.boxes:
-            padding = Padding(sigmas=0, links=None)
-            checker = CollisionChecker(self.checkers.model, self.boxes, padding)
-            floor = checker.floor_from(folding[0]) - self.model.link_radius
-            if (hit := checker.obstacle_on(folding, floor)) != FREE:
+        to_home = self.to_home(start)
+        if boxes := [box for box in self.boxes if not self._stands_on(box)]:
+            checker = CollisionChecker(self.checkers.model, boxes, Padding(sigmas=0, links=None))
+            if (hit := checker.obstacle_on(folding, checker.floor_from(folding[0]))) != FREE:
                 raise self._refusal(NoPath(checker.describe(hit), "goal"), rest)
-        return np.vstack([self.to_home(start), rest])
+        return np.vstack([to_home, rest])
+
+    def _stands_on(self, box: Aabb) -> bool:
+        """Whether it lies under the first joint, and so stands for the table."""
+        foot = self.checkers.model.skeleton(self.learner.arm.home[None])[0, 0]
+        return bool(((box.low < foot) & (foot < box.high))[:2].all() and box.high[2] < foot[2])
 
     def to_task(self, start: Array, task: Task, solutions: Array) -> Array:
         """`solutions` are the solver's, the best first. More are sought if those collide."""
@@ -177,7 +196,7 @@ class MotionPlanner:
         """The straight move. On a table a short search, as most that collide just end low down."""
         padded = self.checkers.padded
         bare = self.checkers.bare
-        if self.model.on_table:
+        if self.model.knows_table:
             with contextlib.suppress(NoPath):
                 return self._paths.path(padded, start, goal[None], OPTIONAL_BUDGET, bare)
         elif not self.visited_only and padded.obstacle_on(np.array([start, goal])) == FREE:
@@ -207,3 +226,10 @@ class MotionPlanner:
 
     def _refusal(self, failure: NoPath, goal: Array) -> Refusal:
         return failure.refusal(shape_uncertain=self.checkers.model.uncertain_at(goal))
+
+
+def _unfolds(checker: CollisionChecker, straight: Array) -> bool:
+    """Whether a move goes no deeper into a box than its start, or into the rest than either end."""
+    floor = checker.floor_from(straight[0])
+    floor[-2:] = np.minimum(floor, checker.floor_from(straight[1]))[-2:]
+    return checker.obstacle_on(straight, floor) == FREE

@@ -64,14 +64,6 @@ class PlanningQueries:
                 "orientations. Ask for a position of the marker alone.",
             )
 
-    def _require_registered(self) -> None:
-        if self.planner.checkers.unregistered:
-            raise Refusal(
-                "untrained",
-                "There are keep-out boxes, and the arm does not know its shape and place yet. "
-                "Send a learn goal first: kinself learn",
-            )
-
     def predict(self, joints: Array, tool: Array | None = None) -> Prediction:
         self._require_model(rotations=tool is not None)
         marker = self._learner.predict(joints)
@@ -88,7 +80,7 @@ class PlanningQueries:
         if isinstance(approach.task, PoseTask):
             reachability.require_outside(self.planner.boxes, approach.task.position)
         self._require_model(rotations=aim.needs_rotation)
-        self._require_registered()
+        self.planner.require_registered()
         if (steered := self._steered_plan(approach, present)) is not None:
             return steered
         solutions = self.planner.solver.solve(aim, present)
@@ -144,11 +136,12 @@ class PlanningQueries:
             return straight
         if np.allclose(goal, model.learner.arm.home):
             return self._plan(planner.to_home(present))
-        self._require_registered()
+        self.planner.require_registered()
         if self.rest is not None and np.allclose(goal, self.rest):
             return self._plan(planner.to_rest(present, goal))
-        uncertain = not model.has_shape or planner.checkers.model.uncertain_at(present)
-        if uncertain and not (planner.boxes or model.description or planner.visited_only):
+        if planner.shape_unknown_at(present) and not (planner.boxes or planner.visited_only):
+            if model.has_shape:
+                planner.checked(np.array([present, goal]), planner.checkers.estimated)
             return straight
         if not model.has_shape:
             raise Refusal("untrained", "The arm has no samples to go by yet: kinself learn")
@@ -162,7 +155,7 @@ class PlanningQueries:
         for corner in corners:
             reachability.require_outside(self.planner.boxes, corner.position)
         self._require_model(rotations=any(corner.needs_rotation for corner in corners))
-        self._require_registered()
+        self.planner.require_registered()
         path, first = self._follow(present, corners)
         tips = self.predict(path, corners[0].tool)
         if tips.sigmas is not None:
@@ -217,7 +210,7 @@ class PlanningQueries:
 
     def _grasping(self) -> GraspPlanner:
         self._require_model(rotations=True)
-        self._require_registered()
+        self.planner.require_registered()
         return GraspPlanner(self.planner, self.tools, self.explorer.visibility())
 
     def choose_grasp(self, target: GraspTarget, present: Array) -> Grasp:

@@ -71,17 +71,24 @@ def shape(settings: Settings) -> Finding:
         found = f"The arm has the shape of the {load_preset(settings.preset).name}"
     elif settings.urdf:
         found = f"The arm is described by {settings.urdf.name}"
+    elif settings.table and not settings.base_on_table:
+        return Finding(
+            "warning",
+            "The table's place is unknown. `learn` keeps the hand high, but a goal may hit it.",
+            "Lay a marker on the table and name it as base, or set preset or urdf.",
+        )
     elif settings.hand_radius:
         found = f"The hand reaches {settings.hand_radius * 1000:g} mm around the tip"
     else:
         return Finding(
             "warning",
-            "The hand's size is unknown, so the fingers can hit objects that the tip clears.",
+            f"The hand's size is unknown, so {settings.hand_size * 1000:g} mm are kept clear "
+            "around the tip.",
             'For an SO-101, set preset = "so101". Else measure from the tip to the furthest point '
             "of the hand, and set hand_radius, in metres.",
         )
     if settings.table:
-        return Finding("ok", f"{found}, and is kept off the table under marker {settings.base}.")
+        return Finding("ok", f"{found}, and is kept off the table.")
     return Finding("ok", f"{found}. With table = false, only a keep-out guards the table.")
 
 

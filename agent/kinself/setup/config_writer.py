@@ -80,12 +80,10 @@ def render(settings: Settings, servos: ServoOptions, webcam: CameraOptions) -> s
         _Line("base", settings.base, 'the marker that goals are measured from, or "camera"'),
         _Line("speed", settings.speed, "the share of each joint's max_velocity that is used"),
         _Line("settle", SETTLE_SECONDS, "the wait after a move; this bridge reports once at rest"),
-        _Line("table", settings.table, "the base marker lies on the table that the arm stands on"),
+        _Line("table", settings.table, "the arm stands on a table, and the base marker lies on it"),
         _Line("preset", settings.preset, "the maker's description of the arm")
         if settings.preset
-        else _Line(
-            "hand_radius", settings.hand_radius, "from the tip to the hand's furthest point"
-        ),
+        else _Line("hand_radius", settings.hand_size, "from the tip to the hand's furthest point"),
         "",
         "[webcam]",
         _Line("device", webcam.device or "/dev/video0", "", webcam.device is not None),

@@ -27,13 +27,11 @@ from kinself.devices.servos.vendors import MAKES, TURN, MakeName
 from kinself.errors import KinselfError
 from kinself.geometry import Array
 from kinself.protocol.values import CAMERA
-from kinself.settings import USUAL_FILE, Settings
+from kinself.settings import DESCRIBED_PRESETS, USUAL_FILE, USUAL_HAND_RADIUS, Settings
 from kinself.setup import config_writer
 from kinself.setup.prompts import Prompter
 from kinself.setup.teach_limits import teach_limits
 
-DESCRIBED_PRESETS = {"so101"}  # the others name the motors, and say nothing of the arm's shape
-CAUTIOUS_HAND_RADIUS = 0.085
 DEFAULT_LENS_FILE = Path("camera.yaml")
 MIN_REST_FROM_HOME = 500  # ticks
 GRIPPER_SPEED_FACTOR = 2  # a jaw is light and weak, so it may be quicker than the arm
@@ -91,7 +89,7 @@ def set_up(
         )
     if servos.joint[0].rest is not None:
         prompter.say("The pose in which the arm lay is `rest`: there, its torque is switched off.")
-    if settings.table:
+    if settings.base_on_table:
         prompter.say(f"Marker {settings.base} must lie flat on the table that the arm stands on.")
     prompter.say(f"\nWrote {path}." + (f" The earlier file is now {kept}." if kept else ""))
     config = "" if path == USUAL_FILE else f" --config {shlex.quote(str(path))}"
@@ -132,8 +130,7 @@ def _find_arm(hints: ArmHints, prompter: Prompter) -> tuple[ServoOptions, str | 
 def _describe_arm(
     settings: Settings, preset: str | None, calibrated: bool, prompter: Prompter
 ) -> Settings:
-    """Adds the table, and the preset or else the hand's size."""
-    settings = settings.model_copy(update={"table": settings.base != CAMERA})
+    """Adds the preset, or else the hand's size."""
     if preset in DESCRIBED_PRESETS:
         if calibrated:
             return settings.model_copy(update={"preset": preset})
@@ -141,16 +138,16 @@ def _describe_arm(
             f"The shape of the {preset} cannot be used, because these servos' zeros are unknown.\n"
             "To use it, run `lerobot-calibrate`, and then `kinself init` again."
         )
-    if "hand_radius" in settings.model_fields_set:
+    if settings.hand_radius is not None:
         return settings
     centre = "the camera" if settings.tip == CAMERA else f"the centre of marker {settings.tip}"
     span = f"from {centre} to the furthest point of the hand"
     if not prompter.interactive:
         prompter.say(
-            f"The arm has no description, so {CAUTIOUS_HAND_RADIUS * 1000:g} mm are assumed\n"
+            f"The arm has no description, so {USUAL_HAND_RADIUS * 1000:g} mm are assumed\n"
             f"{span}. Measure that, and correct hand_radius."
         )
-    radius = _measure(f"Measure {span}. How far is it, in mm?", CAUTIOUS_HAND_RADIUS, prompter)
+    radius = _measure(f"Measure {span}. How far is it, in mm?", USUAL_HAND_RADIUS, prompter)
     return settings.model_copy(update={"hand_radius": radius})
 
 

@@ -4,25 +4,19 @@ from __future__ import annotations
 
 import hashlib
 import json
-import logging
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
-from kinself.description.arm import ArmDescription
 from kinself.description.joints import JointLayout
 from kinself.description.presets import load_preset
-from kinself.description.urdf import UrdfChain, read_urdf
+from kinself.description.urdf import read_urdf
 from kinself.description.urdf.geometry import read_description
-from kinself.errors import KinselfError
 from kinself.learning import discovery
 from kinself.learning.validation import ValidatedLearner
 from kinself.store.store import Store
 from kinself.worker.config import WorkerConfig
 from kinself.worker.model_loader import ModelLoader
 from kinself.worker.service import WorkerService
-
-log = logging.getLogger(__name__)  # structlog would add 8 MB to the worker
 
 
 def build_service(config: WorkerConfig) -> WorkerService:
@@ -35,7 +29,7 @@ def build_service(config: WorkerConfig) -> WorkerService:
     if config.urdf:
         chain = read_urdf(config.urdf, config.urdf_tip, len(layout.arm.names))
         blueprint = chain.blueprint_for(layout.arm)
-        description = description or _described_by(config.urdf, chain)
+        description = description or read_description(config.urdf, chain)
 
     def make() -> ValidatedLearner:
         learner = ValidatedLearner(plugin(layout.arm))
@@ -52,12 +46,3 @@ def build_service(config: WorkerConfig) -> WorkerService:
 
 def _fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _described_by(path: Path, chain: UrdfChain) -> ArmDescription | None:
-    """A URDF whose shapes cannot be read still serves as the learner's prior."""
-    try:
-        return read_description(path, chain)
-    except KinselfError as error:
-        log.warning("The URDF's collision shapes are not used. %s", error)
-        return None

@@ -34,7 +34,8 @@ class WorkerConfig(BaseModel):
     urdf: Path | None = None
     urdf_tip: str | None = None
     preset: str | None = None
-    table: bool = False
+    table: bool = False  # the base frame's plane z = 0 is a table, on which the arm stands
+    unplaced_table: bool = False  # the arm stands on a table, but no marker shows where that is
     hand_radius: float = 0.0
     speed: float = 0.5
     roadmap: str = "free"
@@ -43,4 +44,9 @@ class WorkerConfig(BaseModel):
     def of(cls, settings: Settings, arm: ArmInfo, choice: LearnerSpec) -> WorkerConfig:
         shared = settings.model_dump(include=cls.model_fields.keys() - {"plugins"})
         places = {"folder": settings.folder, "plugins": settings.plugin_folder}
-        return cls.model_validate(shared | places | {"arm": arm, "choice": choice})
+        protection = {
+            "table": settings.base_on_table,
+            "unplaced_table": settings.table and not settings.base_on_table,
+            "hand_radius": settings.hand_size,
+        }
+        return cls.model_validate(shared | places | protection | {"arm": arm, "choice": choice})

@@ -65,7 +65,7 @@ class SceneCheckers:
             tracking = float(np.ceil(1000 * norm(errors * self.model.lipschitz))) / 1000
         padding = Padding(
             boxes=self._margin + tracking,
-            table=self._margin + max(tracking, TRAVEL_HEIGHT) if self._arm.on_table else None,
+            table=self._margin + max(tracking, TRAVEL_HEIGHT) if self._arm.knows_table else None,
             links=tracking / 2,
         )
         return CollisionChecker(self.model, self._checked_boxes, padding)
@@ -77,19 +77,25 @@ class SceneCheckers:
         if self._scene.held or (self._scene.tools and not self._arm.description):
             model = self._arm.collision_model(self._scene, self.openings, tight=True)
         padding = Padding(boxes=self._margin)
-        if self._arm.on_table:
+        if self._arm.knows_table:
             padding = replace(padding, sigmas=1.0, table=self._margin / 2)
         return CollisionChecker(model, self._checked_boxes, padding)
 
     @cached_property
     def exploring(self) -> CollisionChecker:
         """With more room from the table and between the links, since any sample will do."""
-        if not (self._arm.on_table or self._arm.hand_radius):
+        if not (self._arm.knows_table or self._arm.hand_radius):
             return self.padded
         padding = self.padded.padding
         table = None if padding.table is None else max(padding.table, EXPLORING_HEIGHT)
         padding = replace(padding, table=table, links=(padding.links or 0) + EXPLORING_GAP)
         return CollisionChecker(self.model, self._checked_boxes, padding)
+
+    @cached_property
+    def estimated(self) -> CollisionChecker:
+        """The likeliest shape alone, for a model whose uncertainty would rule out every move."""
+        padding = Padding(sigmas=0, table=self.padded.padding.table, links=None)
+        return CollisionChecker(self.model, self._boxes, padding)
 
     def relaxed(self, start: Array, goals: Array) -> CollisionChecker:
         """`padded`, but an outline is a guess, so its links may overlap as the ends require."""

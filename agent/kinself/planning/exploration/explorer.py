@@ -55,6 +55,7 @@ class Explorer:
         self.change_suspected = False
         self.weights: Callable[[Array], Array] | None = None  # further factors of the score
         self.tips = np.empty((0, 3))  # the positions that were seen
+        self.camera_rotation: Array | None = None  # of a fixed camera, in the base frame
         self._arm = learner.arm
         self._one_sided = one_sided
         self._speeds = speeds
@@ -80,6 +81,13 @@ class Explorer:
             camera = np.nan_to_num(seen.cameras[-1, :3, 3])
             eye_in_hand = norm(camera - seen.positions[-1]) < 1e-6  # it looks at the origin then
             self._viewpoint = np.zeros(3) if eye_in_hand else camera
+            rotation = seen.cameras[-1, :3, :3]
+            self.camera_rotation = None if eye_in_hand or np.isnan(rotation).any() else rotation
+
+    @property
+    def first_seen(self) -> Array:
+        """The configuration of the first sample, around which the candidates are drawn."""
+        return self._centre
 
     @property
     def is_empty(self) -> bool:

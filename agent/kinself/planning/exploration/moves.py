@@ -6,9 +6,10 @@ import numpy as np
 
 from kinself.errors import Refusal
 from kinself.geometry import Array
-from kinself.planning.collision.checker import FREE, CollisionChecker, Padding
+from kinself.planning.collision.checker import FREE, CollisionChecker
 from kinself.planning.collision.distance import to_boxes
 from kinself.planning.exploration.explorer import Explorer
+from kinself.planning.exploration.unplaced_table import MAX_DESCENT, kept_high
 from kinself.planning.motion_planner import MotionPlanner
 
 MIN_SAMPLES_FOR_BOXES = 5  # after which a description is registered well enough to test boxes
@@ -23,7 +24,9 @@ def exploration_path(
     """A planned path once the arm's place among the obstacles is known, and a small step before."""
     model = planner.model
     arm = model.learner.arm
-    has_obstacles = bool(planner.boxes) or (model.on_table and not model.description)
+    has_obstacles = bool(planner.boxes) or (
+        (model.on_table or model.unplaced_table) and not model.description
+    )
     if planner.boxes and not len(explorer.tips):  # even the way home is a risk: look from here
         size = 0.0 if explorer.is_empty else MIN_TRAVEL / len(present)
         nudged = present + size * rng.uniform(-1, 1, len(present))
@@ -31,11 +34,12 @@ def exploration_path(
     if explorer.is_empty:
         return planner.to_home(present)
     if model.has_shape and not (has_obstacles and planner.checkers.model.uncertain_at(present)):
-        path = planner.to_any(present, explorer.propose(rng, None, present))
-        if path is not None:
+        candidates = kept_high(explorer, model, present, explorer.propose(rng, None, present))
+        if (path := planner.to_any(present, candidates)) is not None:
             return path
     max_travel = _max_travel(explorer, planner) if has_obstacles and len(explorer.tips) else None
-    return _small_step(planner, present, explorer.propose(rng, max_travel)[:40], has_obstacles)
+    candidates = kept_high(explorer, model, present, explorer.propose(rng, max_travel))
+    return _small_step(planner, present, candidates[:40], has_obstacles)
 
 
 def _max_travel(explorer: Explorer, planner: MotionPlanner) -> float:
@@ -44,7 +48,9 @@ def _max_travel(explorer: Explorer, planner: MotionPlanner) -> float:
     tip = explorer.tips[:1]
     distances = [float(to_boxes(tip, tip, b.low[None], b.high[None]).min()) for b in planner.boxes]
     distances += [float(tip[0, 2])] if model.on_table else []
-    max_travel = max(min(distances) - max(model.link_radius, model.hand_radius), MIN_TRAVEL)
+    clearances = [distance - max(model.link_radius, model.hand_radius) for distance in distances]
+    clearances += [MAX_DESCENT] if model.unplaced_table and not model.description else []
+    max_travel = max(min(clearances), MIN_TRAVEL)
     return max_travel * TRAVEL_GROWTH ** max(0, len(explorer.tips) - SAMPLES_BEFORE_GROWTH)
 
 
@@ -55,12 +61,11 @@ def _small_step(
     model = planner.model
     if not model.description and not (model.learner.trained and has_obstacles):
         return np.array([present, candidates[0]])
-    no_margin = Padding(sigmas=0, table=planner.checkers.padded.padding.table, links=None)
-    estimated = CollisionChecker(planner.checkers.model, planner.boxes, no_margin)
+    estimated = planner.checkers.estimated
     if model.registration is None:
         choices = [
             [estimated],
-            [CollisionChecker(planner.checkers.tip_model, planner.boxes, no_margin)],
+            [CollisionChecker(planner.checkers.tip_model, planner.boxes, estimated.padding)],
         ]
     else:
         among_boxes = [estimated] * (model.registration.samples >= MIN_SAMPLES_FOR_BOXES)
@@ -76,6 +81,7 @@ def _small_step(
         else:
             return np.array([present, free[0]])
     obstacle = checker.describe(int(np.bincount(hits).argmax()))
-    raise Refusal(
-        "no_path", f"Every move is too near {obstacle}. Move the arm clear of it by hand."
-    )
+    remedy = "Move the arm clear of it by hand."
+    if obstacle == "the table":
+        remedy += " If there is no table under the arm and its base marker, set table = false."
+    raise Refusal("no_path", f"Every move is too near {obstacle}. {remedy}")
