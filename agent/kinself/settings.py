@@ -124,6 +124,7 @@ class Settings(Address):
     plugins: Path | None = None  # None: the folder `plugins` in the state folder
     urdf: Path | None = None
     urdf_tip: Name | None = None
+    urdf_shapes: bool = True  # False: the URDF is only the learner's prior, and needs no meshes
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["text", "json"] | None = None  # None: JSON under the journal, else text
     discovery_prefix: Annotated[str, Field(pattern=r"^[\w-]+(/[\w-]+)*$")] = "homeassistant"

@@ -69,7 +69,7 @@ def shape(settings: Settings) -> Finding:
     """What is known of the arm and the table before anything has been learned."""
     if settings.preset:
         found = f"The arm has the shape of the {load_preset(settings.preset).name}"
-    elif settings.urdf:
+    elif settings.urdf and settings.urdf_shapes:
         found = f"The arm is described by {settings.urdf.name}"
     elif settings.table and not settings.base_on_table:
         return Finding(

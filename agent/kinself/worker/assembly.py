@@ -29,7 +29,8 @@ def build_service(config: WorkerConfig) -> WorkerService:
     if config.urdf:
         chain = read_urdf(config.urdf, config.urdf_tip, len(layout.arm.names))
         blueprint = chain.blueprint_for(layout.arm)
-        description = description or read_description(config.urdf, chain)
+        if config.urdf_shapes and not description:
+            description = read_description(config.urdf, chain)
 
     def make() -> ValidatedLearner:
         learner = ValidatedLearner(plugin(layout.arm))

@@ -33,6 +33,7 @@ class WorkerConfig(BaseModel):
     link_radius: float
     urdf: Path | None = None
     urdf_tip: str | None = None
+    urdf_shapes: bool = True
     preset: str | None = None
     table: bool = False  # the base frame's plane z = 0 is a table, on which the arm stands
     unplaced_table: bool = False  # the arm stands on a table, but no marker shows where that is
