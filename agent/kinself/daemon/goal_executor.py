@@ -183,9 +183,12 @@ class GoalExecutor:
     def _jobs(self) -> list[_Job]:
         return [self._running, *self._waiting] if self._running else list(self._waiting)
 
-    def end(self, refusal: Refusal, only: str | None = None) -> list[str]:
-        """Ends the running and the waiting goals, or one of them. Returns their ids."""
+    def end(
+        self, refusal: Refusal, only: str | None = None, client: str | None = None
+    ) -> list[str]:
+        """Ends the running and the waiting goals, one of them, or a client's. Returns their ids."""
         jobs = [job for job in self._jobs if only in (None, job.id) and not job.ended_by]
+        jobs = [job for job in jobs if client in (None, job.goal.client)]
         for job in jobs:
             job.ended_by = refusal
             if job.task:
