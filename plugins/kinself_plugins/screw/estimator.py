@@ -17,6 +17,7 @@ from kinself_plugins.screw.noise import MeasurementNoise
 from kinself_plugins.screw.posterior import Posterior, kalman_update
 from kinself_plugins.screw.prior import Prior
 from kinself_plugins.screw.sample_buffer import SampleBuffer
+from kinself_plugins.screw.uncertainty import beyond_linear
 from kinself_plugins.screw.urdf_prior import priors_from_urdf
 
 REFIT_EVERY_SAMPLE_UNTIL = 120
@@ -92,9 +93,10 @@ class IncrementalEstimator:
             self.refit(patience=3 if len(samples) > 8 else 1)
         elif own <= REFIT_EVERY_SAMPLE_UNTIL:
             noise = self.posterior.noise[0]
+            far = beyond_linear(self.posterior, samples.joints).any()
             self.refit()
             young = self.redundancy < SETTLED_FROM
-            overdue = self.count >= 1.5 * self._searched_at
+            overdue = far or self.count >= 1.5 * self._searched_at
             noisier = self.posterior.noise[0] > 1.5 * noise
             if (young or overdue or noisier or self._many_outliers()) and self._may_search:
                 self.refit(patience=int(overdue and not young and self.prior.model is None))

@@ -12,6 +12,7 @@ from kinself.learning import Samples
 from kinself_plugins.screw.batch_fit import estimate
 from kinself_plugins.screw.coupled_joints import search_chain
 from kinself_plugins.screw.model import KinematicModel
+from kinself_plugins.screw.noise import MIN_DOF
 from kinself_plugins.screw.posterior import Posterior
 from kinself_plugins.screw.prior import Prior
 
@@ -32,6 +33,8 @@ def other_minimum(
     growth = other.noise / posterior.noise
     # A much closer fit shows up outliers that the present one hides.
     allowed = outliers + (len(old) // 10 if growth[0] < 0.5 else 0)
-    fits_old = rejected[: len(old)].sum() <= allowed and (growth <= SAME_NOISE).all()
+    # A noise figure has the relative standard error 1 / √(2 dof), and may be two of them too low.
+    limit = np.maximum(SAME_NOISE, 1 + np.sqrt(2 / np.maximum(posterior.dof, MIN_DOF)))
+    fits_old = rejected[: len(old)].sum() <= allowed and (growth <= limit).all()
     fits_new = rejected[len(old) :].sum() <= len(new) // 4
     return other.model if fits_old and fits_new else None

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from kinself.geometry import Array
+from kinself.geometry import Array, Mask
 from kinself.learning import Arm, Samples
+from kinself_plugins.screw.least_squares import LEVER_PRIOR
 from kinself_plugins.screw.noise import MIN_DOF
 from kinself_plugins.screw.outliers import leverages, loo_squared_residuals
 from kinself_plugins.screw.posterior import Posterior
@@ -20,7 +21,8 @@ def squared_innovations(
 ) -> Array:
     """The normalised innovation squared, rᵀ(R + JΣJᵀ)⁻¹r (k, 2), of samples not yet learned.
 
-    It is mapped to the scale of χ² with three degrees of freedom, and is NaN where unmeasured.
+    It is mapped to the scale of χ² with three degrees of freedom, and is NaN where unmeasured
+    or `beyond_linear`.
     `slack` (2,) is a further standard deviation in the noise R, in metres and radians.
     """
     problem = posterior.problem(samples)
@@ -35,7 +37,18 @@ def squared_innovations(
         leverage = leverage + leverages(whitened, np.eye(6), posterior.noise)
     squares = loo_squared_residuals(residuals, leverage, np.zeros((len(samples), 2), bool))
     mapped = _as_chi_squared(squares / posterior.noise**2, dof)
-    return np.where(problem.measured & (posterior.dof > 0), mapped, np.nan)
+    testable = problem.measured & ~beyond_linear(posterior, samples.joints)[:, None]
+    return np.where(testable & (posterior.dof > 0), mapped, np.nan)
+
+
+def beyond_linear(posterior: Posterior, joints: Array) -> Mask:
+    """Where (k,) the model is too unsure for Σ to describe its error, as when a joint first moves.
+
+    Σ is a first-order account. An error s that comes from a wrong axis brings one of about
+    s² / lever in the directions that Σ takes as known. Beyond the noise, that looks like a change.
+    """
+    variances = posterior.position_variance(posterior.model.parameter_jacobian(joints, False)[1])
+    return np.asarray((variances - posterior.misfit) / LEVER_PRIOR > posterior.noise[0])
 
 
 def surprise(posterior: Posterior, samples: Samples) -> Array:
