@@ -8,7 +8,7 @@ import pytest
 from kinself.description.joints import JointLayout
 from kinself.geometry import norm, so3_exp, transform
 from kinself.worker import model_loader
-from kinself.worker.trainer import OnlineTrainer, State
+from kinself.worker.trainer import OnlineTrainer
 from tests.support.synthetic_arm import SyntheticArm
 from tests.support.training import Training, desk_arm, info_of, pointing_down
 from tests.support.worker_harness import WorkerHarness
@@ -108,16 +108,52 @@ def test_samples_from_one_spot_leave_the_cause_open_and_the_arm_usable(tmp_path,
     training.store.close()
 
 
-def test_a_trainer_that_takes_over_a_young_model_goes_on_counting_its_calm_samples(tmp_path, rng):
+def sweeps(arm, rng, count):
+    """As a person records a log: the first joint in steps, then some of the others all at once."""
+    rows = []
+    joints = 0.5 * arm.spread(1, rng)[0]
+    while len(rows) < count:
+        for _ in range(rng.integers(3, 8)):
+            joints[0] = 0.5 * rng.uniform(arm.low[0], arm.high[0])
+            rows.append(joints + rng.normal(0, 0.008, len(joints)))
+        joints = np.where(rng.random(len(joints)) < 0.5, 0.7 * arm.spread(1, rng)[0], joints)
+    return np.array(rows[:count])
+
+
+@pytest.mark.parametrize("seed", [1, 23, 44, 52, 77, 86])
+def test_joints_that_move_for_the_first_time_raise_no_alarm(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    body = SyntheticArm.hobby(rng, noise=0.0007, turn_noise=0.008, flips=0.0, outliers=0.0)
+    joints = sweeps(body.arm, rng, 36)
+    seen = body.look(joints, rng, np.diff(joints, axis=0, prepend=joints[:1]))
+    arm = replace(body.arm, low=joints.min(axis=0) - 0.1, high=joints.max(axis=0) + 0.1)
+    worker = WorkerHarness(tmp_path, JointLayout(info_of(replace(arm, home=joints[0]))), rng)
+    for row in zip(joints, seen.positions, seen.rotations, seen.approach, strict=True):
+        worker.add(*row)
+        worker.sync()
+    assert worker.changes() == []
+    worker.store.close()
+
+
+@pytest.mark.parametrize("learned", [6, 17])
+@pytest.mark.parametrize("before_restart", [0, 2])
+def test_a_slip_is_noticed_across_the_restart_of_a_young_model(
+    tmp_path, rng, learned, before_restart
+):
+    """The trainer is also made anew after each fit of the lens. Goals visit each place thrice."""
     body, blueprint = desk_arm(rng)
-    training = Training(tmp_path, body, rng, 12, blueprint)
-    old = training.trainer
-    training.trainer = OnlineTrainer(
-        training.loader, old.history, old.last_id, lambda _: None, calm_samples=7
-    )
-    assert training.trainer.state is State.WARMING_UP
-    training.move(pointing_down(rng))
-    assert training.trainer.state is State.WATCHING
+    training = Training(tmp_path, body, rng, learned, blueprint)
+    body.zeros[2] += 0.12
+    for place, joints in enumerate(body.arm.spread(4, rng)):
+        if place == before_restart:
+            old = training.trainer
+            training.trainer = OnlineTrainer(
+                training.loader, old.history, old.last_id, lambda _: None
+            )
+        for _ in range(3):
+            training.move(joints)
+    assert training.changes()[0][0] == "body_changed"
+    assert training.trainer.history.spans == [(0, 1), (learned + 9, 2)]
     training.store.close()
 
 

@@ -13,6 +13,7 @@
 |            |                   | earlier body: its model returns          |            |
 
 Repeats are tested like any sample, but not learned. A learner that `watches_itself` is not tested.
+The samples that a model is loaded with count towards its warm-up.
 """
 
 from __future__ import annotations
@@ -45,7 +46,6 @@ from kinself.worker.recovery import UNEXPLAINED, Recovery, announce
 from kinself.worker.self_monitoring import SelfMonitoring
 
 RETESTED = 4  # the newest samples are tested again at a start, as they may have been held back
-MIN_TRUSTED = 25  # samples, with which a model that has just been loaded may raise an alarm
 MAX_HELD = 12
 FLIPPED = 60.0  # the χ² from which an orientation is taken for a misreading
 
@@ -63,7 +63,7 @@ class OnlineTrainer:
     """Owns the present body's learner, and the history of bodies.
 
     It starts with the samples up to `last_id`. `on_samples` is called with every stored sample,
-    learned or not. `calm_samples` carries on the warm-up of a trainer that this one replaces.
+    learned or not.
     """
 
     def __init__(
@@ -82,17 +82,18 @@ class OnlineTrainer:
         self._loader = loader
         self._on_samples = on_samples
         self._detector = CusumDetector(loader.arm.high - loader.arm.low)
-        self._detector.calm_samples = calm_samples
         self._held: list[SampleBatch] = []
         self._surprising: deque[SampleBatch] = deque(maxlen=2)
         self._earlier = EarlierBodies(loader, history)
         stored = loader.of_body(history, history.current, last_id)
         training = loader.training_set(stored)
-        trusted = len(training.ids) > MIN_TRUSTED + RETESTED and not loader.kind.watches_itself
-        if trusted and stored.ids[-RETESTED] >= history.spans[-1][0]:
-            self.last_id = int(stored.ids[-RETESTED - 1])
+        if not (self.recovering or loader.kind.watches_itself):
+            self._detector.calm_samples = max(0, len(training.ids) - RETESTED)
+        self._warmed_up = self._detector.calm_samples >= WARMUP_SAMPLES
+        if self._warmed_up:
+            first = max(training.ids[-RETESTED], stored.ids[-MAX_HELD:][0], history.spans[-1][0])
+            self.last_id = min(last_id, int(first) - 1)
         self._load(training, loader.read_cache(history, last_id) if use_cache else None)
-        self._warmed_up = (trusted and not self.recovering) or calm_samples >= WARMUP_SAMPLES
         self._recovery = Recovery(self._fallback())
         self._self_monitoring = SelfMonitoring(self.model, history)
         on_samples(stored[stored.ids <= self.last_id])
@@ -116,8 +117,7 @@ class OnlineTrainer:
 
     @property
     def calm_samples(self) -> int:
-        """How many samples in a row have fitted, up to the number that ends the warm-up."""
-        return WARMUP_SAMPLES if self._warmed_up else self._detector.calm_samples
+        return self._detector.calm_samples
 
     @property
     def learner(self) -> ValidatedLearner:
@@ -151,7 +151,7 @@ class OnlineTrainer:
         """Whether the test must take its scale from residuals on samples that were held out."""
         kind = self._loader.kind
         own_scale = kind.watches_itself or kind.surprise is not Learner.surprise
-        return len(training.ids) > 3 * MIN_RESIDUALS and not own_scale
+        return len(training.ids) > 1.5 * MIN_RESIDUALS and not own_scale
 
     def _fallback(self) -> ValidatedLearner | None:
         """At a start during a recovery, the old body's learner, if the new one began empty."""
