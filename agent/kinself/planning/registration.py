@@ -36,6 +36,7 @@ COMPLIANCE_SIGMA = 0.015  # radians per N·m that the encoders do not see: backl
 MOUNT_SIGMA = 0.05  # of the marker, from the middle of the hand
 TABLE_HEIGHT_SIGMA = 0.005  # as a small marker on the table is seen
 TABLE_TILT_SIGMA = 0.02
+TABLE_SCALE = 5  # of those, beyond which the base marker may not lie on the table after all
 UNKNOWN_SIGMA = 3.0
 NOISE = np.array([0.002, 0.03])  # of a position and an orientation, until the residuals tell
 MIN_NOISE = np.array([0.0007, 0.005])  # no arm is built truer to its drawing
@@ -205,7 +206,10 @@ class _RegistrationProblem:
         return residuals, jacobians.reshape(len(points), 2, 3, -1)
 
     def _table_rows(self, estimate: Registration) -> tuple[Array, Array]:
-        """Whitened residuals (3,) and Jacobian (3, size): the foot is upright, and on the table."""
+        """Whitened residuals (3,) and Jacobian (3, size): the foot is upright, and on the table.
+
+        They have a Cauchy weight too, so the samples overrule them if the marker is on a wall.
+        """
         up = estimate.base_from_foot[:3, 2]
         jacobian = np.zeros((3, len(self._precision)))
         jacobian[0, 2] = 1
@@ -213,8 +217,9 @@ class _RegistrationProblem:
         tilt = cross(up, np.array([0.0, 0.0, 1.0]))[:2] / max(0.05, (1 + up[2]) / 2) ** 0.5
         height = -self._description.table_height - estimate.base_from_foot[2, 3]
         sigmas = np.array([TABLE_HEIGHT_SIGMA, TABLE_TILT_SIGMA, TABLE_TILT_SIGMA])
-        weights = self._on_table / sigmas
-        return np.append(height, tilt) * weights, jacobian * weights[:, None]
+        residuals = np.append(height, tilt)
+        weights = self._on_table / sigmas / np.hypot(1, norm(residuals / sigmas) / TABLE_SCALE)
+        return residuals * weights, jacobian * weights[:, None]
 
     def _noise(self, squares: Array) -> Array:
         """The noise of positions and orientations: the median residual's, shrunk towards NOISE."""
