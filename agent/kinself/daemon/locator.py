@@ -48,6 +48,16 @@ class Locator:
             raise Refusal("unseen", message)
         return pose
 
+    def hand_since(self, exposed: float) -> Array | None:
+        """base_from_tip by a camera's newest frame, if that was not exposed before this time."""
+        frames = self._frames
+        for frame in reversed(self._history.newest.values()):
+            current = frame.exposed >= exposed and is_recent(frame)
+            if current and frames.shows_tip(frame.camera, frame.poses):
+                view = self._view(frame)
+                return view.camera if frames.tip == CAMERA else view.markers.get(frames.tip)
+        return None
+
     def in_base_frame(self) -> dict[str, Array]:
         """The markers that were seen last."""
         last_seen = list(self._history.last_seen.items())[-64:]

@@ -152,7 +152,6 @@ class WorkerService:
             trainer.history,
             trainer.last_id,
             self._on_samples,
-            calm_samples=0 if self._cameras.margin else trainer.calm_samples,
             use_cache=not full,
         )
 
@@ -172,6 +171,7 @@ class WorkerService:
             link_radius=config.link_radius,
             hand_radius=config.hand_radius or (FALLBACK_HAND_RADIUS if mismatched else 0.0),
             on_table=config.table,
+            unplaced_table=config.unplaced_table,
             description=self.description if registration else None,
             registration=registration,
             gripper_travel=float((layout.high - layout.low)[~layout.learned].max(initial=0)),

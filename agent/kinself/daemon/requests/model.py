@@ -123,7 +123,7 @@ async def scene(
             for row, part in zip(found.capsules.tolist(), found.parts, strict=True)
         ],
         tools=[Placed(id=name, **dict(_pose(at))) for name, at in found.tools.items()],
-        table=settings.table,
+        table=settings.base_on_table,
         markers=[Placed(id=name, **dict(_pose(pose))) for name, pose in markers.items()],
         samples=[SeenSample(position=p, error=e) for p, e in zip(positions, errors, strict=True)],
         curve=[CurvePoint(samples=n, expected_error=e) for n, e in curve],
