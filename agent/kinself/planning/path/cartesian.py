@@ -16,7 +16,8 @@ from kinself.protocol.values import FARTHEST_METRES
 
 STEP_METRES = 0.005
 STEP_RADIANS = 0.03
-MAX_STEPS = 2000
+MAX_METRES = 10
+MAX_STEPS = 4000  # 2,000 for the length, one for each corner, and the rest for turning
 ON_THE_LINE = 0.001  # metres, by the model
 LONGEST_JOINT_STEP = 0.25  # for one step of the tip: more is a jump to another solution
 
@@ -27,13 +28,18 @@ def cartesian_path(
     """From the configuration `start`. `first` is the place of `corners[0]` in the goal's path."""
     if any(norm(corner.position) > FARTHEST_METRES for corner in corners):
         raise Refusal("unreachable", "Positions are in metres. Is this path in millimetres?")
+    length = norm(np.diff(np.reshape([c.position for c in corners], (-1, 3)), axis=0)).sum()
+    if length > MAX_METRES:
+        message = f"The path is {length:.2f} m long, and the limit is {MAX_METRES} m."
+        raise Refusal("invalid", f"{message} Send it in parts.")
     solver = IkSolver(learner)
     path = [start]
     for index, corner in enumerate(corners, first):
         for step in _steps(learner, path[-1], corner):
             if len(path) > MAX_STEPS:
-                metres = MAX_STEPS * STEP_METRES
-                raise Refusal("invalid", f"The path is longer than {metres:g} m. Send it in parts.")
+                raise Refusal(
+                    "invalid", f"The hand turns too much by path[{index}]. Send the path in parts."
+                )
             path.append(_next_configuration(learner, solver, path[-1], step, index))
     return np.array(path)
 
