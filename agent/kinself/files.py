@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import tempfile
 import tomllib
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 from kinself.errors import KinselfError
 
+_LONG_KEY = re.compile(r"""(\.[ \t]*[\w"'-]+[ \t]*){50}""")  # tomllib's memory is quadratic in it
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,6 +30,8 @@ def read_text(path: Path, limit_mib: int, *, any_code_page: bool = False) -> str
             data = b"" if too_big else file.read(limit + 1)
     except OSError as error:
         raise KinselfError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except ValueError:  # a null character, as from "\u0000" in the settings
+        raise KinselfError(f"{str(path)!r} is no file's name. Check the path.") from None
     if too_big or len(data) > limit:
         raise KinselfError(
             f"{path} is larger than the limit of {limit_mib} MiB. Use a smaller one."
@@ -56,9 +60,12 @@ def _encoding(data: bytes) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, limit_mib=1)
     try:
-        return tomllib.loads(read_text(path, limit_mib=1))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        if _LONG_KEY.search(text):
+            raise ValueError("a key has over 50 parts")
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise KinselfError(
             f'{path} is not valid TOML: {error}. Write lines such as name = "text" or speed = 0.5.'
         ) from None

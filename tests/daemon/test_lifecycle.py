@@ -139,3 +139,14 @@ async def test_a_wall_clock_that_disagrees_and_jumps_changes_nothing(stage, tmp_
     with opened(stage.folder, write=False) as store:
         times = [when for (when,) in store._db.execute("SELECT time FROM stops")]
     assert min(times) < time.time() - 1e8 < time.time() + 1e8 < max(times)
+
+
+async def test_a_missing_mesh_refuses_the_start_unless_the_shapes_are_not_wanted(stage, tmp_path):
+    (urdf := tmp_path / "arm.urdf").write_text(
+        '<robot><link name="b"><collision><geometry><mesh filename="hand.stl"/></geometry>'
+        '</collision></link><joint name="j" type="revolute"><parent link="a"/><child link="b"/>'
+        "</joint></robot>"
+    )
+    with pytest.raises(KinselfError, match=r"'hand\.stl' is missing.*urdf_shapes = false"):
+        await stage.agent(urdf=urdf)
+    await stage.agent_process("--urdf", urdf, "--no-urdf-shapes")

@@ -117,3 +117,17 @@ def test_a_damaged_log_gives_finite_numbers_or_a_clear_error(read, at, cut, junk
     with contextlib.suppress(KinselfError):
         log = read(PLAIN.encode()[:at] + junk + PLAIN.encode()[at + cut :])
         assert np.isfinite(np.hstack([log.values, log.positions])).all()
+
+
+def test_a_spreadsheets_empty_columns_are_left_out(read):
+    assert len(read(PLAIN.replace("z\n", "z" + "," * 16_379 + "\n")).lines) == 2
+
+
+@pytest.mark.parametrize(
+    ("columns", "rows", "said"),
+    [(16_379, 250_000, "2,000 columns"), (1900, 6000, "10,000,000 cells"), (200_000, 1, "line")],
+)
+def test_a_log_that_is_too_wide_is_refused(read, columns, rows, said):
+    header = ",".join([*HEADER, *(f"c{i}" for i in range(columns))])
+    with pytest.raises(KinselfError, match=said):
+        read(header + "\n1" * rows)

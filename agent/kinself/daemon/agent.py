@@ -16,6 +16,7 @@ from kinself.daemon.dispatcher import Dispatcher
 from kinself.daemon.health import report_health
 from kinself.daemon.stop_controller import StopController
 from kinself.description.joints import JointLayout
+from kinself.description.urdf.geometry import check_shapes
 from kinself.errors import KinselfError, Refusal
 from kinself.goals import plausibility
 from kinself.mqtt.presence import AgentProbe
@@ -47,6 +48,8 @@ async def serve(settings: Settings, shutdown: asyncio.Event) -> None:
         )
     watchdog = asyncio.create_task(systemd.feed_watchdog())
     try:
+        if settings.urdf and settings.urdf_shapes and not settings.preset:
+            await asyncio.to_thread(check_shapes, settings.urdf)
         while not shutdown.is_set():  # it repeats after a restore or a salvage
             store, restore_error = await asyncio.to_thread(_open, settings.folder)
             with contextlib.closing(store):

@@ -20,6 +20,9 @@ from kinself.offline.units import unit_named
 
 MAX_MIB = 64
 MAX_ROWS = 200_000
+MAX_COLUMNS = 2000  # that have a heading
+MAX_CELLS = 10_000_000
+MAX_LINE = 1_000_000  # characters
 MAX_LIST = 32  # numbers in one cell
 HEADER_WITHIN = 200  # lines
 DELIMITERS = ",;\t| "
@@ -80,6 +83,8 @@ def read_table(
             f"{path} is a spreadsheet, a Parquet file or an archive. Save it as CSV."
         )
     lines = text.split("\n")
+    if max(map(len, lines)) > MAX_LINE:
+        raise KinselfError(f"{path} has a line of over {MAX_LINE:,} characters. Give a CSV log.")
     if header:
         start, delimiter = _find_first_row(path, lines[:HEADER_WITHIN], len(header))
     else:
@@ -88,11 +93,15 @@ def read_table(
     if delimiter == " ":
         lines = [_SPACE_BEFORE_UNIT.sub("", line.strip()) for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    rows = []
+    rows: list[list[str]] = []
     numbers = []
     try:
         names = list(header) or _names(next(reader))
         longest = max(names, key=len)
+        # A spreadsheet may save thousands of empty columns after the last one.
+        width = max((i + 1 for i, name in enumerate(names) if name), default=0)
+        if width > MAX_COLUMNS:
+            raise _too_wide(path, f"{MAX_COLUMNS:,} columns")
         for row in reader:
             cells = [cell.strip() for cell in row]
             if not any(cells) or (cells[0].startswith(("#", "```")) and not any(cells[1:])):
@@ -104,7 +113,9 @@ def read_table(
                     f"{path}, line {start + reader.line_num}: {len(cells)} cells under a header of "
                     f"{len(names)}. With decimal commas, separate the cells by semicolons."
                 )
-            rows.append(cells[: len(names)] + [""] * (len(names) - len(cells)))
+            if len(rows) * width >= MAX_CELLS:
+                raise _too_wide(path, f"{MAX_CELLS:,} cells")
+            rows.append(cells[:width] + [""] * (width - len(cells)))
             numbers.append(start + reader.line_num)
     except csv.Error as error:
         raise KinselfError(
@@ -112,7 +123,7 @@ def read_table(
         ) from None
     if len(rows) > MAX_ROWS:
         raise _too_long(path)
-    return _with_lists_spread(_with_units_row_joined(Table(path, names, rows, numbers)))
+    return _with_lists_spread(_with_units_row_joined(Table(path, names[:width], rows, numbers)))
 
 
 def _with_units_row_joined(table: Table) -> Table:
@@ -151,6 +162,12 @@ def _with_lists_spread(table: Table) -> Table:
 
 def _too_long(path: Path) -> KinselfError:
     return KinselfError(f"{path} has more than the limit of {MAX_ROWS:,} rows. Use a part of it.")
+
+
+def _too_wide(path: Path, limit: str) -> KinselfError:
+    return KinselfError(
+        f"{path} has more than the limit of {limit}. Keep only the joints' and the tip's columns."
+    )
 
 
 def _plain(cell: str) -> str:

@@ -1,9 +1,12 @@
+from itertools import pairwise
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import trimesh
 
-from kinself.description.urdf import read_urdf
-from kinself.description.urdf.geometry import read_description
+from kinself.description.urdf import parser, read_urdf
+from kinself.description.urdf.geometry import check_shapes, read_description
 from kinself.errors import KinselfError
 
 URDF = """<robot name="r">
@@ -61,6 +64,10 @@ def test_a_urdf_without_shapes_gives_none(tmp_path):
         ('<box size="200 20 20"/>', "Use metres"),
         ('<box size="0.2 nan 0.02"/>', "plain, positive numbers"),
         ("<torus/>", "no shape"),
+        ('<mesh filename="meshes/bar.dae"/>', "bar.dae' is not STL, OBJ or PLY"),
+        pytest.param(f'<mesh filename="{"a" * 300}.stl"/>', "is missing", id="long name"),
+        pytest.param('<sphere radius="0.01"/>' * 401, "over 400", id="many shapes"),
+        pytest.param("<a>" * 9000 + "</a>" * 9000, "nested", id="deep"),
     ],
 )
 def test_an_unusable_shape_is_named(tmp_path, geometry, said):
@@ -70,3 +77,30 @@ def test_an_unusable_shape_is_named(tmp_path, geometry, said):
     (folder / "junk.stl").write_bytes(b"\xff" * 200)
     with pytest.raises(KinselfError, match=said):
         described(folder, geometry)
+
+
+@pytest.mark.slow
+def test_shapes_are_checked_without_a_chain(tmp_path):
+    mesh = '<collision><geometry><mesh filename="bar.stl"/></geometry></collision>'
+    (path := tmp_path / "arm.urdf").write_text(URDF.format(shape=mesh, finger=BALL))
+    trimesh.creation.box([0.1] * 3).export(tmp_path / "bar.stl")
+    check_shapes(path)
+    (tmp_path / "bar.stl").write_bytes(b"")
+    with pytest.raises(KinselfError, match=r"bar\.stl"):
+        check_shapes(path)
+
+
+def test_each_joint_of_a_long_chain_is_walked_once(tmp_path, monkeypatch):
+    names = ["finger", *(f"link{i}" for i in range(3000))]
+    chain = "".join(
+        f'<link name="{child}">{BALL * (child == names[-1])}</link>'
+        f'<joint name="{child}" type="fixed"><parent link="{parent}"/><child link="{child}"/>'
+        '<origin xyz="0.0001 0 0"/></joint>'
+        for parent, child in pairwise(names)
+    )
+    text = URDF.format(shape="", finger="").replace("</robot>", f"{chain}</robot>")
+    (path := tmp_path / "arm.urdf").write_text(text)
+    monkeypatch.setattr(parser, "origin_of", walked := Mock(wraps=parser.origin_of))
+    capsules = read_description(path, read_urdf(path)).capsules
+    assert capsules.ends[capsules.links == 1, :, 0].mean() == pytest.approx(0.6, abs=0.01)
+    assert walked.call_count < 3100

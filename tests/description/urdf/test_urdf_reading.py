@@ -111,7 +111,7 @@ def test_limits(read):
         read(f"<robot>{chain}</robot>")
     with pytest.raises(KinselfError, match="larger than the limit of 4 MiB"):
         read(ARM + " " * (4 << 20))
-    with pytest.raises(KinselfError, match="no joints"):
+    with pytest.raises(KinselfError, match="nested over 50 deep"):
         read("<robot>" + "<a>" * 20_000 + "</a>" * 20_000 + "</robot>")
 
 

@@ -158,3 +158,10 @@ def test_a_pickled_array_is_not_opened_and_not_passed_over(tmp_path):
     np.savez(tmp_path / "b.npz", mtx=LENS.matrix, dist=ragged)
     with pytest.raises(KinselfError, match="dist must be"):
         read_lens(tmp_path / "b.npz")
+
+
+@pytest.mark.parametrize("escape", [r"\U99999999", r"\U00110000"])
+def test_an_escape_that_is_no_character_is_refused(tmp_path, escape):
+    (path := tmp_path / "lens.yaml").write_text(f'camera_name: "{escape}"')
+    with pytest.raises(KinselfError, match="not a camera calibration"):
+        read_lens(path)

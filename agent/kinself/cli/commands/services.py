@@ -56,15 +56,27 @@ def run(
         bool | None,
         Option(
             "--table/--no-table",
-            help="The base marker lies on a table, on which the arm stands.",
-            show_default=False,
+            help="The arm stands on a table, and the base marker lies on it.",
+            show_default="table",
         ),
     ] = None,
     hand_radius: Annotated[
-        float | None, Option(help="How far the fingers reach from the hand's marker, metres.")
+        float | None,
+        Option(
+            help="How far the fingers reach from the hand's marker, metres.",
+            show_default="0.085 on a table",
+        ),
     ] = None,
     urdf: Annotated[Path | None, Option(help="The maker's model, to start from.")] = None,
     urdf_tip: Annotated[str | None, Option(help="The URDF's link that carries the tip.")] = None,
+    urdf_shapes: Annotated[
+        bool | None,
+        Option(
+            "--urdf-shapes/--no-urdf-shapes",
+            help="Take the arm's shape from the URDF, which needs its meshes.",
+            show_default="yes",
+        ),
+    ] = None,
     log_level: Annotated[str | None, Option(help="debug, info, warning or error.")] = None,
     config: Config = None,
 ) -> None:
@@ -123,7 +135,9 @@ def sim(
     log_to_stderr(chosen.log_level, chosen.log_format)
     frames = f"--tip camera --base {base}" if camera_on == "hand" else f"--tip {tip} --base {base}"
     if arm == "so101" and camera_on == "table":
-        frames += " --preset so101 --table"
+        frames += " --preset so101"
+    elif arm != "so101":  # only that one stands on a table
+        frames += " --no-table"
     print(f"Simulating {arm!r}. Its agent: kinself run {frames}", flush=True)
     run_until_signal(simulator.run)
 

@@ -51,6 +51,10 @@ def init(
         float | None,
         Option(help="Without a preset: from the hand's marker to its furthest point, metres."),
     ] = None,
+    table: Annotated[
+        bool | None,
+        Option("--table/--no-table", help="The arm stands on a table.", show_default="table"),
+    ] = None,
     tip: Annotated[str, Option(help="The marker on the hand, or 'camera'.")] = "7",
     base: Annotated[str, Option(help="The marker on the table, or 'camera'.")] = "0",
     broker: Annotated[str | None, Option(help="A broker of your own.")] = None,
@@ -75,7 +79,7 @@ def init(
     with explaining(settings.Settings):
         agent_flags = {"broker": broker, "robot": robot, "tip": tip, "base": base}
         chosen = settings.Settings.model_validate(
-            _given(agent_flags | {"hand_radius": hand_radius})
+            _given(agent_flags | {"hand_radius": hand_radius, "table": table})
         )
     with explaining(CameraOptions):
         webcam = CameraOptions.model_validate(_given(camera_flags | {"marker_size": marker_size}))

@@ -5,6 +5,9 @@ Meshes are looked for beside the URDF and in the folder above it, and nowhere el
 
 from __future__ import annotations
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from xml.etree.ElementTree import Element
@@ -24,7 +27,22 @@ CAPSULES_PER_LINK = 3
 CAPSULES_PER_HAND = 6
 SURFACE_POINTS = 1500  # for each shape
 MAX_MESH_MIB = 50
+MAX_TOTAL_MIB = 200  # of all meshes, each as often as it is used
 MAX_SHAPES = 400
+MESH_SUFFIXES = ".stl", ".obj", ".ply"
+
+
+def check_shapes(path: Path) -> None:
+    """Raises `KinselfError` unless every collision shape can be read.
+
+    A child process reads them, so that the caller's memory does not keep trimesh.
+    """
+    command = sys.executable, "-P", "-m", __name__, str(path)
+    child = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if child.returncode:
+        raise KinselfError(
+            child.stdout.strip() or f"{path}: its meshes could not be read. Simplify them."
+        )
 
 
 def read_description(path: Path, chain: UrdfChain) -> ArmDescription | None:
@@ -32,15 +50,7 @@ def read_description(path: Path, chain: UrdfChain) -> ArmDescription | None:
 
     Whatever hangs from a link of the chain, such as a finger, counts as part of that link.
     """
-    try:
-        robot = parser.parse_xml(read_text(path, parser.MAX_MIB, any_code_page=True))
-        if len(robot.findall("link/collision")) > MAX_SHAPES:
-            raise UrdfError(f"it has over {MAX_SHAPES} collision shapes. Simplify them.")
-        parts = rigid_parts(robot, chain.names)
-        clouds = [surface_points(links, path.parent) for links in parts]
-        inertias = [mass_and_centre(links) for links in parts]
-    except UrdfError as error:
-        raise KinselfError(f"{path}: {error}") from None
+    clouds, inertias = _read_parts(path, chain.names)
     if not len(clouds[-1]):
         return None
     counts = [CAPSULES_PER_LINK] * len(chain.names) + [CAPSULES_PER_HAND]
@@ -60,6 +70,34 @@ def read_description(path: Path, chain: UrdfChain) -> ArmDescription | None:
     )
 
 
+def _read_parts(
+    path: Path, joints: tuple[str, ...]
+) -> tuple[list[Array], list[tuple[float, Array]]]:
+    """The surface points and the inertia of each of the `rigid_parts`."""
+    remedy = ""
+    try:
+        robot = parser.parse_xml(read_text(path, parser.MAX_MIB, any_code_page=True))
+        parts = rigid_parts(robot, joints)
+        remedy = (
+            " Or set urdf_shapes = false (--no-urdf-shapes): the learner then starts from the "
+            "URDF's joints, but the links' shapes are not protected."
+        )
+        _check_size(robot, path.parent)
+        clouds = [surface_points(links, path.parent) for links in parts]
+        return clouds, [mass_and_centre(links) for links in parts]
+    except UrdfError as error:
+        raise KinselfError(f"{path}: {error}{remedy}") from None
+
+
+def _check_size(robot: Element, folder: Path) -> None:
+    shapes = robot.findall("link/collision/geometry/*")
+    if max(len(shapes), len(robot.findall("link/collision"))) > MAX_SHAPES:
+        raise UrdfError(f"it has over {MAX_SHAPES} collision shapes. Simplify them.")
+    files = [_mesh_file(shape, folder) for shape in shapes if shape.tag == "mesh"]
+    if sum(file.stat().st_size for file in files) > MAX_TOTAL_MIB << 20:
+        raise UrdfError(f"its collision meshes are over {MAX_TOTAL_MIB} MiB. Simplify them.")
+
+
 def underside(foot: Array) -> float:
     """The height of the face that a foot stands on. A screw's head may reach a little lower."""
     heights = foot[:, 2] if len(foot) else np.zeros(1)
@@ -70,15 +108,19 @@ def rigid_parts(robot: Element, joints: tuple[str, ...]) -> list[list[tuple[Elem
     """For the foot and each of `joints`: the links that move with it, each with its pose there."""
     parent_joints = parser.joints_by_child(robot)
     parts: list[list[tuple[Element, Array]]] = [[] for _ in range(len(joints) + 1)]
+    placed: dict[str, tuple[int, Array]] = {}  # so that no joint is walked twice
     for link in robot.findall("link"):
-        part = 0
-        pose = np.eye(4)
-        for joint in parser.path_to(link.get("name", "").strip(), parent_joints):
+        name = link.get("name", "").strip()
+        path = parser.path_to(name, parent_joints, known=placed)
+        start = parser.link_of(path[0], "parent") if path else name
+        part, pose = placed.get(start, (0, np.eye(4)))
+        for joint in path:
             if joint.get("name") in joints:
                 part = joints.index(str(joint.get("name"))) + 1
                 pose = np.eye(4)
             else:
                 pose = pose @ parser.origin_of(joint)
+            placed[parser.link_of(joint, "child")] = part, pose
         parts[part].append((link, pose))
     return parts
 
@@ -118,7 +160,7 @@ def _points_on(shape: Element, folder: Path, count: int) -> Array:
     elif shape.tag == "cylinder":
         mesh = trimesh.creation.cylinder(_number(shape, "radius"), _number(shape, "length"))
     elif shape.tag == "mesh":
-        file = _mesh_file(shape.get("filename", ""), folder)
+        file = _mesh_file(shape, folder)
         scale = [_number(shape, "scale", i, "1 1 1", signed=True) for i in range(3)]
         try:
             with file.open("rb") as stream:  # a stream, so that it can name no further files
@@ -128,25 +170,30 @@ def _points_on(shape: Element, folder: Path, count: int) -> Array:
             raise UrdfError(f"cannot read {file.name} ({error}). Export it as STL.") from None
     else:
         raise UrdfError(f"<{shape.tag[:40]}> is no shape. Use box, sphere, cylinder or mesh.")
+    what = f"the mesh {file.name}" if shape.tag == "mesh" else f"a <{shape.tag}>"
     if len(mesh.vertices) < 4 or not mesh.area > 0:
-        raise UrdfError(f"a <{shape.tag}> has no surface. Give it a size, or remove it.")
+        raise UrdfError(f"{what} has no surface. Give it a size, or remove it.")
     if np.ptp(mesh.vertices, axis=0).max() > FARTHEST_METRES / 4:
-        raise UrdfError(f'a <{shape.tag}> is huge. Use metres, or scale="0.001 0.001 0.001".')
+        raise UrdfError(f'{what} is huge. Use metres, or scale="0.001 0.001 0.001".')
     corners = mesh.vertices[ConvexHull(mesh.vertices, qhull_options="QJ").vertices]
     return np.vstack([corners, trimesh.sample.sample_surface(mesh, count, seed=0)[0]])
 
 
-def _mesh_file(name: str, folder: Path) -> Path:
+def _mesh_file(mesh: Element, folder: Path) -> Path:
     """Tries ever shorter ends of the name, since `package://` names a folder that is unknown."""
-    parts = [part for part in PurePosixPath(name.replace("\\", "/")).parts if part not in "/.."]
+    name = mesh.get("filename", "")[-1000:]
+    given = PurePosixPath(name.replace("\\", "/"))
+    if given.suffix.lower() not in MESH_SUFFIXES:
+        raise UrdfError(f"the mesh {name[-100:]!r} is not STL, OBJ or PLY. Convert it to STL.")
+    parts = [part for part in given.parts if part not in "/.."]
     folder = folder.absolute()
     for start in range(len(parts)):
         for file in (place.joinpath(*parts[start:]) for place in (folder, folder.parent)):
-            if file.suffix.lower() in (".stl", ".obj", ".ply") and file.is_file():
+            if os.path.isfile(file):  # noqa: PTH113 - pathlib raises for a name that is too long
                 if file.stat().st_size > MAX_MESH_MIB << 20:
                     raise UrdfError(f"{file.name} is over {MAX_MESH_MIB} MiB. Simplify it.")
                 return file
-    raise UrdfError(f"the mesh {name[:100]!r} is missing. Put it beside the URDF, as STL or OBJ.")
+    raise UrdfError(f"the mesh {name[-100:]!r} is missing. Put it beside the URDF.")
 
 
 def _number(
@@ -160,3 +207,11 @@ def _number(
     if not (np.isfinite(value) and (signed or value >= 0)):
         raise UrdfError(f'<{element.tag} {attribute}="{text[:60]}"> needs plain, positive numbers.')
     return value
+
+
+if __name__ == "__main__":  # the child of `check_shapes`
+    try:
+        _read_parts(Path(sys.argv[1]), ())
+    except KinselfError as error:
+        print(error)
+        sys.exit(1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
@@ -18,6 +19,7 @@ from kinself.learning import Arm, Blueprint
 from kinself.protocol.values import FARTHEST_METRES, MAX_JOINTS
 
 MAX_MIB = 4
+MAX_DEPTH = 50  # of elements within elements
 MOVING = ("revolute", "continuous", "prismatic")
 _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*\?>")
 _SUBSTITUTION = re.compile(r"\$\{|\$\((?!find )")  # $(find …) only locates meshes
@@ -78,6 +80,8 @@ def parse_xml(text: str) -> Element:
         raise UrdfError("it defines XML entities, which a URDF never needs. Remove them.") from None
     except ParseError as error:
         raise UrdfError(f"this is not XML: {error}. Mend that place, or give a URDF.") from None
+    if robot.find("/".join("*" * MAX_DEPTH)) is not None:
+        raise UrdfError(f"its elements are nested over {MAX_DEPTH} deep. Give a URDF.")
     _drop_xacro_definitions(robot)
     for element in robot.iter():
         element.tag = element.tag.rpartition("}")[2]
@@ -152,9 +156,12 @@ def _default_tip(parent_joints: dict[str, Element], wanted: int | None) -> str:
     return found[0]
 
 
-def path_to(link: str, parent_joints: dict[str, Element]) -> list[Element]:
+def path_to(
+    link: str, parent_joints: dict[str, Element], known: Container[str] = ()
+) -> list[Element]:
+    """The joints from the root, or from the nearest of the `known` links."""
     path: list[Element] = []
-    while link in parent_joints:
+    while link in parent_joints and link not in known:
         path.append(parent_joints[link])
         link = link_of(path[-1], "parent")
         if len(path) > len(parent_joints):

@@ -114,7 +114,10 @@ def _fields(path: Path) -> Any:
     if text.startswith("<"):
         return _xml_fields(ElementTree.fromstring(text))
     text = re.sub(r"^%YAML.*$", "", text, flags=re.MULTILINE).expandtabs(4)  # OpenCV's is not YAML
-    return list(yaml.load_all(text, Loader=_Loader))
+    try:
+        return list(yaml.load_all(text, Loader=_Loader))
+    except OverflowError:  # PyYAML hands the escape's number to chr()
+        raise ValueError(r"an escape that starts with \U names no character. Remove it") from None
 
 
 def _xml_fields(node: Element) -> Any:
