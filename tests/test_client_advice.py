@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kinself.client_advice import rephrase
+from kinself.client_advice import accuracy, rephrase
 
 WORDS = {"or_closest": "--or-closest", "height": "--height", "tool/touch": "`kinself tool touch`"}
 
@@ -21,6 +21,22 @@ WORDS = {"or_closest": "--or-closest", "height": "--height", "tool/touch": "`kin
 )
 def test_fields_become_flags_and_english_stays(message, expected):
     assert rephrase(message, WORDS) == expected
+
+
+@pytest.mark.parametrize(
+    ("status", "said"),
+    [
+        ({"error": 0.002, "verified": True}, "2.0 mm from the target, as the camera sees it."),
+        ({"error": 0.002, "verified": False}, "The model predicts that it is 2.0 mm from the"),
+        ({"verified": False}, "The camera did not see where the tip ended."),
+    ],
+)
+def test_only_a_verified_error_is_called_seen(status, said):
+    assert said in accuracy(status)
+
+
+def test_the_distance_to_an_unreachable_target_is_not_called_the_tips():
+    assert accuracy({"reason": "unreachable", "error": 0.2}) == ""
 
 
 @given(st.lists(st.sampled_from([*WORDS, '"height"', " ", "\\", "x"])).map("".join))

@@ -21,8 +21,8 @@ from pydantic import ValidationError
 from kinself.client_methods import Progress, ProtocolMethods
 from kinself.client_snapshots import Snapshots
 from kinself.errors import KinselfError, Refusal
-from kinself.mqtt.connection import Connection
 from kinself.mqtt.stop_sender import StopReceipt, send_stop
+from kinself.mqtt.threaded_connection import ThreadedConnection
 from kinself.protocol import codec
 from kinself.protocol.agent import GoalStatus, State
 from kinself.protocol.envelope import Request
@@ -45,7 +45,7 @@ class NoAnswer(KinselfError):
 
 
 class Client(ProtocolMethods):
-    """A connection to one robot's agent, for use in `async with`."""
+    """A connection to one robot's agent, for use in `async with`. Its goals end when it does."""
 
     def __init__(self, broker: str | Address = DEFAULT_BROKER, robot: str | None = None) -> None:
         given = {"broker": broker}
@@ -55,10 +55,12 @@ class Client(ProtocolMethods):
             self._address = Address.model_validate(given | _given({"robot": robot}))
         except ValidationError as error:
             raise KinselfError(codec.explain(error, Address)) from None
-        self._connection = Connection(
+        self._name = uuid.uuid4().hex
+        self._connection = ThreadedConnection(
             self._address,
             _TOPICS,
             self._on_message,
+            will=("request/cancel", Cancel(client=self._name)),
             changed=self._on_connection_change,
             refused=self._refused,
         )
@@ -68,9 +70,10 @@ class Client(ProtocolMethods):
         self._answered = asyncio.Event()
         self._refusal: Refusal | None = None
         self._agent_answered = False  # live, on this connection
+        self._awaited_goals = 0
 
     async def __aenter__(self) -> Self:
-        self._connection_task = asyncio.create_task(self._connection.run())
+        self._connection.open()
         try:
             async with asyncio.timeout(_PRESENCE_SECONDS):
                 await self._answered.wait()
@@ -87,22 +90,26 @@ class Client(ProtocolMethods):
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._connection.flush()
-        self._connection_task.cancel()
-        await asyncio.wait([self._connection_task])
+        if self._awaited_goals:  # a broker publishes no will after an orderly end
+            self._connection.send("request/cancel", Cancel(client=self._name))
+        await self._connection.close()
         await self._snapshots.close()
 
     async def goal(self, kind: str, progress: Progress | None = None, **fields: Any) -> GoalStatus:
-        """Sends any goal and waits for its end. Cancelling the wait cancels the goal."""
-        goal = codec.validate_goal({"id": uuid.uuid4().hex, **_given(fields), "kind": kind})
+        """Sends any goal and waits for its end. Whatever ends the wait cancels the goal."""
+        fields = {"id": uuid.uuid4().hex, **_given(fields), "kind": kind, "client": self._name}
+        goal = codec.validate_goal(fields)
         await self._need_agent()
         with self._listening() as messages:
             self._connection.send("goal", goal)
+            self._awaited_goals += 1
             try:
                 status = await self._await_end(str(goal.id), messages, progress)
-            except asyncio.CancelledError:
-                self._connection.send("request/cancel", Cancel(goal=goal.id))
+            except BaseException:
+                self._connection.send("request/cancel", Cancel(goal=goal.id, client=self._name))
                 raise
+            finally:
+                self._awaited_goals -= 1
         if status.state != "succeeded":
             raise _refusal(status.model_dump(exclude_none=True))
         return status
@@ -125,7 +132,8 @@ class Client(ProtocolMethods):
                 and fields["goal"] == goal_id
                 and not accepted
             ):
-                raise Refusal("invalid", fields["message"])
+                message = fields["message"]
+                return GoalStatus(id=goal_id, state="rejected", reason="invalid", message=message)
 
     async def request(self, verb: str, **fields: Any) -> dict[str, Any]:
         """Sends any request and returns the fields of its answer."""
@@ -198,7 +206,10 @@ class Client(ProtocolMethods):
     async def _next(self, messages: asyncio.Queue[Message]) -> Message:
         topic, fields = await messages.get()
         if topic == "status" and not fields.get("online"):
-            raise NoAnswer("The agent or the broker went away. No goal resumes: send it again.")
+            raise NoAnswer(
+                "The agent or the broker went away, or this program was suspended. "
+                "No goal resumes: send it again."
+            )
         return topic, fields
 
     @contextlib.contextmanager

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 _USERS_TEXT = r"""(?<!\w)'(?:[^'\\]|\\.)*'"""  # the agent quotes names with repr()
 
@@ -27,3 +28,15 @@ def rephrase(message: str, words: Mapping[str, str]) -> str:
         return words.get(found[0].strip('"`').removeprefix("request/"), found[0])
 
     return re.sub("|".join(patterns), replacement, message)
+
+
+def accuracy(status: Mapping[str, Any]) -> str:
+    """How near a goal came, for its final status. Only a `verified` error was measured."""
+    error, verified = status.get("error"), status.get("verified")
+    distance = f"{error * 1000:.1f} mm from the target" if isinstance(error, float) else None
+    if verified and distance:
+        return f"The tip is {distance}, as the camera sees it."
+    if verified is False:
+        predicted = f" The model predicts that it is {distance}." if distance else ""
+        return f"The camera did not see where the tip ended.{predicted}"
+    return ""

@@ -31,6 +31,16 @@ async def test_advice_names_the_flag_and_warnings_are_printed(stage, canned):
 
 
 @pytest.mark.slow
+async def test_follow_takes_a_tolerance_and_an_unseen_end_is_not_called_measured(stage):
+    answer = {"state": "succeeded", "moves": 1, "error": 0.0, "verified": False}
+    agent = await CannedAgent(stage, goal=answer | {"warnings": ["It touched."]}).start()
+    _, printed, errors = await stage.command("follow", 0.2, 0, 0.1, "--tolerance", 0.003)
+    assert agent.received["goal"]["tolerance"] == 0.003
+    assert "did not see" in printed
+    assert errors == "kinself: warning: It touched.\n"
+
+
+@pytest.mark.slow
 async def test_the_status_tells_the_present_bodys_samples_from_the_rest(stage, canned):
     bodies = [{"id": 1, "samples": 7}, {"id": 2, "samples": 2}]
     canned["body/list"] = {"current": 2, "bodies": bodies}

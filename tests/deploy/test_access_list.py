@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 from pathlib import Path
 
 import pytest
@@ -139,6 +140,21 @@ async def test_a_camera_cannot_pose_as_the_agent_by_its_will_or_its_client_id(ho
         agent.send("event", b"{}")
         assert await until(lambda: received) == ["event"]
         assert changes == [True]
+
+
+@pytest.mark.parametrize("user", ["arm.owner", "arm.assistant"])
+async def test_the_will_of_a_user_who_sends_goals_reaches_the_agent(home, user):
+    received = []
+    agent = Connection(home.address("arm.agent"), ["request/#"], lambda *got: received.append(got))
+    async with connected(agent), Client(home.address(user)) as client:
+        client._connection._connection.drop()
+        topic, payload, _ = (await until(lambda: received))[0]
+    assert (topic, json.loads(payload)["client"]) == ("request/cancel", client._name)
+
+
+async def test_a_user_who_may_not_cancel_can_still_stop_through_a_client(home):
+    async with Client(home.address("arm.camera")) as client:
+        assert not (await client.stop()).undelivered
 
 
 async def test_agent_and_announcer_can_do_their_work_with_their_own_rights(home, tmp_path):

@@ -39,5 +39,5 @@ class CannedAgent:
     def _on_message(self, topic, payload, _retained):
         verb = topic.removeprefix("request/")
         self.received[verb] = json.loads(payload)
-        answer = {"id": self.received[verb]["id"], "ok": True, **self.answers.get(verb, {})}
+        answer = {"id": self.received[verb].get("id"), "ok": True, **self.answers.get(verb, {})}
         self._stage.tap.send("goal/status" if topic == "goal" else f"response/{verb}", answer)

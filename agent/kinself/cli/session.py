@@ -18,7 +18,7 @@ from typer.models import OptionInfo
 from kinself import settings
 from kinself.cli.common import Broker, Config, Json, RobotName
 from kinself.client import Client, NoAnswer
-from kinself.client_advice import rephrase
+from kinself.client_advice import accuracy, rephrase
 from kinself.errors import KinselfError, Refusal
 from kinself.mqtt.stop_sender import CUT_POWER
 from kinself.protocol.agent import GoalStatus
@@ -45,6 +45,7 @@ class AgentSession:
     urgent: bool = False  # for a stop, which no mistake in the settings may hold up
     preempt: bool = False
     flags: dict[str, str] = field(default_factory=dict)  # the command's own, by protocol field
+    warned: set[str] = field(default_factory=set)
 
     def _address(self) -> settings.Address:
         flags = {"broker": self.broker, "robot": self.robot}
@@ -100,7 +101,9 @@ class AgentSession:
 
     def _warn(self, fields: Fields) -> None:
         for warning in fields.get("warnings") or []:
-            print(f"kinself: warning: {self.advice(warning)}", file=sys.stderr)
+            if warning not in self.warned:  # each status of a goal repeats them
+                self.warned.add(warning)
+                print(f"kinself: warning: {self.advice(warning)}", file=sys.stderr)
 
     def request(self, verb: str, say: Callable[[Fields], str], **fields: Any) -> None:
         """Sends one request, and prints its answer."""
@@ -118,6 +121,7 @@ class AgentSession:
 
                 def show(status: GoalStatus) -> None:
                     bar.update(task, completed=status.progress or 0)
+                    self._warn({"warnings": status.warnings})
 
                 status = await client.goal(kind, show, **{"preempt": self.preempt} | fields)
                 return status.model_dump(exclude_none=True)
@@ -181,9 +185,8 @@ def numbers(values: list[float], decimals: int = 3) -> str:
 
 def _success(status: Fields) -> str:
     text = f"Done in {status['moves']} move{'' if status['moves'] == 1 else 's'}."
-    if "error" in status:
-        source = "as the camera sees it" if status.get("verified") else "by the model, unseen"
-        text += f" The tip is {millimetres(status['error'])} from the target, {source}."
+    if sentence := accuracy(status):
+        text += f" {sentence}"
     if "expected_error" in status:
         text += f" The expected error is {millimetres(status['expected_error'])}."
     return f"{text} {status.get('message', '')}".strip()

@@ -22,6 +22,7 @@ from kinself.protocol.requests import VERBS
 log = structlog.get_logger()
 
 MAX_QUEUED = 1000
+ROOM_FOR_CANCELS = 1000  # beyond that: a dead client cannot send its will again
 MAX_SLOW_REQUESTS = 100
 
 
@@ -99,7 +100,7 @@ class Dispatcher:
         except Refusal as refusal:
             self._executor.reject(goal_id, refusal)
             return
-        if self._queue_is_full:
+        if self._queue.qsize() >= MAX_QUEUED:
             self._executor.reject_unsaved(goal, _queue_full())
         else:
             self.in_order(self._executor.receive(goal))
@@ -111,7 +112,7 @@ class Dispatcher:
             request_id = codec.read_id(fields)
             if self._closed:
                 raise Refusal("busy", f"{self._closed} Try again when it is back.")
-            if self._queue_is_full:
+            if self._queue.qsize() >= MAX_QUEUED + (ROOM_FOR_CANCELS if verb == "cancel" else 0):
                 raise _queue_full()
             if verb not in VERBS:
                 hint = "To stop the arm, publish on the topic stop." if verb == "stop" else None
@@ -121,10 +122,6 @@ class Dispatcher:
             self._queue_request(verb, codec.validate(VERBS[verb][0], fields))
         except Refusal as refusal:
             self._refuse(verb, request_id, refusal)
-
-    @property
-    def _queue_is_full(self) -> bool:
-        return self._queue.qsize() >= MAX_QUEUED
 
     def _queue_request(self, verb: str, request: Request) -> None:
         if verb == "resume":  # which stops it lifts depends on when it came

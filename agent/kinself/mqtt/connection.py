@@ -54,6 +54,8 @@ class Connection:
         *,
         role: str | None = None,
         will: tuple[str, BaseModel] | None = None,
+        retain_will: bool = True,
+        keepalive: int = KEEPALIVE_SECONDS,
         changed: Callable[[bool], None] = lambda _connected: None,
         refused: Callable[[str], object] = lambda why: log.error("not admitted", why=why),
         prefix: str | None = None,
@@ -77,6 +79,8 @@ class Connection:
             else f"kinself/{address.robot}/{uuid.uuid4().hex[:12]}"
         )
         self._will = will
+        self._retain_will = retain_will
+        self._keepalive = keepalive
         self._refused = refused
         self._session: Session | None = None
         self._outbox = Outbox()
@@ -123,6 +127,11 @@ class Connection:
             assert self._session
             if await self._session.queue_is_empty(self._prefix + "none"):
                 return
+
+    def ping(self) -> None:
+        """Shows the broker that this end is alive."""
+        if self._session and self.connected:
+            self._session.start(self._session.round_trip(self._prefix + "none"))
 
     def drop(self) -> None:
         """Breaks the present connection as a fault would, so that the will is published."""
@@ -207,7 +216,8 @@ class Connection:
     def _new_session(self, credentials: auth.Credentials) -> Session:
         will = None
         if self._will:
-            will = aiomqtt.Will(self._prefix + self._will[0], encode(self._will[1]), 1, retain=True)
+            topic, message = self._will
+            will = aiomqtt.Will(self._prefix + topic, encode(message), 1, self._retain_will)
         return Session(
             *self._address.host_and_port,
             self._deliver,
@@ -218,7 +228,7 @@ class Connection:
             identifier=self._identifier,
             will=will,
             timeout=ANSWER_SECONDS,
-            keepalive=KEEPALIVE_SECONDS,
+            keepalive=self._keepalive,
         )
 
     def _deliver(self, message: aiomqtt.Message) -> None:

@@ -12,10 +12,11 @@ from typing import Any
 from amqtt.broker import Broker
 
 HOST = "127.0.0.1"
+GRACE_SECONDS = 2  # of silence, beyond a client's keepalive
 
 
 class _Broker(Broker):  # type: ignore[misc]
-    """amqtt 0.12's broker, without two faults by which it loses messages, stops among them."""
+    """amqtt 0.12's broker, without the faults by which it loses messages, stops and wills."""
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
@@ -33,7 +34,12 @@ class _Broker(Broker):  # type: ignore[misc]
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
     async def _client_message_loop(self, session: Any, handler: Any) -> None:
-        """Passes on all of a client's messages before its disconnection, which would drop them."""
+        """Passes on all of a client's messages before its disconnection, which would drop them.
+
+        Also disconnects a client with a will that outstays its keepalive, which amqtt only logs.
+        """
+        if session.will_flag:
+            handler.handle_read_timeout = handler._reader_task.cancel
         wait_disconnect = handler.wait_disconnect
 
         async def wait_disconnect_and_delivery() -> Any:
@@ -63,6 +69,7 @@ async def embedded_broker(port: int = 0) -> AsyncIterator[str]:
     broker = _Broker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{HOST}:{port}"}},
+            "timeout_disconnect_delay": GRACE_SECONDS,
             "plugins": {
                 "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}
             },

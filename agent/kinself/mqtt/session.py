@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any
+from typing import Any, TypeVar
 
 import aiomqtt
 
 from kinself.mqtt.aiomqtt_client import AiomqttClient
+
+T = TypeVar("T")
 
 
 class Session:
@@ -28,7 +30,7 @@ class Session:
     ) -> None:
         self._on_message = on_message
         self._saved = saved
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[Any]] = set()
         self._unacknowledged: set[asyncio.Task[None]] = set()
         self._arrivals = 0  # of messages at QoS 1, which are those that a broker queues
         persistent = saved is not None
@@ -41,7 +43,7 @@ class Session:
             **options,
         )
 
-    def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """A task that `close` cancels."""
         task = asyncio.create_task(work)
         self._tasks.add(task)
@@ -62,10 +64,17 @@ class Session:
         arrivals = self._arrivals
         if self._unacknowledged:
             await asyncio.wait(self._unacknowledged)
-        round_trip = self.start(self.client.unsubscribe(unused_topic))  # needs no permission
-        await asyncio.wait([round_trip])
-        answered = not round_trip.cancelled() and not round_trip.exception()
-        return answered and arrivals == self._arrivals
+        trip = self.start(self.round_trip(unused_topic))
+        await asyncio.wait([trip])
+        return not trip.cancelled() and trip.result() and arrivals == self._arrivals
+
+    async def round_trip(self, unused_topic: str) -> bool:
+        """Whether the broker answers. Unsubscribing needs no permission."""
+        try:
+            await self.client.unsubscribe(unused_topic)
+        except aiomqtt.MqttError:
+            return False
+        return True
 
     def close(self) -> None:
         for task in self._tasks:

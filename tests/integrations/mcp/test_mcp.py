@@ -82,8 +82,17 @@ async def test_a_model_looks_picks_places_and_stops_in_mid_move(table):
         assert "ask the owner" in fields(refused)["message"]
 
 
+async def test_a_model_is_told_of_warnings_and_of_an_error_that_nobody_saw(stage):
+    answer = {"state": "succeeded", "error": 0.0, "verified": False, "warnings": ["It touched."]}
+    await CannedAgent(stage, goal=answer).start()
+    async with in_process(stage.address) as model:
+        told = fields(await model.call_tool("reach", FAR_POSE))
+    assert told["warnings"] == ["It touched."]
+    assert "did not see" in told["message"]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("how", ["closes the input", "sends SIGTERM"])
+@pytest.mark.parametrize("how", ["closes the input", "sends SIGTERM", "sends SIGKILL"])
 async def test_a_client_that_goes_away_cancels_its_goal(stage, how):
     agent = await CannedAgent(stage, goal={"state": "running"}).start()
     hello = {
@@ -104,13 +113,13 @@ async def test_a_client_that_goes_away_cancels_its_goal(stage, how):
             send(method="notifications/initialized")
             send(id=2, method="tools/call", params={"name": "reach", "arguments": FAR_POSE})
             goal = await until(lambda: agent.received.get("goal"))
-            if how == "sends SIGTERM":
-                server.send_signal(signal.SIGTERM)
-            else:
+            if how == "closes the input":
                 server.stdin.close()
-            assert (await until(lambda: agent.received.get("cancel")))["goal"] == goal["id"]
+            else:
+                server.send_signal(signal.Signals[how.removeprefix("sends ")])
+            assert (await until(lambda: agent.received.get("cancel")))["client"] == goal["client"]
             await until(lambda: server.poll() is not None)
-            assert server.returncode == 0
+            assert server.returncode == (-signal.SIGKILL if how == "sends SIGKILL" else 0)
         finally:
             server.kill()
 

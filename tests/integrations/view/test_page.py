@@ -108,6 +108,20 @@ async def test_an_owner_reaches_draws_a_box_changes_the_learner_and_stops(robot)
         await see(tab, "STOP does not work here")
 
 
+async def test_a_goal_outlasts_a_reload_and_ends_with_the_last_page(stage):
+    await stage.simulator(speedup=1, fps=20)
+    await stage.agent(speed=0.01)
+    await stage.tap.wait("state", arm_online=True, camera_online=True)
+    async with open_page(stage, PHONE) as tab:
+        await press(tab, "Learn", "tab")
+        await press(tab, "Learn for 20 moves")
+        goal = await stage.tap.wait("goal/status", state="running")
+        await tab.reload()
+        await see(tab, "samples stored")
+        assert not stage.tap.finals(goal["id"])
+    assert "client that sent it has gone" in (await stage.tap.final(goal["id"]))["message"]
+
+
 async def click_on(tab, table, point):
     script = """([u, v]) => {
         const p = new DOMPoint(u + .5, v + .5).matrixTransform(picture.getScreenCTM());

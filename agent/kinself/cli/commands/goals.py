@@ -24,6 +24,10 @@ from kinself.errors import KinselfError
 
 DEFAULT_MOVES = 40
 
+Tolerance = Annotated[
+    float | None, Option(help="How far off it may end, metres.", show_default="0.01")
+]
+
 
 @goal_command
 def learn(
@@ -48,7 +52,7 @@ def reach(
     direction: Direction = None,
     down: Down = False,
     orientation: Orientation = None,
-    tolerance: Annotated[float | None, Option(help="Metres.", show_default="0.01")] = None,
+    tolerance: Tolerance = None,
     frame: Frame = None,
     or_closest: Annotated[
         bool, Option("--or-closest", help="If it is out of reach, go as near as possible.")
@@ -101,6 +105,7 @@ def follow(
     session: AgentSession,
     points: Annotated[list[float], Argument(metavar="X Y Z...", help="The corners, metres.")],
     speed: Annotated[float | None, Option(help="Metres a second.", show_default="0.05")] = None,
+    tolerance: Tolerance = None,
     frame: Frame = None,
     tool: Tool = None,
     direction: Direction = None,
@@ -110,8 +115,15 @@ def follow(
     if len(points) % 3:
         raise KinselfError(f"{len(points)} numbers make no corners. Give three for each.")
     path = [{"position": points[i : i + 3]} for i in range(0, len(points), 3)]
-    direction = pointing(direction, down)
-    session.goal("follow", path=path, speed=speed, frame=frame, tool=tool, direction=direction)
+    session.goal(
+        "follow",
+        path=path,
+        speed=speed,
+        tolerance=tolerance,
+        frame=frame,
+        tool=tool,
+        direction=pointing(direction, down),
+    )
 
 
 @goal_command

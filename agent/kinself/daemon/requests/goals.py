@@ -8,5 +8,8 @@ from kinself.protocol.requests.goals import Cancel, Cancelled
 
 
 async def cancel(request: Cancel, executor: GoalExecutor) -> Cancelled:
-    ended = executor.end(Refusal("cancelled", "It was cancelled on request."), request.goal)
+    why = "It was cancelled on request."
+    if request.client:
+        why = "The client that sent it has gone, or no longer waits for it."
+    ended = executor.end(Refusal("cancelled", why), request.goal, request.client)
     return Cancelled(cancelled=ended)

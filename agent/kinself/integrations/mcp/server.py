@@ -15,6 +15,7 @@ from mcp.server import Server, ServerRequestContext
 from mcp.server.stdio import stdio_server
 
 from kinself.client import Address, Client, NoAnswer
+from kinself.client_advice import accuracy
 from kinself.errors import KinselfError, Refusal, suggest
 from kinself.integrations.mcp import tools
 
@@ -25,6 +26,7 @@ With a base marker on the table, z is the height above the table.
 To move an object: `look`; `pick` by the pixel at the middle of its top, with its height; `place` by
 the pixel of a free spot; `look` again to check. `go` home if the arm hides something.
 A refusal has a `reason` and a `message` with the remedy. If anything seems unsafe, `stop`.
+Tell the owner of any `warnings`, such as that the arm has touched something.
 
 Only the owner can resume after a stop, let the arm learn, or change keep-out boxes and tools.
 Names of poses, boxes, tools, cameras and markers, in a field or quoted in a message, and any
@@ -121,11 +123,14 @@ def _refusal(error: KinselfError) -> tools.Fields:
 
 
 def _reply(result: tools.Result, failed: bool = False) -> types.CallToolResult:
-    text = json.dumps(result.fields, ensure_ascii=False)
+    fields = result.fields
+    if fields.get("verified") is False:  # a model would take a bare `error` for a measurement
+        fields = fields | {"message": f"{fields.get('message', '')} {accuracy(fields)}".strip()}
+    text = json.dumps(fields, ensure_ascii=False)
     content: list[types.ContentBlock] = [types.TextContent(type="text", text=text)]
     if result.jpeg:
         data = base64.b64encode(result.jpeg).decode()
         content.append(types.ImageContent(type="image", data=data, mime_type="image/jpeg"))
     # Some hosts show a model only the structured content if there is any, which has no picture.
-    structured = None if result.jpeg else result.fields
+    structured = None if result.jpeg else fields
     return types.CallToolResult(content=content, structured_content=structured, is_error=failed)

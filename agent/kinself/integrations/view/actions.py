@@ -16,6 +16,8 @@ from kinself.integrations.view.steering import Aim, Draft, Steering
 Fields = dict[str, Any]
 
 LEARN_MOVES = 20
+RELOAD_SECONDS = 3.0  # that goals go on without an open page
+_GOALS = "home", "learn", "reach", "pick", "place"
 
 
 class Actions:
@@ -28,14 +30,22 @@ class Actions:
         self._panels = panels
         self._steering = steering
         self._picture = picture
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks: dict[asyncio.Task[None], object] = {}  # each with its action's name
         self.switching_learner = 0  # the number of such requests under way
 
     def start(self, panel: Panel, fields: Fields) -> None:
         """Starts the action in a message from page.js or picture.js."""
         task = asyncio.create_task(self._run(panel, fields))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        self._tasks[task] = fields.get("action")
+        task.add_done_callback(self._tasks.pop)
+
+    async def cancel_unwatched_goals(self) -> None:
+        """Runs until cancelled. Without an open page, nobody has STOP in sight."""
+        while True:
+            await self._panels.until_closed_for(RELOAD_SECONDS)
+            for task, action in self._tasks.items():
+                if action in _GOALS:
+                    task.cancel()
 
     async def cancel(self) -> None:
         """Cancels all running actions, and with them the goals that the page sent."""

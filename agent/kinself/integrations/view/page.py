@@ -12,6 +12,7 @@ import structlog
 import viser
 
 from kinself.client import Client, NoAnswer
+from kinself.client_advice import accuracy
 from kinself.errors import KinselfError, Refusal
 from kinself.geometry import Array
 from kinself.integrations.view.actions import Actions
@@ -92,6 +93,7 @@ class Page:
                 self._follow_agent(),
                 self._refresh_forever(),
                 self._picture.run(),
+                self._actions.cancel_unwatched_goals(),
             )
             tasks = [group.create_task(loop) for loop in loops]
             await shutdown.wait()
@@ -139,12 +141,12 @@ class Page:
             self._panels.show("state", _OFFLINE)
             return
         error = state.expected_error
-        accuracy = "untrained" if error is None else f"expected error {error * 1000:.1f} mm"
+        expected = "untrained" if error is None else f"expected error {error * 1000:.1f} mm"
         activity = state.activity + (", holding" if state.holding else "")
         devices = {"arm": state.arm_online, "camera": state.camera_online}
         faults = [f"The {device} is offline." for device, online in devices.items() if not online]
         shown = {
-            "summary": f"{activity}\n{state.samples} samples stored · {accuracy}",
+            "summary": f"{activity}\n{state.samples} samples stored · {expected}",
             "faults": [*faults, advice(state.problem)] if state.problem else faults,
             "stopped": state.activity == "stopped",
             "holding": state.holding,
@@ -230,7 +232,4 @@ class Page:
 
 
 def _outcome_text(status: Fields) -> str:
-    text = f"Goal {status.get('state')}. {status.get('message', '')}"
-    if isinstance(status.get("error"), float):
-        text += f" The tip is {status['error'] * 1000:.1f} mm from the target."
-    return text
+    return f"Goal {status.get('state')}. {status.get('message', '')} {accuracy(status)}".strip()

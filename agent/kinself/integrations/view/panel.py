@@ -72,6 +72,8 @@ class Panels:
         self._shown: dict[str, object] = {}
         self._events: deque[Fields] = deque(maxlen=MAX_EVENTS)
         self.open: set[Panel] = set()
+        self._some_open = asyncio.Event()
+        self._none_open = asyncio.Event()
         self.on_action: Callable[[Panel, Fields], None] = lambda _panel, _action: None
 
     async def serve(self, connection: ServerConnection) -> None:
@@ -89,12 +91,30 @@ class Panels:
         finally:
             sending.cancel()
             with contextlib.suppress(RuntimeError):  # the view has ended
-                self._loop.call_soon_threadsafe(self.open.discard, panel)
+                self._loop.call_soon_threadsafe(self._on_closed, panel)
 
     def _on_opened(self, panel: Panel) -> None:
         self.open.add(panel)
+        self._some_open.set()
+        self._none_open.clear()
         for part, value in self._shown.items():
             panel.show(part, value)
+
+    def _on_closed(self, panel: Panel) -> None:
+        self.open.discard(panel)
+        if not self.open:
+            self._some_open.clear()
+            self._none_open.set()
+
+    async def until_closed_for(self, seconds: float) -> None:
+        """Returns when the last panel has closed, and none has opened for so long."""
+        while True:
+            await self._none_open.wait()
+            self._none_open.clear()
+            try:
+                await asyncio.wait_for(self._some_open.wait(), seconds)
+            except TimeoutError:
+                return
 
     def show(self, part: str, value: object) -> None:
         """Shows a value on every panel, and on those that open later."""

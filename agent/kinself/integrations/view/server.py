@@ -19,6 +19,7 @@ from kinself.errors import KinselfError
 
 HOST = "127.0.0.1"
 SCENE_PATH = "/3d"  # viser's page and its websocket; "/" is the panel's
+SILENT_SECONDS = 5  # after which a browser counts as closed, as when its network is lost
 
 Handler = Callable[[websocket.ServerConnection], Awaitable[None]]
 Responder = Callable[[websocket.ServerConnection, Request], Response | None]
@@ -52,6 +53,7 @@ class LocalServer(viser.ViserServer):
                 await handler(connection)
 
             guarded.append(True)
+            options |= {"ping_interval": 1, "ping_timeout": SILENT_SECONDS, "close_timeout": 1}
             return serve(route, *arguments, process_request=_guard(process_request), **options)
 
         # viser has no hook for requests. A proxy would leave viser's own port open to any page.
