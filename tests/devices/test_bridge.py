@@ -100,6 +100,32 @@ async def test_the_agents_resume_lifts_only_the_stop_that_it_names(stage, drive)
     assert (await outcome_of(stage, "b"), drive.moves) == ("stopped", 1)
 
 
+async def test_a_stop_outlasts_the_bridge_and_the_broker_until_a_resume(stage, tmp_path):
+    async def restart():
+        await stage.end("arm")
+        stage.broker.kill()
+        await until(lambda: not stage.tap.connection.connected)
+        stage.broker.start()
+        await stage.tap.connection.until_connected()
+        return await start()
+
+    async def start():
+        since = len(stage.tap.received)
+        stage.start("arm", ArmBridge(stage.address, Endless(), stop_file=tmp_path / "a/b").run)
+        return await stage.tap.wait("arm/status", since, online=True)
+
+    await start()
+    await stop(stage)
+    assert "stopped" in await restart()
+    await stage.agent()
+    await stage.tap.wait("state", activity="stopped")
+    since = len(stage.tap.received)
+    await stage.client.resume()
+    await stage.tap.wait("arm/status", since, stopped=None)
+    await stage.end("agent")
+    assert "stopped" not in await restart()
+
+
 async def test_what_the_driver_knows_of_its_motors_is_published(stage, drive):
     drive.temperatures = np.array([61.0])
     drive.warning = "elbow is hot."

@@ -7,12 +7,14 @@ import contextlib
 import uuid
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import structlog
 
 from kinself.description.joints import JointLayout
+from kinself.devices.stop_file import StopFile
 from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.mqtt.stop_channel import StopChannel
@@ -58,11 +60,16 @@ class ArmBridge:
     """Puts an `ArmDriver` on MQTT. While `fault()` gives a reason, the arm is offline.
 
     It holds a stop by itself, until it receives `request/resume` or the agent lifts that very stop.
-    The second way serves where the access list hides requests from the bridge.
+    The second way serves where the access list hides requests from the bridge. With a `stop_file`,
+    the stop outlasts the bridge too.
     """
 
     def __init__(
-        self, address: Address, driver: ArmDriver, fault: Callable[[], str | None] = lambda: None
+        self,
+        address: Address,
+        driver: ArmDriver,
+        fault: Callable[[], str | None] = lambda: None,
+        stop_file: Path | None = None,
     ) -> None:
         self._find_fault = fault
         self._fault: str | None = None
@@ -72,8 +79,9 @@ class ArmBridge:
         self._halt = asyncio.Event()
         self._motion: asyncio.Task[None] | None = None
         self._recent_ids: deque[str] = deque(maxlen=1000)
-        self._latch = StopLatch()
-        self._stop_name: str | None = None
+        self._stop_file = StopFile(stop_file) if stop_file else None
+        self._latch = StopLatch(stopped=bool(self._stop_file and self._stop_file.stopped))
+        self._stop_name = uuid.uuid4().hex if self._latch.stopped else None
         self._ending = False
         self._resume_mark = 0
         self._resume_received = asyncio.Event()
@@ -109,6 +117,8 @@ class ArmBridge:
                     await asyncio.wait([self._motion])
             self._send_status()
             await self.connection.flush()
+            if self._stop_file:
+                await self._stop_file.close()
             for loop in loops:
                 loop.cancel()
 
@@ -160,6 +170,7 @@ class ArmBridge:
     def _on_stop(self, _payload: bytes, _retained: bool) -> None:
         self._halt.set()
         self._stop_name = uuid.uuid4().hex  # new each time, so that no older resume fits it
+        self._save_stop()
         self._send_status()
         self._send_state()
 
@@ -175,7 +186,12 @@ class ArmBridge:
         self._latch.resume(mark)
         if self._stop_name and not self._latch.stopped:
             self._stop_name = None
+            self._save_stop()
             self._send_status()
+
+    def _save_stop(self) -> None:
+        if self._stop_file:
+            self._stop_file.save(self._latch.stopped)
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         if topic == "arm/halt":
