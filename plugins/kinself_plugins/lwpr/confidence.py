@@ -1,11 +1,12 @@
 """The expected error of a prediction, calibrated by cross-validation.
 
-    variance = a · (LWPR's predictive variance) + b · (CURVATURE · Σ_j |∂y/∂x_j| δ_j²)²
+    variance = a · (LWPR's predictive variance) + b · (CURVATURE · ‖δ‖ ‖2c - δ‖)²
 
 LWPR's variance assumes that each linear model is right but for noise. The second term is the error
-of extrapolating it by an offset δ from the nearest sample: along a revolute joint, the second
-derivative of the tip's position is as large as the first. The factors a and b make the sum match
-the held-out residuals.
+of extrapolating it by an offset δ from the nearest sample, with a slope that holds at the centre of
+the nearby samples, which is c away. Along a revolute joint, the second derivative of the tip's
+position is as large as the first, so ‖δ‖² = Σ_j |∂y/∂x_j| δ_j². The factors a and b make the sum
+match the held-out residuals.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from kinself.geometry import Array
+from kinself.geometry import Array, norm
 from kinself_plugins.lwpr import batch_init
 from kinself_plugins.lwpr.regression import Lwpr
 
@@ -23,14 +24,17 @@ FOLDS = 5
 ENOUGH_HELD_OUT = 200  # samples, after which no more folds are run
 MIN_LWPR_SHARE = 0.25  # of the held-out error that is put down to the first term
 FAR_FACTOR = 30  # times the held-out samples' second term: well past this, b returns to 1
+NEAREST = 10  # samples
 CURVATURE = 0.7  # Taylor's ½, and some more for the mixed derivatives
 
 
 def _terms(model: Lwpr, known: KDTree, inputs: Array) -> tuple[Array, Array]:
     """The two terms (B,) without their factors. `known` holds the training inputs."""
     rms_slopes = np.sqrt((model.fields.coefficients[:, 1:] ** 2).sum(axis=2).mean(axis=0))
-    offsets = inputs - known.data[known.query(inputs)[1]]
-    return model.variance(inputs), (CURVATURE * offsets**2 @ rms_slopes) ** 2
+    nearest = known.query(inputs, range(1, 1 + min(NEAREST, known.n)))[1]
+    offsets = (inputs[:, None] - known.data[nearest]) * np.sqrt(rms_slopes)
+    error = CURVATURE * norm(offsets[:, 0]) * norm(2 * offsets.mean(axis=1) - offsets[:, 0])
+    return model.variance(inputs), error**2
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from kinself.learning import Learner, Samples, discovery
 from kinself.learning.validation import ValidatedLearner
 from kinself.offline.log_writer import format_log
 from kinself_plugins.lwpr import LwprLearner
-from tests.support.arms import arm_of, errors, observe, random_body
+from tests.support import planar
+from tests.support.arms import arm_of, errors, observe, random_body, true_tips
 from tests.support.live import run_kinself
 
 
@@ -42,6 +43,20 @@ def test_it_is_accurate_and_sigma_matches_the_error(rng, joints, sliders, count,
     error, expected = errors(*trained(rng, joints, count, sliders, turn_noise=None))
     assert error < limit
     assert 0.5 < expected / error < 2
+
+
+def test_sigma_matches_the_error_one_step_beyond_the_samples():
+    """The margin from boxes rests on it, and that is where the learner steers."""
+    ratios = []
+    for rng in map(np.random.default_rng, range(15)):
+        learner = LwprLearner(arm_of(planar.BODY))
+        samples = observe(planar.BODY, rng.normal([0, 1.2], 0.35, (60, 2)), rng)
+        learner.learn(samples)
+        beyond = samples.joints[[samples.joints.sum(axis=1).argmax()]] + 0.3
+        tip = learner.predict(beyond)
+        error = np.linalg.norm(tip.positions - true_tips(planar.BODY, beyond)[:, :3, 3])
+        ratios.append(error / tip.sigmas[0])
+    assert 0.5 < np.median(ratios) < 1.5
 
 
 def test_sigma_matches_the_error_far_from_the_samples(rng):
