@@ -39,6 +39,7 @@ services:
     secrets: [{source: arm, target: password}]
     devices: ["${SERVO_PORT:-/dev/ttyACM0}"]
     group_add: [dialout]
+    volumes: ["arm-state:/var/lib/kinself"]
 
   camera:
     <<: *program
@@ -67,3 +68,4 @@ secrets:
 
 volumes:
   state:
+  arm-state:
