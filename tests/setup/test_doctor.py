@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from kinself import settings
+from kinself.errors import KinselfError
 from kinself.protocol.camera import Observation
 from kinself.setup import checks, probes
 from kinself.setup.doctor import examine
@@ -83,6 +84,16 @@ def test_a_hot_servo_is_a_warning_and_a_lens_needs_no_calibration(settings_file,
 def test_shape(given, state, words):
     finding = checks.shape(SETTINGS.model_copy(update=given))
     assert finding.state == state and words in finding.found
+
+
+def test_a_missing_mesh_is_named(tmp_path):
+    shape = '<collision><geometry><mesh filename="hand.stl"/></geometry></collision>'
+    joint = '<parent link="foot"/><child link="hand"/><limit lower="-1" upper="1"/>'
+    links = f'<link name="foot"/><link name="hand">{shape}</link>'
+    urdf = tmp_path / "arm.urdf"
+    urdf.write_text(f'<robot>{links}<joint name="j" type="revolute">{joint}</joint></robot>')
+    with pytest.raises(KinselfError, match=r"hand\.stl"):
+        checks.shape(SETTINGS.model_copy(update={"urdf": urdf}))
 
 
 def test_no_broker_is_no_fault_where_none_is_named():

@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from kinself.description.presets import load_preset
+from kinself.description.urdf.geometry import check_shapes
 from kinself.geometry import Array, norm
 from kinself.protocol.camera import Observation
 from kinself.protocol.devices import ArmInfo
@@ -70,6 +71,7 @@ def shape(settings: Settings) -> Finding:
     if settings.preset:
         found = f"The arm has the shape of the {load_preset(settings.preset).name}"
     elif settings.urdf and settings.urdf_shapes:
+        check_shapes(settings.urdf)
         found = f"The arm is described by {settings.urdf.name}"
     elif settings.table and not settings.base_on_table:
         return Finding(
