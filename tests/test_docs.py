@@ -122,3 +122,29 @@ def test_every_geometry_function_is_in_the_python_reference():
     functions = inspect.getmembers(geometry, inspect.isfunction)
     names = [name for name, _ in functions if not name.startswith("_")]
     assert missing(names, read(DOCS / "python.md")) == []
+
+
+def test_every_function_in_the_geometry_reference_exists_with_its_arguments():
+    section = read(DOCS / "python.md").split("## `kinself.geometry`")[1].split("\n## ")[0]
+    listed = re.findall(r"`(\w+)\((.*?)\)`", section)
+    assert listed
+    for name, arguments in listed:
+        assert list(inspect.signature(getattr(geometry, name)).parameters) == arguments.split(", ")
+
+
+def test_every_command_line_in_the_manual_has_its_command_and_flags():
+    text = "\n".join(read(page) for page in PAGES)
+    code = "\n".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL) + re.findall("`(.*?)`", text))
+    lines = re.findall(r"(?m)^kinself ([a-z][^\n#|&;>]*)", code)
+    assert len(lines) > 50
+    root = typer.main.get_command(app)
+    unknown = []
+    for line in lines:
+        words = line.split()
+        command = root
+        while words and hasattr(command, "commands"):
+            command = command.commands.get(words.pop(0))
+        flags = {word.partition("=")[0] for word in words if word.startswith("--")} - {"--help"}
+        if not command or flags - {o for p in command.params for o in p.opts + p.secondary_opts}:
+            unknown.append(line)
+    assert unknown == []

@@ -129,15 +129,3 @@ def compose(a_from_b: Array, b_from_c: Array) -> Array:
     rotation = a_from_b[..., :3, :3]
     position = (rotation @ b_from_c[..., :3, 3:])[..., 0] + a_from_b[..., :3, 3]
     return transform(position, rotation @ b_from_c[..., :3, :3])
-
-
-# The names of the first release, which plugins may use.
-turn_from_rotation = so3_log
-turn_between = rotation_error
-length = norm
-unit = normalize
-
-
-def rotation_from_turn(turns: Array) -> Array:
-    """`so3_exp`, with the first release's name for its argument too."""
-    return so3_exp(turns)

@@ -82,13 +82,11 @@ async def stop(stage):
     return (await until(lambda: stage.tap.all("arm/status", since)[1:]))[0]["stopped"]
 
 
-async def test_it_holds_a_stop_until_a_resume_without_any_agent(stage, drive):
+async def test_it_holds_a_stop_without_any_agent_and_heeds_no_request(stage, drive):
     await stop(stage)
     assert await outcome_of(stage, "a") == "rejected"
-    since = len(stage.tap.received)
     stage.tap.send("request/resume", b"")
-    await stage.tap.wait("arm/status", since, stopped=None)
-    assert (await outcome_of(stage, "b"), drive.moves) == ("stopped", 1)
+    assert (await outcome_of(stage, "b"), drive.moves) == ("rejected", 0)
 
 
 async def test_the_agents_resume_lifts_only_the_stop_that_it_names(stage, drive):

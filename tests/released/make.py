@@ -19,13 +19,13 @@ from pathlib import Path
 import numpy as np
 from kinself.devices.sim.changes import Change
 from kinself.logs.log import format_log
-from surface import LEARNERS, surface
 from tests.support.flawed import FlawedArm
 
 from kinself.cli.app import app
 from tests.support.live import Mosquitto, Stage
 
 DATA = Path(__file__).parent / "data"
+LEARNERS = "screw", "gp", "lwpr", "decomposition", "neighbors"
 CONFIGURATIONS = [[0, 0, 0, 0, 0], [0.5, 0.3, -0.4, 0.2, 1], [-0.8, 0.1, 0.5, -0.6, -1]]
 
 
@@ -109,7 +109,6 @@ def write(name, value):
 
 
 if __name__ == "__main__":
-    write("surface.json", surface())
     write("model-answers.json", model_files())
     with tempfile.TemporaryDirectory() as folder:
         write("state-answers.json", asyncio.run(state_folder(Path(folder))))

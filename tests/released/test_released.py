@@ -15,11 +15,10 @@ import numpy as np
 import pytest
 
 from kinself.cli.app import app
-from tests.released.surface import LEARNERS, surface
 from tests.support.live import until
 
 DATA = Path(__file__).parent / "data"
-SURFACE = json.loads((DATA / "surface.json").read_text())
+LEARNERS = "screw", "gp", "lwpr", "decomposition", "neighbors"
 MODELS = json.loads((DATA / "model-answers.json").read_text())
 STATE = json.loads((DATA / "state-answers.json").read_text())
 
@@ -42,18 +41,6 @@ def includes(now, then):
     if isinstance(then, list):
         return len(now) == len(then) and all(map(includes, now, then))
     return now == then
-
-
-def test_every_public_name_command_and_flag_is_still_there():
-    now = surface()
-    broken = [f"{name} is gone" for name in SURFACE.keys() - now.keys()]
-    for name in SURFACE.keys() & now.keys():
-        then = SURFACE[name]
-        broken += [f"{name} lost {part}" for part in {*then["offers"]} - {*now[name]["offers"]}]
-        broken += [
-            f"{name} needs {part}" for part in {*now[name]["requires"]} - {*then["requires"]}
-        ]
-    assert not broken
 
 
 @pytest.mark.parametrize("name", [*LEARNERS, "screw-urdf", "trig"])

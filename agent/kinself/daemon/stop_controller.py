@@ -110,7 +110,7 @@ class StopController:
         return Response()
 
     async def run(self) -> None:
-        """Lifts the bridge's stop, for a bridge that may not read `request/resume`."""
+        """Lifts the bridge's stop, by its name, whenever the agent's own is lifted."""
         while True:
             await self._bridge_check.wait()
             self._bridge_check.clear()

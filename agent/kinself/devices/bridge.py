@@ -21,7 +21,6 @@ from kinself.mqtt.stop_channel import StopChannel
 from kinself.mqtt.stop_latch import StopLatch
 from kinself.protocol import codec
 from kinself.protocol.devices import ArmCommand, ArmInfo, ArmResult, ArmState, ArmStatus, Outcome
-from kinself.protocol.envelope import Request
 from kinself.protocol.stop import Halt
 from kinself.settings import Address
 
@@ -59,9 +58,8 @@ class ArmDriver(Protocol):
 class ArmBridge:
     """Puts an `ArmDriver` on MQTT. While `fault()` gives a reason, the arm is offline.
 
-    It holds a stop by itself, until it receives `request/resume` or the agent lifts that very stop.
-    The second way serves where the access list hides requests from the bridge. With a `stop_file`,
-    the stop outlasts the bridge too.
+    It holds a stop by itself, until the agent lifts that very stop. With a `stop_file`, the stop
+    outlasts the bridge too.
     """
 
     def __init__(
@@ -83,11 +81,9 @@ class ArmBridge:
         self._latch = StopLatch(stopped=bool(self._stop_file and self._stop_file.stopped))
         self._stop_name = uuid.uuid4().hex if self._latch.stopped else None
         self._ending = False
-        self._resume_mark = 0
-        self._resume_received = asyncio.Event()
         self._channel = StopChannel(
             address,
-            ["arm/command", "arm/halt", "arm/state", "request/resume"],
+            ["arm/command", "arm/halt", "arm/state"],
             self._on_message,
             role="arm",
             will=("arm/status", ArmStatus(online=False)),
@@ -101,7 +97,7 @@ class ArmBridge:
         self.connection.send("arm/info", self._driver.info, retain=True)
         self._send_status()
         async with asyncio.TaskGroup() as group:
-            loops = [group.create_task(self._channel.run()), group.create_task(self._resume())]
+            connecting = group.create_task(self._channel.run())
             try:
                 while not shutdown.is_set():
                     self._report_fault()
@@ -119,8 +115,7 @@ class ArmBridge:
             await self.connection.flush()
             if self._stop_file:
                 await self._stop_file.close()
-            for loop in loops:
-                loop.cancel()
+            connecting.cancel()
 
     def _on_connection_change(self, connected: bool) -> None:
         self._unechoed = None
@@ -174,21 +169,6 @@ class ArmBridge:
         self._send_status()
         self._send_state()
 
-    async def _resume(self) -> None:
-        while True:
-            await self._resume_received.wait()
-            self._resume_received.clear()
-            mark = self._resume_mark
-            await self._channel.catch_up()
-            self._lift(mark)
-
-    def _lift(self, mark: int) -> None:
-        self._latch.resume(mark)
-        if self._stop_name and not self._latch.stopped:
-            self._stop_name = None
-            self._save_stop()
-            self._send_status()
-
     def _save_stop(self) -> None:
         if self._stop_file:
             self._stop_file.save(self._latch.stopped)
@@ -202,18 +182,16 @@ class ArmBridge:
             self._unechoed = 0
         elif topic == "arm/command":
             self._on_command(payload)
-        elif topic == "request/resume":
-            with contextlib.suppress(Refusal):  # the agent refuses the same ones, and says why
-                codec.decode(Request, payload or b"{}")
-                self._resume_mark = self._latch.mark
-                self._resume_received.set()
 
     def _on_halt(self, payload: bytes) -> None:
         halt = codec.decode_or_default(Halt, payload)
         if halt.resume is None:
             self._halt.set()
         elif halt.resume == self._stop_name:
-            self._lift(self._latch.stops)
+            self._latch.resume(self._latch.stops)
+            self._stop_name = None
+            self._save_stop()
+            self._send_status()
 
     def _on_command(self, payload: bytes) -> None:
         command_id = None

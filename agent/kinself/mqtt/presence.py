@@ -15,7 +15,7 @@ from kinself.protocol.envelope import Request, Response
 from kinself.settings import Address
 
 ANSWER_SECONDS = 3.0
-_VERB = "pose/list"  # every release answers it, and without its learner
+_VERB = "pose/list"  # the agent answers it without its learner
 
 
 class AgentProbe:

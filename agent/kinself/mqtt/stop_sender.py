@@ -87,9 +87,7 @@ class _Confirmations:
         elif topic == "response/stop":
             self._agent |= fields.get("id") == self._stop_id
         elif self.delivered and not retained:
-            if topic == "state":  # all that an agent of an older release says
-                self._agent |= fields.get("activity") == "stopped"
-            elif topic == "arm/status":
+            if topic == "arm/status":
                 self._bridge |= bool(fields.get("stopped"))
             elif topic == "arm/state":
                 self._moving = bool(fields.get("moving"))

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, ValidationError, WrapValidator, model_validator
 
-from kinself.protocol.added import Added
 from kinself.protocol.envelope import Request, Response
 from kinself.protocol.values import (
     FARTHEST_METRES,
@@ -45,6 +44,15 @@ def _clockwise(corners: tuple[tuple[float, float], ...]) -> tuple[tuple[float, f
     return corners
 
 
+def _or_absent(value: Any, validate: Callable[[Any], Any]) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        return None
+
+
+T = TypeVar("T")
+_IfSound = Annotated[T | None, WrapValidator(_or_absent)]  # the poses serve without these fields
 _Corners = Annotated[tuple[Pixel, Pixel, Pixel, Pixel], AfterValidator(_clockwise)]
 _Side = Annotated[float, Field(strict=True, ge=1e-4, le=MAX_MARKER_SIDE)]
 _Extent = Annotated[int, Field(ge=1, le=100_000)]
@@ -79,8 +87,8 @@ class Marker(LenientMessage):
     id: Id
     position: Position
     orientation: Orientation | None = None
-    corners: Added[_Corners] = None  # clockwise from its top left
-    side: Added[_Side] = None  # of the black square, in metres
+    corners: _IfSound[_Corners] = None  # clockwise from its top left
+    side: _IfSound[_Side] = None  # of the black square, in metres
 
     @model_validator(mode="after")
     def _in_metres(self) -> Self:
@@ -93,9 +101,9 @@ class Observation(LenientMessage):
     """One frame. With `size` and no `lens`, the camera is not calibrated."""
 
     age: Annotated[float, Field(strict=True, ge=0, le=1e6)] | None = None
-    size: Added[Size] = None
-    lens: Added[Lens] = None
-    resting: Added[Flag] = None  # the camera sends few frames until a goal or a request wakes it
+    size: _IfSound[Size] = None
+    lens: _IfSound[Lens] = None
+    resting: Flag | None = None  # the camera sends few frames until a goal or a request wakes it
     markers: Annotated[list[Marker], Field(max_length=256, fail_fast=True)]
 
 

@@ -8,7 +8,6 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from kinself.protocol.added import Added
 from kinself.protocol.values import (
     FARTHEST_METRES,
     MAX_JOINTS,
@@ -57,7 +56,7 @@ class ArmInfo(LenientMessage):
 
     joints: Annotated[list[JointInfo], Field(max_length=2 * MAX_JOINTS, fail_fast=True)]
     home: Joints
-    rest: Added[Joints] = None  # where the bridge switches the torque off
+    rest: Joints | None = None  # where the bridge switches the torque off
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -69,7 +68,7 @@ class ArmInfo(LenientMessage):
         if problem := self.objection(self.home):
             raise ValueError(f"home: {problem}")
         if self.rest and len(self.rest) != len(self.joints):
-            object.__setattr__(self, "rest", None)  # an older bridge's own field of that name
+            raise ValueError(f"rest: {self.objection(self.rest)}")
         return self
 
     def objection(self, values: list[float]) -> str | None:
@@ -99,8 +98,8 @@ class ArmStatus(LenientMessage):
 
     online: Flag
     message: str | None = None  # why it is offline
-    latches: Added[Flag] = None  # after a stop, this bridge refuses commands until a resume
-    stopped: Added[Id] = None  # its name for the stop that it holds now
+    latches: Flag | None = None  # after a stop, this bridge refuses commands until a resume
+    stopped: Id | None = None  # its name for the stop that it holds now
 
 
 class ArmState(LenientMessage):
@@ -108,9 +107,9 @@ class ArmState(LenientMessage):
 
     joints: Joints
     moving: Flag = False
-    temperatures: Added[Joints] = None  # of the motors, in °C
-    warning: Added[str] = None  # a lasting fault that does not keep the arm from moving
-    gripping: Added[Flag] = None  # the jaws press on something
+    temperatures: Joints | None = None  # of the motors, in °C
+    warning: str | None = None  # a lasting fault that does not keep the arm from moving
+    gripping: Flag | None = None  # the jaws press on something
 
 
 class ArmCommand(LenientMessage):
@@ -135,6 +134,6 @@ class ArmResult(LenientMessage):
     id: Id
     outcome: Outcome
     joints: Joints | None = None
-    tracking_error: Added[Joints] = None  # how far each joint strayed from the path, at most
-    gripping: Added[Flag] = None
+    tracking_error: Joints | None = None  # how far each joint strayed from the path, at most
+    gripping: Flag | None = None
     message: str | None = None

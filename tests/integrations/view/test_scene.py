@@ -37,7 +37,7 @@ def test_a_capsules_mesh_faces_outwards_and_has_its_volume(start, end, radius):
 
 
 def test_a_link_is_drawn_where_and_as_thick_as_the_camera_sees_it():
-    scene = {"outline": [[0, 0, 0.5], [0.1, 0.1, 0.5]], "link_radius": 0.02}
+    scene = {"capsules": [{"start": [0, 0, 0.5], "end": [0.1, 0.1, 0.5], "radius": 0.02}]}
     [line] = Projector(ABOVE).scene(scene, [], np.zeros((0, 3)))
     assert (line["points"][0], line["points"][-1], line["width"]) == ([320, 240], [420, 140], 40)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations, pairwise, product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ class Projector:
 
     def scene(self, scene: Fields, boxes: Sequence[Fields], path: Array) -> list[Fields]:
         """The arm's shapes, a cross at its marker and at each tool, the boxes and the path."""
-        capsules = capsules_of(scene)
+        capsules = scene.get("capsules", [])
         axes = _subdivide([(capsule["start"], capsule["end"]) for capsule in capsules])
         poses = [*scene.get("tools", []), *([scene["tip"]] if "tip" in scene else [])]
         half_axes = CROSS_METRES * np.eye(3)
@@ -82,17 +82,6 @@ class Projector:
             *self.lines("spot", [top + ring, on_table + ring]),
             *self.lines("spot", [[top, on_table]]),
         ]
-
-
-def capsules_of(scene: Fields) -> list[Fields]:
-    """The described shapes, or from an older agent its outline at the planned thickness."""
-    if "capsules" in scene:
-        return list(scene["capsules"])
-    outline = scene.get("outline", [])
-    return [
-        {"start": start, "end": end, "radius": scene["link_radius"], "part": "link"}
-        for start, end in pairwise(outline)
-    ]
 
 
 def _subdivide(segments: ArrayLike) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 import viser
 
 from kinself.geometry import Array, norm, rotation_with_z
-from kinself.integrations.view.overlay import capsules_of
 from kinself.protocol.values import CAMERA
 
 Fields = dict[str, Any]
@@ -103,7 +102,7 @@ class SceneView:
             self._scene.set_up_direction("-y" if on_camera else "+z")
             self._grid.visible = not on_camera
         outline = np.reshape(scene["outline"], (-1, 3))
-        if self._is_new("capsules", capsules := capsules_of(scene)):
+        if self._is_new("capsules", capsules := scene.get("capsules", [])):
             self._show_capsules(capsules)
         if self._is_new("tip", tip := scene.get("tip")):
             self._tip.visible = tip is not None

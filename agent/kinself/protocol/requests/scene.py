@@ -42,7 +42,6 @@ class Scene(Response):
     """All in the base frame."""
 
     base: str | None = None
-    link_radius: float | None = None
     joints: list[float] | None = None
     tip: Pose | None = None
     outline: list[tuple[float, float, float]] | None = None
