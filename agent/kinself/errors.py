@@ -11,6 +11,10 @@ class KinselfError(Exception):
     """Something that the user can put right."""
 
 
+class BadOption(KinselfError):
+    """An option that its learner does not take."""
+
+
 class Refusal(KinselfError):
     """A goal or request that did not succeed, with its `reason` code from the protocol."""
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import codecs
+import contextlib
+import json
 import os
 import re
 import tempfile
@@ -13,12 +14,6 @@ from typing import Any
 from kinself.errors import KinselfError
 
 _LONG_KEY = re.compile(r"""(\.[ \t]*[\w"'-]+[ \t]*){50}""")  # tomllib's memory is quadratic in it
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def read_text(path: Path, limit_mib: int, *, any_code_page: bool = False) -> str:
@@ -37,7 +32,7 @@ def read_text(path: Path, limit_mib: int, *, any_code_page: bool = False) -> str
             f"{path} is larger than the limit of {limit_mib} MiB. Use a smaller one."
         )
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(json.detect_encoding(data))  # UTF-8, 16 or 32, marked or not
     except UnicodeDecodeError as error:
         if not any_code_page:
             line = data[: error.start].count(b"\n") + 1
@@ -46,17 +41,6 @@ def read_text(path: Path, limit_mib: int, *, any_code_page: bool = False) -> str
             ) from None
         text = data.decode("latin-1")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    even = data[0:400:2].count(0)
-    odd = data[1:400:2].count(0)
-    if max(even, odd) > len(data[:400]) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -72,18 +56,24 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Replaces the file whole or not at all."""
+    write_bytes(path, text.encode())
+
+
+def write_bytes(path: Path, data: bytes, *, private: bool = False) -> None:
+    """Replaces the file whole or not at all, and keeps its permissions unless it is `private`."""
     try:
         if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
-            path.write_text(text, encoding="utf-8")
+            path.write_bytes(data)
             return
         target = path.resolve()
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".kinself-") as folder:
             draft = Path(folder, "draft")
-            with draft.open("w", encoding="utf-8", newline="") as file:
-                file.write(text)
+            with draft.open("wb") as file:
+                file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
+            with contextlib.suppress(OSError):  # a new file, or a disk without permissions
+                draft.chmod(0o600 if private else target.stat().st_mode)
             draft.replace(target)
     except OSError as error:
         raise KinselfError(

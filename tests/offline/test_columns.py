@@ -93,9 +93,10 @@ def test_one_orientation_in_many_forms(read, headings, values, orientation):
 
 @settings(max_examples=40)
 @given(st.permutations("xyz"), st.booleans(), st.lists(st.floats(-3, 3), min_size=3, max_size=3))
-def test_euler_angles_agree_with_scipy(axes, moving, angles):
+def test_euler_angles_are_about_x_y_and_z_whatever_the_sequence(axes, moving, angles):
     sequence = "".join(axes).upper() if moving else "".join(axes)
     expected = Rotation.from_euler(sequence, [angles["xyz".index(axis)] for axis in axes])
+    assert np.isnan(rotation_from_euler(np.array([[0, np.nan, 0]]), sequence)).all()
     assert np.allclose(rotation_from_euler(np.array([angles]), sequence), expected.as_matrix())
 
 

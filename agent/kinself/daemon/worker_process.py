@@ -21,9 +21,10 @@ _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THR
 class WorkerFault(Exception):
     """The learner raised, hung, exited or broke its contract. The worker is of no further use."""
 
-    def __init__(self, message: str, *, killed: bool = False) -> None:
+    def __init__(self, message: str, *, killed: bool = False, bad_option: bool = False) -> None:
         super().__init__(message)
         self.killed = killed
+        self.bad_option = bad_option
 
 
 class WorkerProcess:
@@ -79,8 +80,8 @@ class WorkerProcess:
             raise WorkerFault(f"its process ended with the code {code}", killed=killed) from None
         if kind == "refusal":
             raise Refusal(value[0], value[1], **value[2])
-        if kind == "fault":
-            raise WorkerFault(value)
+        if kind != "value":
+            raise WorkerFault(value, bad_option=kind == "bad_option")
         return value
 
     async def close(self) -> None:

@@ -58,10 +58,13 @@ def rotation_from_euler(angles: Array, sequence: str) -> Array:
     With three different axes, the angles (k, 3) are those about x, y and z, whatever the sequence.
     With a repeated axis they are in the order of the sequence.
     """
-    axes = ["xyz".index(letter) for letter in sequence.lower()]
-    ordered = angles[:, axes] if len(set(axes)) == 3 else angles
-    first, second, third = so3_exp(ordered.T[..., None] * np.eye(3)[axes][:, None])
-    return np.asarray(first @ second @ third if sequence.isupper() else third @ second @ first)
+    from scipy.spatial.transform import Rotation  # slow to import, and few logs need it
+
+    if len(set(sequence)) == 3:
+        angles = angles[:, ["xyz".index(letter) for letter in sequence.lower()]]
+    rotations = Rotation.from_euler(sequence, np.nan_to_num(angles)).as_matrix()
+    rotations[np.isnan(angles).any(axis=1)] = np.nan
+    return rotations
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,13 +44,14 @@ def require_in_reach(solution: IkSolution, task: Task, slack: float = 0.0) -> No
         require_confidence(solution, task)
     shortfall = f"{solution.error * 1000:,.0f} mm"
     advice = 'Choose a nearer target, or set "or_closest".'
-    if norm(task.position) > FARTHEST_METRES:
+    if wrong_unit := bool(norm(task.position) > FARTHEST_METRES):
         advice = "Positions are in metres. Is this one in millimetres?"
     elif task.has_angle:
         shortfall += f" and {np.degrees(solution.angle_error):.0f}°"
         advice = "Choose another target, or ask less of the orientation."
     message = f"The arm cannot get closer than {shortfall}. {advice}"
-    raise Refusal("unreachable", message, closest=solution.position, error=solution.error)
+    details = {"closest": solution.position, "error": solution.error, "wrong_unit": wrong_unit}
+    raise Refusal("unreachable", message, **details)
 
 
 def require_outside(boxes: Iterable[Aabb], position: Array) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from kinself.errors import KinselfError, Refusal
+from kinself.errors import BadOption, KinselfError, Refusal
 from kinself.learning import discovery
 from kinself.planning.api import PlanningApi
 from kinself.store import integrity
@@ -47,7 +47,7 @@ class WorkerServer(StartupApi):
             message = f"Cannot read the store ({error}). Check the disk, and try again."
             return ipc.pack(["refusal", ["storage", message, {}]])
         except KinselfError as error:
-            return ipc.pack(["fault", str(error)])
+            return ipc.pack(["bad_option" if isinstance(error, BadOption) else "fault", str(error)])
         except (Exception, SystemExit) as error:
             traceback.print_exc()
             return ipc.pack(["fault", f"it raised {error!r}"[:500]])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +12,7 @@ from kinself.cli.session import AgentSession, Fields, agent_command, goal_comman
 from kinself.cli.target_flags import OptionalXyz, Pixel
 from kinself.client import Client
 from kinself.errors import KinselfError
+from kinself.files import write_bytes
 
 Marker = Annotated[str | None, Option(metavar="ID", help="In place of X Y Z: a marker there.")]
 Yaw = Annotated[
@@ -81,19 +81,10 @@ def snapshot(
         raise KinselfError(f"A snapshot is a JPEG, so {file} must end in .jpg.")
 
     async def work(client: Client) -> Fields:
-        _write_private(file, await client.snapshot(camera))
+        write_bytes(file, await client.snapshot(camera), private=True)  # it shows a home
         return {"file": str(file)}
 
     session.run(work, lambda _: f"Wrote {file}.")
-
-
-def _write_private(file: Path, content: bytes) -> None:
-    """It shows a home, so other users of this computer may not read it."""
-    try:
-        with open(file, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as stream:
-            stream.write(content)
-    except OSError as error:
-        raise KinselfError(f"Cannot write {file}: {error.strerror}. Name another file.") from None
 
 
 def register(app: Typer) -> None:

@@ -21,7 +21,6 @@ from kinself.protocol.values import FARTHEST_METRES, MAX_JOINTS
 MAX_MIB = 4
 MAX_DEPTH = 50  # of elements within elements
 MOVING = ("revolute", "continuous", "prismatic")
-_DECLARATION = re.compile(r"\A\s*<\?xml[^>]*\?>")
 _SUBSTITUTION = re.compile(r"\$\{|\$\((?!find )")  # $(find …) only locates meshes
 _DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
@@ -73,9 +72,7 @@ def read_urdf(path: Path, tip_link: str | None = None, joints: int | None = None
 
 def parse_xml(text: str) -> Element:
     try:
-        # The text is decoded already, so the encoding that it declares no longer holds.
-        plain = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text)
-        robot: Element = fromstring(plain)
+        robot: Element = fromstring(text.lstrip())  # for text, a declared encoding is ignored
     except DefusedXmlException:
         raise UrdfError("it defines XML entities, which a URDF never needs. Remove them.") from None
     except ParseError as error:

@@ -59,7 +59,7 @@ def move_joints(text: str, changes: Mapping[str, tuple[Array, float]], note: str
         for joint in parse_xml(text).findall("joint")
         if joint.get("name") in changes
     }
-    document = parseString(re.sub(r"\A\s*<\?xml[^>]*\?>", "", text))
+    document = parseString(text.lstrip())
     robot = document.documentElement
     assert robot
     for joint in _children(robot, "joint"):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kinself.errors import KinselfError
+from kinself.files import write_bytes
 
 Image = NDArray[np.uint8]  # grey, or blue, green and red
 Quad = list[complex]  # a marker's four corners as x + iy, clockwise from its top left
@@ -76,12 +77,3 @@ def write_image(path: Path, image: Image) -> None:
     if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
         raise KinselfError(f"Cannot write {path}: end its name with .png or .jpg.")
     write_bytes(path, cv2.imencode(path.suffix, image)[1].tobytes())
-
-
-def write_bytes(path: Path, data: bytes) -> None:
-    try:
-        path.write_bytes(data)
-    except OSError as error:
-        raise KinselfError(
-            f"Cannot write {path}: {error.strerror}. Choose another place."
-        ) from None

@@ -24,7 +24,6 @@ from kinself.perception.intrinsics import CameraIntrinsics
 
 MAX_ARRAY_BYTES = 2000  # in an NPZ file: a larger array is no part of the lens
 MAX_ARRAYS = 1000
-_FOCUS = "kinself_focus"
 
 
 def read_lens(path: Path | None, warn: Callable[[str], object] | None = None) -> CameraIntrinsics:
@@ -54,10 +53,10 @@ def read_lens(path: Path | None, warn: Callable[[str], object] | None = None) ->
 
 def read_focus(path: Path) -> int | None:
     """The focus at which `kinself calibrate` made the file, which `read_lens` has accepted."""
-    if path.suffix.lower() == ".npz":
-        return None
-    noted = re.search(rf"(?m)^{_FOCUS}: *(\d{{1,4}})\s*$", read_text(path, 1, any_code_page=True))
-    return int(noted[1]) if noted else None
+    match _fields(path):
+        case [{"kinself_focus": str(focus)}] if focus.isdecimal() and len(focus) <= 4:
+            return int(focus)
+    return None
 
 
 def write_lens(
@@ -82,7 +81,7 @@ def write_lens(
         "projection_matrix": matrix(lens.matrix @ np.eye(3, 4)),
     }
     if focus is not None:
-        fields[_FOCUS] = focus
+        fields["kinself_focus"] = focus
     table = yaml.safe_dump(fields, sort_keys=False, default_flow_style=None)
     earlier = path.with_name(f"{path.name}.old") if path.is_file() else None
     if earlier:

@@ -14,9 +14,10 @@ from matplotlib.path import Path as Outline
 
 from kinself.devices.camera import charuco
 from kinself.devices.camera.dictionaries import marker_cells
-from kinself.devices.camera.images import Image, write_bytes
+from kinself.devices.camera.images import Image
 from kinself.devices.camera.options import CameraOptions
 from kinself.errors import KinselfError, suggest
+from kinself.files import write_bytes
 
 PAPERS = {"a4": (210.0, 297.0), "letter": (215.9, 279.4)}
 MM_PER_INCH = 25.4

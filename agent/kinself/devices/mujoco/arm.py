@@ -43,6 +43,7 @@ class MujocoArm:
     """
 
     has_encoders = True
+    temperatures = warning = tracking_error = gripping = None
 
     def __init__(self, world: World, speedup: float = 1) -> None:
         self.info = world.info

@@ -27,7 +27,8 @@ def cartesian_path(
 ) -> Array:
     """From the configuration `start`. `first` is the place of `corners[0]` in the goal's path."""
     if any(norm(corner.position) > FARTHEST_METRES for corner in corners):
-        raise Refusal("unreachable", "Positions are in metres. Is this path in millimetres?")
+        message = "Positions are in metres. Is this path in millimetres?"
+        raise Refusal("unreachable", message, wrong_unit=True)
     length = norm(np.diff(np.reshape([c.position for c in corners], (-1, 3)), axis=0)).sum()
     if length > MAX_METRES:
         message = f"The path is {length:.2f} m long, and the limit is {MAX_METRES} m."
