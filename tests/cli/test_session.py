@@ -48,7 +48,7 @@ async def test_the_status_tells_the_present_bodys_samples_from_the_rest(stage, c
 
 
 async def test_an_agent_that_only_a_retained_message_vouches_for_gets_no_goal(stage, monkeypatch):
-    monkeypatch.setattr("kinself.client._ECHO_SECONDS", 0.2)
+    monkeypatch.setattr("kinself.client.core._ECHO_SECONDS", 0.2)
     announce(stage)
     await stage.tap.wait("status", online=True)
     async with Client(stage.address) as client:

@@ -18,7 +18,7 @@ from tests.support.live import KINSELF, Tap, run_kinself, until
 
 @pytest.fixture(autouse=True)
 def _patient(monkeypatch):
-    monkeypatch.setattr("kinself.client._PRESENCE_SECONDS", 60)
+    monkeypatch.setattr("kinself.client.core._PRESENCE_SECONDS", 60)
 
 
 async def refusal_of(address):

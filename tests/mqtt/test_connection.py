@@ -122,7 +122,7 @@ async def test_held_messages_are_bounded():
 
 
 async def test_a_client_says_that_there_is_no_broker(monkeypatch):
-    monkeypatch.setattr("kinself.client._PRESENCE_SECONDS", 0.2)
+    monkeypatch.setattr("kinself.client.core._PRESENCE_SECONDS", 0.2)
     with pytest.raises(NoAnswer, match=r"No broker at mqtt://127\.0\.0\.1"):
         async with Client(f"mqtt://127.0.0.1:{free_port()}"):
             pass

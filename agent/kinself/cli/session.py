@@ -18,7 +18,7 @@ from typer.models import OptionInfo
 from kinself import settings
 from kinself.cli.common import Broker, Config, Json, RobotName
 from kinself.client import Client, NoAnswer
-from kinself.client_advice import accuracy, rephrase
+from kinself.client.advice import accuracy, rephrase
 from kinself.errors import KinselfError, Refusal
 from kinself.mqtt.stop_sender import CUT_POWER
 from kinself.protocol.agent import GoalStatus

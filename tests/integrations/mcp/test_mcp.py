@@ -154,7 +154,7 @@ async def test_a_mistake_moves_nothing_and_a_cancelled_call_halts_the_arm(table)
 
 
 async def test_it_starts_without_a_broker_and_offers_just_these_tools(monkeypatch):
-    monkeypatch.setattr("kinself.client._PRESENCE_SECONDS", 0.1)
+    monkeypatch.setattr("kinself.client.core._PRESENCE_SECONDS", 0.1)
     async with in_process(Address(broker=f"mqtt://127.0.0.1:{free_port()}")) as model:
         tools = (await model.list_tools()).tools
         names = "status look locate reach pick place go grip stop"

@@ -12,7 +12,7 @@ import structlog
 import viser
 
 from kinself.client import Client, NoAnswer
-from kinself.client_advice import accuracy
+from kinself.client.advice import accuracy
 from kinself.errors import KinselfError, Refusal
 from kinself.geometry import Array
 from kinself.integrations.view.actions import Actions

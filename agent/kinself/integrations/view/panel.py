@@ -13,7 +13,7 @@ from typing import Any
 from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
-from kinself.client_advice import rephrase
+from kinself.client.advice import rephrase
 from kinself.errors import Refusal
 from kinself.protocol import codec
 

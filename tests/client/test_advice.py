@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kinself.client_advice import accuracy, rephrase
+from kinself.client.advice import accuracy, rephrase
 
 WORDS = {"or_closest": "--or-closest", "height": "--height", "tool/touch": "`kinself tool touch`"}
 

@@ -45,7 +45,7 @@ async def test_a_snapshot_is_fresh_and_of_the_camera_that_was_named(stage, camer
 )
 async def test_a_missing_picture_is_explained(stage, camera, monkeypatch, name, answer, said):
     if answer is None:
-        monkeypatch.setattr("kinself.client_snapshots.ANSWER_SECONDS", 0.1)
+        monkeypatch.setattr("kinself.client.snapshots.ANSWER_SECONDS", 0.1)
     camera[name] = answer
     with pytest.raises(Refusal, match=said):
         await stage.client.snapshot(name)

@@ -1,12 +1,4 @@
-"""A typed asyncio client.
-
-async with Client("mqtt://127.0.0.1:1883", "arm") as arm:
-    await arm.learn(moves=40)
-    await arm.reach([0.1, 0.0, 0.5])
-
-Whatever does not succeed raises `Refusal`, with the protocol's `reason` and a `message`.
-For a password or certificates, pass an `Address` in place of the broker and the robot.
-"""
+"""The client's connection: it sends goals and requests, and waits for their answers."""
 
 from __future__ import annotations
 
@@ -18,8 +10,8 @@ from typing import Any, Self
 
 from pydantic import ValidationError
 
-from kinself.client_methods import Progress, ProtocolMethods
-from kinself.client_snapshots import Snapshots
+from kinself.client.methods import Progress, ProtocolMethods
+from kinself.client.snapshots import Snapshots
 from kinself.errors import KinselfError, Refusal
 from kinself.mqtt.stop_sender import StopReceipt, send_stop
 from kinself.mqtt.threaded_connection import ThreadedConnection
@@ -29,8 +21,6 @@ from kinself.protocol.envelope import Request
 from kinself.protocol.requests import VERBS
 from kinself.protocol.requests.goals import Cancel
 from kinself.settings import DEFAULT_BROKER, Address
-
-__all__ = ["Address", "Client", "NoAnswer", "Refusal"]
 
 Message = tuple[str, dict[str, Any]]
 
