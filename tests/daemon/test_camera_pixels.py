@@ -10,6 +10,7 @@ from kinself.daemon import frame_history, observations
 from kinself.daemon.observations import ObservationBuffer
 from kinself.errors import Refusal
 from kinself.geometry import invert
+from kinself.perception.corners import CameraCalibration
 from kinself.perception.frames import FrameResolver
 from kinself.protocol.codec import encode
 from tests.support.corners import BASE_FROM_CAMERA, LENS, looking, observation_of, pose
@@ -99,24 +100,40 @@ def test_a_known_height_places_a_marker_whose_size_is_wrong(cameras, show):
     assert cameras.locator.marker_at_height("4", 0.04) is None
 
 
-async def tip_seen(cameras, frames, clock):
-    return frames.resolve(*await cameras.look(clock() - 0.45)).tip
+def test_a_marker_outlasts_a_dropout_but_not_its_removal(cameras, show):
+    show(BASE | CUBE)
+    show(BASE, 1)
+    assert_allclose(cameras.locator.base_from("3"), CUBE["3"], atol=1e-6)
+    show(BASE, 10)
+    assert list(cameras.locator.in_base_frame()) == ["0"]
+    assert cameras.locator.marker_at_height("3", 0.04) is None
+    with pytest.raises(Refusal, match="'3' is not in view"):
+        cameras.locator.base_from("3")
 
 
-async def test_a_hidden_base_marker_is_remembered_for_one_move(cameras, frames, show, clock):
-    show(BASE | HAND)
-    show(HAND, 30)
-    assert_allclose(await tip_seen(cameras, frames, clock), HAND["7"], atol=1e-5)
-    show(HAND, 100)
-    assert await tip_seen(cameras, frames, clock) is None
+@pytest.mark.parametrize("returns", [True, False])
+async def test_a_goal_waits_for_a_new_sight_of_its_marker(cameras, show, returns):
+    show(BASE | CUBE)
+    refreshing = asyncio.create_task(cameras.refresh("3"))
+    for markers in [BASE] * 4 + [BASE | CUBE if returns else BASE] * 10:
+        for _ in range(5):
+            await asyncio.sleep(0)
+        show(markers, 1)
+    if returns:
+        await refreshing
+    else:
+        with pytest.raises(Refusal, match="'3' is not in view"):
+            await refreshing
 
 
-async def test_another_marker_tells_whether_the_camera_has_moved(cameras, frames, show, clock):
-    show(BASE | HAND | CUBE)
-    show(HAND | CUBE, 130)
-    assert_allclose(await tip_seen(cameras, frames, clock), HAND["7"], atol=1e-5)
-    show(HAND | CUBE, camera=BUMPED)
-    assert await tip_seen(cameras, frames, clock) is None
+def test_nothing_is_placed_through_a_lens_that_is_no_longer_known(cameras, frames, show):
+    frames.calibrations = [
+        CameraCalibration(camera="webcam", size=(1920, 1080), reported=None, lens=LENS.message)
+    ]
+    show(BASE | CUBE | HAND, calibrated=False)
+    assert cameras.locator.hand_since(0) is None
+    with pytest.raises(Refusal, match="measures the lens again"):
+        cameras.locator.base_from("3")
 
 
 async def test_corners_at_rest_end_a_look_early_and_moving_ones_do_not(

@@ -1,7 +1,7 @@
 """Every refusal of the gate, without a broker."""
 
 from types import SimpleNamespace
-from unittest.mock import Mock
+from unittest.mock import AsyncMock, Mock
 
 import numpy as np
 import pytest
@@ -33,7 +33,7 @@ class Bench:
         self.reads(0)
         self.plan([0, 0.5])
         scene = SimpleNamespace(current=Scene(revision=3))
-        self.gate = SafetyGate(self.channel, self.latch, self.arm, scene, 0.5)
+        self.gate = SafetyGate(self.channel, self.latch, self.arm, scene, 0.5, AsyncMock())
 
     def says(self, topic, message):
         self.arm.on_message(f"arm/{topic}", encode(message), False)

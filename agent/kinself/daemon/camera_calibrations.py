@@ -7,12 +7,10 @@ import contextlib
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.errors import Refusal
-from kinself.perception.corners import CameraCalibration, superseding
+from kinself.perception.corners import MEASURED_FOCAL, CameraCalibration, superseding
 from kinself.perception.frames import FrameResolver, Images
 from kinself.store.store import Store
 from kinself.worker.api import WorkerClient
-
-MEASURED_FOCAL = 0.01  # a focal length this sure counts as measured
 
 
 class CameraCalibrations:

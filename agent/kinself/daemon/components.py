@@ -7,8 +7,10 @@ from collections.abc import Callable
 from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
+from kinself.daemon.base_watch import BaseWatch
 from kinself.daemon.goal_executor import GoalExecutor
 from kinself.daemon.goal_history import GoalHistory
+from kinself.daemon.misplaced_boxes import MisplacedBoxes
 from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.recorder import SampleRecorder
@@ -22,6 +24,7 @@ from kinself.description.urdf.parser import MAX_MIB
 from kinself.files import read_text
 from kinself.mqtt.stop_channel import StopChannel
 from kinself.mqtt.stop_latch import StopLatch
+from kinself.perception.base_frame import BaseFrame
 from kinself.protocol.agent import State
 from kinself.protocol.devices import ArmInfo
 from kinself.settings import Settings
@@ -59,15 +62,35 @@ class Components:
         self.publisher = StatusPublisher(connection, state)
         self.storage = AsyncStore(store, self.publisher)
         self.arm = ArmProxy(self.publisher, on_arm_info)
-        self.cameras = ObservationBuffer(frames, self.publisher)
+        self.cameras = ObservationBuffer(
+            frames, self.publisher, BaseFrame(frames, store.base_frame())
+        )
         self.scene = PlanningScene(store, self.storage, self.publisher)
         self.worker = WorkerSupervisor(
             settings, choice, self.storage, self.publisher, self.background, self.scene
         )
-        self.gate = SafetyGate(channel, latch, self.arm, self.scene, settings.speed)
+        misplaced = MisplacedBoxes(store, self.scene, self.storage, self.publisher, self.background)
+        if not self.cameras.base.active:
+            self.publisher.listeners.append(misplaced.on_event)
+        self.base_watch = BaseWatch(
+            self.cameras,
+            self.arm,
+            self.worker,
+            self.scene,
+            self.storage,
+            self.publisher,
+            misplaced,
+            settings.settle,
+        )
+        self.cameras.check_base = self.base_watch.check
+        self.background.start(self.base_watch.run())
+        self.gate = SafetyGate(
+            channel, latch, self.arm, self.scene, settings.speed, self.base_watch.need
+        )
         recorder = SampleRecorder(
             self.cameras,
             frames,
+            self.base_watch,
             self.storage,
             self.worker,
             self.publisher,

@@ -6,10 +6,10 @@ import time
 from collections import OrderedDict, deque
 
 from kinself.perception.camera_frame import CameraFrame
-from kinself.perception.frames import FrameResolver
-from kinself.protocol.values import CAMERA
 
 RECENT_SECONDS = 6.0
+DROPOUT_SECONDS = 0.5  # a marker that its camera has missed for longer is not in view
+PLACED_SECONDS = 0.75  # from one test of a camera's place to the next, and a little more
 BUFFERED_FRAMES = 256
 REMEMBERED_CAMERAS = 32
 REMEMBERED_MARKERS = 1000
@@ -18,33 +18,61 @@ REMEMBERED_MARKERS = 1000
 class FrameHistory:
     """The latest frames, and the newest of each camera and of each marker. All are bounded."""
 
-    def __init__(self, frames: FrameResolver) -> None:
-        self._frames = frames
+    def __init__(self, base: str) -> None:
+        self._base = base
         self.recent: deque[CameraFrame] = deque(maxlen=BUFFERED_FRAMES)
         self.newest: OrderedDict[str, CameraFrame] = OrderedDict()  # by camera
-        # The newest that can be related to the base frame, by camera and by marker.
-        self.with_base: dict[str, CameraFrame] = {}
-        self.last_seen: OrderedDict[str, CameraFrame] = OrderedDict()
+        self._last_seen: OrderedDict[tuple[str, str], CameraFrame] = OrderedDict()
+        self._placed: dict[str, tuple[float, float]] = {}  # from when to when, by camera
 
     def add(self, frame: CameraFrame) -> str | None:
         """Returns the camera that was forgotten to make room, if any."""
         self.recent.append(frame)
         self.newest[frame.camera] = frame
         self.newest.move_to_end(frame.camera)
-        frames = self._frames
-        is_base_camera = frames.base == CAMERA and frames.camera in (None, frame.camera)
-        if is_base_camera or frames.base in frame.markers:
-            self.with_base[frame.camera] = frame
-            for marker in frame.markers:
-                self.last_seen[marker] = frame
-                self.last_seen.move_to_end(marker)
-            while len(self.last_seen) > REMEMBERED_MARKERS:
-                self.last_seen.popitem(last=False)
+        for marker in frame.markers:
+            self._last_seen[marker, frame.camera] = frame
+            self._last_seen.move_to_end((marker, frame.camera))
+        while len(self._last_seen) > REMEMBERED_MARKERS:
+            self._last_seen.popitem(last=False)
         if len(self.newest) <= REMEMBERED_CAMERAS:
             return None
         oldest, _ = self.newest.popitem(last=False)
-        self.with_base.pop(oldest, None)
+        self._placed.pop(oldest, None)
         return oldest
+
+    def live(self) -> list[CameraFrame]:
+        """The newest frame of each camera that is sending."""
+        return list(filter(is_recent, self.newest.values()))
+
+    def showing(self, marker: str) -> list[CameraFrame]:
+        """Of each camera that has the marker in view now, its last frame with it. Newest first."""
+        frames = [
+            frame
+            for newest in self.live()
+            if (frame := self._last_seen.get((marker, newest.camera)))
+            and newest.exposed - frame.exposed <= DROPOUT_SECONDS
+        ]
+        return sorted(frames, key=lambda frame: -frame.exposed)
+
+    def in_view(self) -> list[str]:
+        return [
+            key for key in dict.fromkeys(key for key, _ in self._last_seen) if self.showing(key)
+        ]
+
+    def note_placed(self, frame: CameraFrame, placed: bool, *, anew: bool = False) -> None:
+        """Whether the camera's place was known at this frame. `anew`: it was another before."""
+        first, last = self._placed.pop(frame.camera, (frame.exposed, frame.exposed))
+        if placed:
+            self._placed[frame.camera] = frame.exposed if anew else first, max(last, frame.exposed)
+
+    def is_placed(self, frame: CameraFrame) -> bool:
+        """Whether that was tested for this frame, or just before if it lacks the base marker."""
+        if frame.camera not in self._placed:
+            return False
+        first, last = self._placed[frame.camera]
+        grace = 0.0 if self._base in frame.markers else PLACED_SECONDS
+        return first <= frame.exposed <= last + grace
 
 
 def is_recent(frame: CameraFrame) -> bool:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import time
 from collections import Counter
+from collections.abc import Awaitable, Callable
 
 import numpy as np
 
 from kinself.daemon.condition import Condition
 from kinself.daemon.frame_history import FrameHistory, is_recent
-from kinself.daemon.locator import Locator
+from kinself.daemon.locator import Locator, camera_offline
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.errors import Refusal
-from kinself.perception.camera_frame import CameraFrame, HiddenBaseMarker, consensus, still_since
+from kinself.perception.base_frame import BaseFrame
+from kinself.perception.camera_frame import CameraFrame, consensus, still_since
 from kinself.perception.frames import Detections, FrameResolver, Images
 from kinself.protocol.camera import MAX_REST_SECONDS, Observation
 from kinself.protocol.codec import decode
@@ -21,18 +23,22 @@ from kinself.protocol.values import CAMERA
 FRAMES_PER_SAMPLE = 5
 COLLECT_SECONDS = 0.4  # after the first frame of a sample, the longest wait for the others
 SILENT_SECONDS = 3.0
+SEARCH_SECONDS = 1.0  # within which a camera has searched its whole picture
 WAKING_FRAMES = 3  # of a camera that has rested, before its markers are used
 
 
 class ObservationBuffer:
     """Takes in the cameras' messages, and waits for the frames that a goal needs."""
 
-    def __init__(self, frames: FrameResolver, publisher: StatusPublisher) -> None:
+    def __init__(
+        self, frames: FrameResolver, publisher: StatusPublisher, base: BaseFrame | None = None
+    ) -> None:
         self._frames = frames
         self._publisher = publisher
-        self._history = FrameHistory(frames)
-        self.locator = Locator(frames, self._history)
-        self._hidden_base: dict[str, HiddenBaseMarker] = {}
+        self.base = base or BaseFrame(frames)
+        self.history = FrameHistory(frames.base)
+        self.locator = Locator(frames, self.base, self.history)
+        self.check_base: Callable[[], Awaitable[None]] | None = None
         self._waking: dict[str, int] = {}  # by camera that has rested: the frames still awaited
         self._live_until = -np.inf
         self.frames_received = 0
@@ -70,11 +76,7 @@ class ObservationBuffer:
             )
         exposed = now - (observation.age or 0.0)
         frame = CameraFrame(camera, exposed, markers, observation.size, observation.lens)
-        if frame.size and not self._frames.rides_on_hand(camera):
-            hidden = HiddenBaseMarker(self._frames.base, self._frames.tip)
-            frame = self._hidden_base.setdefault(camera, hidden).complete(frame)
-        if (forgotten := self._history.add(frame)) is not None:
-            self._hidden_base.pop(forgotten, None)
+        if (forgotten := self.history.add(frame)) is not None:
             self._waking.pop(forgotten, None)
         if observation.resting:
             self._waking[camera] = WAKING_FRAMES
@@ -86,8 +88,36 @@ class ObservationBuffer:
         self._changed.notify()
 
     async def refresh(self, marker: str | None) -> None:
-        """Before a goal or request that names this marker, or else a pixel."""
+        """Before a goal or request that names this marker, or else a pixel.
+
+        It waits for a frame that is exposed from now on, and refuses if the marker does not show.
+        """
+        if marker == self._frames.base:
+            return
+        asked = time.monotonic()
         await self.until_awake()
+
+        def fresh() -> list[CameraFrame]:
+            frames = self.history.live() if marker is None else self.history.showing(marker)
+            return [frame for frame in frames if frame.exposed > asked]
+
+        def seen() -> bool:
+            return any(self._may_be_placed(frame) for frame in fresh())
+
+        def searched() -> bool:
+            late = [f.camera for f in self.history.recent if f.exposed >= asked + SEARCH_SECONDS]
+            return all(late.count(frame.camera) >= 2 for frame in self.history.live())
+
+        await self._changed.until(lambda: seen() or searched(), SEARCH_SECONDS + SILENT_SECONDS)
+        if not any(frame.exposed > asked for frame in self.history.live()):
+            raise camera_offline()
+        if marker is not None and not fresh():
+            raise self.locator.unseen(marker)
+        if self.check_base:
+            await self.check_base()
+
+    def _may_be_placed(self, frame: CameraFrame) -> bool:
+        return self._frames.base in (CAMERA, *frame.markers) or self.history.is_placed(frame)
 
     async def until_awake(self) -> None:
         """Waits for new frames of each resting camera, which the goal or request has woken.
@@ -96,7 +126,7 @@ class ObservationBuffer:
         """
 
         def awake() -> bool:
-            return not any(is_recent(self._history.newest[camera]) for camera in self._waking)
+            return not any(is_recent(self.history.newest[camera]) for camera in self._waking)
 
         await self._changed.until(awake, SILENT_SECONDS)
 
@@ -106,12 +136,12 @@ class ObservationBuffer:
 
         def sending() -> bool:
             all_resting = all(
-                self._waking.get(name) == WAKING_FRAMES for name in self._history.newest
+                self._waking.get(name) == WAKING_FRAMES for name in self.history.newest
             )
             return self.live and (self.frames_received > received or not all_resting)
 
         if not await self._changed.until(sending, SILENT_SECONDS):
-            raise Refusal("camera_offline", "No camera is sending. Start one, and check --robot.")
+            raise camera_offline()
 
     async def look(self, move_ended: float, settle: float = 0.0) -> tuple[Detections, Images]:
         """Each camera's markers, from frames exposed `settle` after a move's end. Empty: none came.
@@ -120,22 +150,24 @@ class ObservationBuffer:
         """
         since = move_ended + settle
 
+        def shows_tip(frame: CameraFrame) -> bool:
+            watched = frame.camera in self.base.state.stations and self._frames.tip in frame.markers
+            return watched or self._frames.shows_tip(frame.camera, frame.poses)
+
         def at_rest() -> float | None:
             if time.monotonic() < move_ended + settle:
                 return None
             moving = self._frames.base if self._frames.tip == CAMERA else self._frames.tip
-            for newest in self._history.newest.values():
-                if newest.exposed >= move_ended and self._frames.shows_tip(
-                    newest.camera, newest.poses
-                ):
-                    return still_since(self._history.recent, newest, moving)
+            for newest in self.history.newest.values():
+                if newest.exposed >= move_ended and shows_tip(newest):
+                    return still_since(self.history.recent, newest, moving)
             return None
 
         def fresh() -> list[CameraFrame]:
-            return [frame for frame in self._history.recent if frame.exposed >= since]
+            return [frame for frame in self.history.recent if frame.exposed >= since]
 
         def enough() -> bool:
-            showing = (f.camera for f in fresh() if self._frames.shows_tip(f.camera, f.poses))
+            showing = (f.camera for f in fresh() if shows_tip(f))
             return max(Counter(showing).values(), default=0) >= FRAMES_PER_SAMPLE
 
         if not self.live:
@@ -148,7 +180,10 @@ class ObservationBuffer:
         detections: Detections = {}
         images: Images = {}
         for camera in dict.fromkeys(frame.camera for frame in fresh()):
-            detections[camera], image = consensus([f for f in fresh() if f.camera == camera])
+            frames = [frame for frame in fresh() if frame.camera == camera]
+            # The base marker vouches for the camera's place only in the frames that show it.
+            with_base = [frame for frame in frames if self._frames.base in frame.markers]
+            detections[camera], image = consensus(with_base or frames)
             if image and image.corners:
                 images[camera] = image
         return detections, images

@@ -10,7 +10,9 @@ import numpy as np
 from kinself.daemon.arm_proxy import ActiveCommand
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
+from kinself.daemon.base_watch import BaseWatch
 from kinself.daemon.camera_calibrations import CameraCalibrations
+from kinself.daemon.locator import lost_lens
 from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
@@ -30,6 +32,7 @@ class SampleRecorder:
         self,
         cameras: ObservationBuffer,
         frames: FrameResolver,
+        watch: BaseWatch,
         storage: AsyncStore,
         worker: WorkerSupervisor,
         publisher: StatusPublisher,
@@ -39,6 +42,7 @@ class SampleRecorder:
         self.frames = frames
         self.calibrations = CameraCalibrations(frames, storage, publisher)
         self._cameras = cameras
+        self._watch = watch
         self._storage = storage
         self._worker = worker
         self._publisher = publisher
@@ -69,18 +73,32 @@ class SampleRecorder:
 
     async def _record(self, command: ActiveCommand, store: bool) -> Measurement:
         moved = self.note_move(command)
-        detections, images = await self._cameras.look(command.result_time, self._settle)
-        view = self.frames.resolve(detections, images)
+        seen = await self._cameras.look(command.result_time, self._settle)
+        detections, images = await self._watch.correct(*seen, moved.joints)
         self.calibrations.note(images)
-        sample = replace(moved, detections=detections, view=view, images=images)
+        sample = self._resolve(replace(moved, detections=detections, images=images))
         if store and detections and (sample.outcome == "done" or sample.measured is not None):
-            await self._storage.do(Store.add_sample, sample, self.frames)
+            await self._storage.do(Store.add_sample, sample, self.frames, self._watch.saved())
             samples = self._publisher.state.samples + 1
             if samples > MAX_SAMPLES:
                 samples = await self._storage.do(Store.thin)
             self._publisher.update_state(samples=samples)
             self._background.start(self._worker.status())
         return sample
+
+    def _resolve(self, sample: Measurement) -> Measurement:
+        """A guessed lens does for a first model, but would contradict one that exists."""
+        frames, model = self.frames, self._worker.latest
+        lost = [name for name, image in sample.images.items() if frames.has_lost_lens(name, image)]
+        lost = lost if model and model.trained else []
+        usable = {name: seen for name, seen in sample.detections.items() if name not in lost}
+        view = frames.resolve(usable, sample.images)
+        if view.tip is not None:
+            return replace(sample, view=view)
+        if unmeasured := [name for name in lost if frames.shows_tip(name, sample.detections[name])]:
+            return replace(sample, why_unseen=lost_lens(unmeasured[0]), measures_lens=True)
+        why = self._watch.why_unseen or frames.why_unseen(sample.detections)
+        return replace(sample, view=view, why_unseen=why)
 
     def _update_approach(self, path: Array) -> Array:
         """Each joint's signed travel since it last reversed, which backlash depends on."""

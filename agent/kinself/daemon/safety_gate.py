@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Awaitable, Callable
 
 import numpy as np
 
@@ -38,7 +39,9 @@ class SafetyGate:
         arm: ArmProxy,
         scene: PlanningScene,
         speed: float,
+        need_boxes_placed: Callable[[], Awaitable[None]],
     ) -> None:
+        self._need_boxes_placed = need_boxes_placed
         self._channel = channel
         self._connection = channel.main
         self._latch = latch
@@ -52,6 +55,7 @@ class SafetyGate:
     async def need(self) -> None:
         """Before a goal and each of its moves: waits until the arm may move, or refuses."""
         await self._arm.need()
+        await self._need_boxes_placed()
 
     def send(
         self, plan: MotionPlan, rest: Array, *, careful: bool, sag_offset: Array | None = None

@@ -85,7 +85,7 @@ class BaseCornerFilter:
             self._corners.clear()
             self.placements += 1
         self._corners.append(corners)
-        self._average = _interquartile_mean(np.array(self._corners))
+        self._average = interquartile_mean(np.array(self._corners))
         return self._average
 
     def _usual_change(self) -> float:
@@ -104,6 +104,6 @@ def _pose_distances(a: Array, b: Array) -> Array:
     return np.stack([norm(a[:3, 3] - b[..., :3, 3]), norm(rotation)], axis=-1)
 
 
-def _interquartile_mean(values: Array) -> Array:
+def interquartile_mean(values: Array) -> Array:
     cut = (len(values) + 1) // 4
     return np.asarray(np.sort(values, axis=0)[cut : len(values) - cut].mean(axis=0))

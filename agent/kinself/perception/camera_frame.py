@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Reversible, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,10 +19,10 @@ from kinself.geometry import (
 )
 from kinself.perception.corners import ImageCorners, has_shifted
 from kinself.perception.frames import oriented
+from kinself.perception.sighting import View
 from kinself.protocol.camera import Lens, Marker
 
 SAME_ORIENTATION = 0.15  # radians: frames further from the majority show the marker flipped
-HIDDEN_SECONDS = 10.0  # about the longest move
 # A marker has settled once its corners stay this close for this many frames and this long.
 SETTLED_PIXELS = 0.2
 SETTLED_FRAMES = 3
@@ -56,6 +56,10 @@ class CameraFrame:
         corners = {key: np.array(self.markers[key].corners) for key in sides}
         return ImageCorners(self.size, self.lens, corners, sides)
 
+    @cached_property
+    def view(self) -> View:
+        return View.of(self.camera, self.poses, self.image)
+
     def shows_unmoved(self, marker: str, other: CameraFrame) -> bool:
         """Whether both frames have the marker's corners, and in the same place."""
         here = self._corners(marker)
@@ -66,40 +70,6 @@ class CameraFrame:
 
     def _corners(self, marker: str) -> Sequence[tuple[float, float]] | None:
         return self.markers[marker].corners if marker in self.markers else None
-
-
-class HiddenBaseMarker:
-    """Puts the base marker back into a fixed camera's frames while the arm hides it.
-
-    It does so for as long as another marker stays where it was. With no other marker to go by,
-    it does so for the length of one move.
-    """
-
-    def __init__(self, base: str, tip: str) -> None:
-        self._base = base
-        self._tip = tip
-        self._with_base: deque[CameraFrame] = deque(maxlen=3)
-        self._confirmed_at = -np.inf
-
-    def complete(self, frame: CameraFrame) -> CameraFrame:
-        if self._base in frame.markers:
-            self._with_base.append(frame)
-            self._confirmed_at = frame.exposed
-            return frame
-        if not self._with_base:
-            return frame
-        before = self._with_base[0]  # in the later ones, it may have been partly covered
-        if (before.size, before.lens) != (frame.size, frame.lens):
-            return frame
-        others = (before.markers.keys() & frame.markers.keys()) - {self._tip}
-        if any(frame.shows_unmoved(marker, before) for marker in others):
-            self._confirmed_at = frame.exposed
-        elif others:
-            self._confirmed_at = -np.inf
-        recent = frame.exposed - self._confirmed_at < HIDDEN_SECONDS
-        if not (recent and before.shows_unmoved(self._base, self._with_base[-1])):
-            return frame
-        return replace(frame, markers=frame.markers | {self._base: before.markers[self._base]})
 
 
 def still_since(frames: Reversible[CameraFrame], newest: CameraFrame, marker: str) -> float | None:

@@ -10,13 +10,14 @@ from pydantic import BaseModel, ConfigDict
 
 from kinself.geometry import Array, norm
 from kinself.perception.intrinsics import CameraIntrinsics
-from kinself.perception.square_pose import nearest_poses, offset_edges
-from kinself.protocol.camera import Lens
+from kinself.perception.square_pose import SQUARE, nearest_poses, offset_edges
+from kinself.protocol.camera import Lens, is_clockwise
 
 SAME_PLACE_PIXELS = 0.4  # a base marker that shifts by less shows a camera that has not moved
 CORNER_PIXELS = 0.15  # RMS: a pose that fits the corners this well may be the true one
 BLURRED_PIXELS = 1.5  # blur or shadow moves a marker's edges by up to this much
 MAX_CALIBRATIONS = 50
+MEASURED_FOCAL = 0.01  # a focal length this sure counts as measured
 ANCHOR_RANGE_PIXELS = 3.0  # further away, a marker's corners have other systematic errors
 
 Quadrilateral = list[tuple[float, float]]
@@ -100,6 +101,12 @@ class CameraCalibration(BaseModel):
             scaled = self.marker_scale * sides[usable]
             poses[usable] = nearest_poses(rays[usable], scaled, hints[usable], noise)
         return poses
+
+    def corners(self, pose: Array, side: float) -> Array | None:
+        """Where a marker at camera_from_marker would be detected. None if the lens cannot tell."""
+        points = self.marker_scale * side * SQUARE @ pose[:3, :3].T + pose[:3, 3]
+        pixels = self.intrinsics.project(points)
+        return offset_edges(pixels, self.edge_bias) if is_clockwise(pixels.tolist()) else None
 
     def anchor_at(self, base_corners: Array) -> BaseAnchor | None:
         """The anchor of this very place, if there is one."""

@@ -50,6 +50,12 @@ class FrameResolver:
         fitted = (each for each in self.calibrations if each.holds_for(camera, image))
         return next(fitted, None) or CameraCalibration.as_reported(camera, image)
 
+    def has_lost_lens(self, camera: str, image: ImageCorners | None) -> bool:
+        """Whether the lens of this picture is a guess, though that of an earlier one was known."""
+        if image is None or self.calibration(camera, image).lens:
+            return False
+        return any(each.lens for each in self.calibrations)
+
     def rides_on_hand(self, camera: str) -> bool:
         return self.tip == CAMERA and self.camera in (None, camera)
 

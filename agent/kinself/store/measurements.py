@@ -51,6 +51,8 @@ class Measurement:
     detections: Detections
     view: BaseFramePoses
     images: Images = field(default_factory=dict)
+    why_unseen: str = ""  # if the view has no tip; this and the next are not stored
+    measures_lens: bool = False  # the tip was seen, but through a lens that is not known yet
 
     @property
     def joints(self) -> Array:

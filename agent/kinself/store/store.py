@@ -14,6 +14,7 @@ from kinself.description.joints import JointLayout
 from kinself.errors import KinselfError
 from kinself.geometry import Indices
 from kinself.learning import Samples
+from kinself.perception.base_frame import BaseFrameState
 from kinself.perception.corners import CameraCalibration, superseding
 from kinself.perception.frames import FrameResolver
 from kinself.protocol.devices import ArmInfo
@@ -161,6 +162,10 @@ class Store:
         frames.calibrations = self.calibrations()
         return frames
 
+    def base_frame(self) -> BaseFrameState | None:
+        saved = self.fact("base_frame")
+        return None if saved is None else BaseFrameState.model_validate(saved)
+
     def calibrations(self) -> list[CameraCalibration]:
         return [CameraCalibration.model_validate(each) for each in self.fact("cameras") or []]
 
@@ -185,10 +190,14 @@ class Store:
     def has_bare_poses(self, first: int, end: int) -> bool:
         return measurements.has_bare_poses(self._db, first, end)
 
-    def add_sample(self, sample: measurements.Measurement, frames: FrameResolver) -> None:
+    def add_sample(
+        self, sample: measurements.Measurement, frames: FrameResolver, base_frame: Any = None
+    ) -> None:
+        """`base_frame` is the fact of that name, as it stands after this sample."""
         with self._db:
             measurements.insert(self._db, sample)
             self._write_fact("frames", _frames_fact(frames))
+            self._write_fact("base_frame", base_frame)
 
     def count(self) -> int:
         return measurements.count(self._db)

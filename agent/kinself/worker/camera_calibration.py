@@ -15,7 +15,7 @@ from kinself.description.arm import ArmDescription
 from kinself.description.joints import JointLayout
 from kinself.geometry import Array
 from kinself.learning import Blueprint, Learner, Samples, discovery
-from kinself.perception.corners import CalibrationUpdate, CameraCalibration
+from kinself.perception.corners import MEASURED_FOCAL, CalibrationUpdate, CameraCalibration
 from kinself.perception.self_calibration import DECISIVE, CameraFit, PriorKnowledge
 from kinself.protocol.values import CAMERA
 from kinself.store.measurements import CornerRow
@@ -176,7 +176,10 @@ class CameraCalibrator:
         }
         if zoomed:
             changes["problem"] = zoom_message(old, fit.zoom)
-        if self._should_apply(fit, old, known):
+        # A model that rests on another picture's lens takes no samples through a rough one.
+        lost = learner and learner.trained and self._frames.has_lost_lens(old.camera, samples.image)
+        rough = fit.focal_sigma > MEASURED_FOCAL and len(rows) < MAX_FITTED / 4
+        if self._should_apply(fit, old, known) and not (lost and rough):
             kept = [] if zoomed else old.anchors
             changes |= {
                 "applied": True,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,6 @@ from kinself.planning.path.sample_roadmap import SampleRoadmapBuilder
 from kinself.planning.queries import PlanningQueries
 from kinself.planning.results import ModelStatus, Picture, Workspace
 from kinself.planning.scene import Scene
-from kinself.protocol.values import CAMERA
 from kinself.store.bodies import BodyHistory
 from kinself.store.measurements import SampleBatch
 from kinself.store.store import Store
@@ -47,9 +45,6 @@ MAX_CHAIN_SAMPLES = 1500
 RECENT_SAMPLES = 300
 RECOVERY_MARGIN = 0.01  # metres of extra clearance, until a changed body is learned again
 FALLBACK_HAND_RADIUS = 0.085  # metres around the marker, where a description has turned out wrong
-MOVED_WORLD = (
-    " The camera is the world, so keep-out boxes and saved targets moved with it: check them."
-)
 
 
 class WorkerService:
@@ -128,7 +123,7 @@ class WorkerService:
         if trainer.acting_learner.trained and self._solver is None:
             self.planning.planner.prepare()  # now, so that no goal waits for it
             self._solver = self.planning.planner.solver
-        notices = [self._with_warning(notice) for notice in notices if self._is_new(notice)]
+        notices = list(filter(self._is_new, notices))
         if not trainer.recovering:
             notices += self._poor_fit.check(trainer.learner, trainer.model.sample_ids)
         return self._status(trainer, notices, stored)
@@ -247,12 +242,6 @@ class WorkerService:
         if not notice.type.startswith("body_"):
             self._past_notices.append(key)
         return not repeated
-
-    def _with_warning(self, notice: Notice) -> Notice:
-        moved = notice.fields.get("cause") == "camera_moved"
-        if moved and self._store.fact("frames")["base"] == CAMERA:
-            return replace(notice, message=notice.message + MOVED_WORLD)
-        return notice
 
     def self_test(self) -> None:
         learner = self.planning.planner.learner

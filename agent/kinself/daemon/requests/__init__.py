@@ -56,7 +56,9 @@ def handlers(components: Components) -> dict[str, Handler]:
         "learner/reload": _slow(learners.reload, worker, plugins),
         "learner/describe": _slow(learners.describe, worker),
         "body/list": _slow(bodies.list_all, storage),
-        "body/reset": _slow(bodies.reset, components.executor, worker, storage, publisher),
+        "body/reset": _slow(
+            bodies.reset, components.executor, worker, storage, publisher, components.base_watch
+        ),
     }
 
 

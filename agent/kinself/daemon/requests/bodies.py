@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from kinself.daemon.async_store import AsyncStore
+from kinself.daemon.base_watch import BaseWatch
 from kinself.daemon.goal_executor import GoalExecutor
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
@@ -27,10 +28,12 @@ async def reset(
     worker: WorkerSupervisor,
     storage: AsyncStore,
     publisher: StatusPublisher,
+    base_watch: BaseWatch,
 ) -> BodyList:
     executor.end(Refusal("cancelled", "The model was reset. Learn, and send the goal again."))
     await executor.idle(5)
     await worker.rewrite(Store.start_afresh)
     await worker.status()
-    publisher.emit("body_reset", "The arm starts from no model. The old samples are kept.")
+    frame = await base_watch.reset()
+    publisher.emit("body_reset", f"The arm starts from no model. The old samples are kept.{frame}")
     return await list_all(request, storage)

@@ -9,7 +9,7 @@ from kinself.protocol.envelope import Request
 
 
 async def locate(request: Locate, cameras: ObservationBuffer) -> Located:
-    await cameras.until_awake()
+    await cameras.refresh(None)
     point = cameras.locator.locate(request.pixel, request.height, request.camera)
     return Located(position=point.tolist())
 
