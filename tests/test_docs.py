@@ -108,7 +108,7 @@ def test_every_request_is_in_the_protocol():
 
 
 def test_the_python_reference_has_the_clients_signatures():
-    listed = re.findall(r"^(\w+)\((.*?)\)", read(DOCS / "python.md"), flags=re.MULTILINE)
+    listed = re.findall(r"^(\w+)\(([^)]*)\)", read(DOCS / "python.md"), flags=re.MULTILINE)
     documented = {name: re.findall(r"\w+", arguments) for name, arguments in listed}
     actual = {
         name: list(inspect.signature(method).parameters)[1:]

@@ -10,9 +10,9 @@ import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Concatenate, TypeVar, get_args, get_type_hints
+from typing import Any, Concatenate, TypeVar, get_args, get_type_hints
 
-from typer import Exit, Option
+from typer import Exit
 from typer.models import OptionInfo
 
 from kinself import settings
@@ -28,8 +28,7 @@ INTERRUPTED = 130
 Fields = dict[str, Any]
 T = TypeVar("T")
 
-Preempt = Annotated[bool, Option("--preempt", help="Cancel the running and waiting goals first.")]
-_AGENT_FLAGS = {"broker": Broker, "robot": RobotName, "config": Config, "as_json": Json}
+AGENT_FLAGS = {"broker": Broker, "robot": RobotName, "config": Config, "as_json": Json}
 _ARGUMENTS = {"position": "X Y Z"}
 _COMMANDS = {verb: f"`kinself {verb.replace('/', ' ')}`" for verb in VERBS if "/" in verb}
 
@@ -134,28 +133,21 @@ SessionCommand = Callable[Concatenate[AgentSession, ...], None]
 
 def agent_command(command: SessionCommand) -> Callable[..., None]:
     """Gives a command --broker, --robot, --config and --json, as its first argument's session."""
-    return _with_flags(command, _AGENT_FLAGS)
+    return with_flags(command, AGENT_FLAGS, {})
 
 
-def goal_command(command: SessionCommand) -> Callable[..., None]:
-    """As `agent_command`, with --preempt too."""
-    return _with_flags(command, {"preempt": Preempt} | _AGENT_FLAGS)
+def with_flags(
+    command: SessionCommand, shared: dict[str, Any], fields: dict[str, Any]
+) -> Callable[..., None]:
+    """Typer reads flags from a signature, so this makes one with more flags appended.
 
-
-def _with_flags(command: SessionCommand, shared: dict[str, Any]) -> Callable[..., None]:
-    """Typer reads flags from a signature, so this makes one with the shared flags appended."""
-    hints = get_type_hints(command, include_extras=True)
+    The values of `shared` go into the session, and those of `fields` to the command.
+    """
+    hints = get_type_hints(command, include_extras=True) | fields
     _, *declared = inspect.signature(command).parameters.values()
-    own = [parameter.replace(annotation=hints[parameter.name]) for parameter in declared]
-    added = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=False if get_args(hint)[0] is bool else None,
-            annotation=hint,
-        )
-        for name, hint in shared.items()
-    ]
+    own = [p.replace(annotation=hints[p.name]) for p in declared if p.kind is not p.VAR_KEYWORD]
+    own += map(_keyword, fields, fields.values())
+    added = map(_keyword, shared, shared.values())
     optional = [parameter.name for parameter in own if parameter.default is not parameter.empty]
     flags = {name: f"--{name.replace('_', '-')}" for name in optional if _is_flag(hints[name])}
 
@@ -167,6 +159,11 @@ def _with_flags(command: SessionCommand, shared: dict[str, Any]) -> Callable[...
     run.__doc__ = command.__doc__
     run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
     return run
+
+
+def _keyword(name: str, hint: Any) -> inspect.Parameter:
+    default = False if get_args(hint)[0] is bool else None
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=hint)
 
 
 def _is_flag(hint: Any) -> bool:

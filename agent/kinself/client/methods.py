@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Mapping
+from inspect import Parameter, Signature
 from typing import Any
 
+from pydantic import BaseModel
+
 from kinself.errors import Refusal, suggest
-from kinself.protocol import codec
+from kinself.protocol import codec, goals
 from kinself.protocol.agent import GoalStatus
 from kinself.protocol.camera import CameraList, KnownCamera, Located
 from kinself.protocol.requests.model import Pose, Predicted, Solved
@@ -16,6 +19,37 @@ from kinself.protocol.requests.tools import KnownTool, ToolList, Touched
 Progress = Callable[[GoalStatus], None]
 Vector = Iterable[float]
 Quaternion = Mapping[str, float]  # with the keys x, y, z and w
+
+
+def _goal_method(
+    model: type[goals.Goal], *positional: str
+) -> Callable[..., Coroutine[Any, Any, GoalStatus]]:
+    """A method that sends this goal. It takes the goal's other fields, and `progress`, by name."""
+    kind = model.model_fields["kind"].default
+    fields = model.own_fields().items()
+    defaults = {name: Parameter.empty if f.is_required() else f.default for name, f in fields}
+    defaults["progress"] = None
+    parameters = [
+        Parameter(
+            name, Parameter.POSITIONAL_OR_KEYWORD, default=defaults.pop(name, Parameter.empty)
+        )
+        for name in ("self", *positional)
+    ]
+    parameters += [Parameter(n, Parameter.KEYWORD_ONLY, default=d) for n, d in defaults.items()]
+    signature = Signature(parameters)
+
+    async def send(self: ProtocolMethods, *arguments: Any, **keywords: Any) -> GoalStatus:
+        given = signature.bind(self, *arguments, **keywords).arguments
+        given |= {name: _plain(given[name]) for name in given.keys() & model.model_fields}
+        del given["self"]
+        if "path" in given:  # a corner may be a bare position
+            given["path"] = [c if isinstance(c, dict) else {"position": c} for c in given["path"]]
+        return await self.goal(kind, **given)
+
+    send.__name__ = send.__qualname__ = kind
+    send.__doc__ = model.__doc__
+    send.__signature__ = signature  # type: ignore[attr-defined]
+    return send
 
 
 class ProtocolMethods(ABC):
@@ -29,120 +63,15 @@ class ProtocolMethods(ABC):
     async def request(self, verb: str, **fields: Any) -> dict[str, Any]:
         """Sends any request and returns the fields of its answer."""
 
-    async def learn(
-        self, moves: int | None = None, until: float | None = None, progress: Progress | None = None
-    ) -> GoalStatus:
-        """Explores for at most `moves` moves, or until the expected error is `until`."""
-        return await self.goal("learn", progress, moves=moves, until=until)
-
-    async def reach(
-        self,
-        position: Vector | None = None,
-        orientation: Quaternion | None = None,
-        *,
-        tolerance: float | None = None,
-        frame: str | None = None,
-        or_closest: bool = False,
-        tool: str | None = None,
-        direction: Vector | None = None,
-        pixel: Vector | None = None,
-        height: float | None = None,
-    ) -> GoalStatus:
-        """Takes the marker, or `tool`, to a position, or to what `pixel` shows at `height`."""
-        return await self.goal(
-            "reach",
-            position=_floats(position),
-            orientation=_parts(orientation),
-            tolerance=tolerance,
-            frame=frame,
-            or_closest=or_closest,
-            tool=tool,
-            direction=_floats(direction),
-            pixel=_floats(pixel),
-            height=height,
-        )
-
-    async def follow(
-        self,
-        path: Iterable[Vector | Mapping[str, Any]],
-        *,
-        speed: float | None = None,
-        tolerance: float | None = None,
-        frame: str | None = None,
-        tool: str | None = None,
-        direction: Vector | None = None,
-    ) -> GoalStatus:
-        """Traces lines. Each corner is a position, or maps `position` and `orientation`."""
-        given = (c if isinstance(c, Mapping) else {"position": c} for c in path)
-        corners = [{k: _floats(v) if k == "position" else v for k, v in c.items()} for c in given]
-        return await self.goal(
-            "follow",
-            path=corners,
-            speed=speed,
-            tolerance=tolerance,
-            frame=frame,
-            tool=tool,
-            direction=_floats(direction),
-        )
-
-    async def look_at(
-        self,
-        position: Vector,
-        *,
-        distance: float | None = None,
-        frame: str | None = None,
-        tool: str | None = None,
-    ) -> GoalStatus:
-        """Points the z axis of the marker, or of `tool`, at a position."""
-        return await self.goal(
-            "look_at", position=_floats(position), distance=distance, frame=frame, tool=tool
-        )
-
-    async def move_joints(self, joints: Vector) -> GoalStatus:
-        """Moves to a configuration, grippers included."""
-        return await self.goal("move_joints", joints=_floats(joints))
-
-    async def grip(self, opening: float) -> GoalStatus:
-        """Sets the gripper, from closed (0) to open (1)."""
-        return await self.goal("grip", opening=opening)
-
-    async def go(self, pose: str) -> GoalStatus:
-        """Moves to a saved pose, or to "home"."""
-        return await self.goal("go", pose=pose)
-
-    async def pick(
-        self,
-        position: Vector | None = None,
-        *,
-        frame: str | None = None,
-        pixel: Vector | None = None,
-        height: float | None = None,
-        width: float | None = None,
-        yaw: float | None = None,
-    ) -> GoalStatus:
-        """Lifts the object whose top has its middle at `position`, marker `frame` or `pixel`."""
-        return await self.goal(
-            "pick",
-            position=_floats(position),
-            frame=frame,
-            pixel=_floats(pixel),
-            height=height,
-            width=width,
-            yaw=yaw,
-        )
-
-    async def place(
-        self,
-        position: Vector | None = None,
-        *,
-        frame: str | None = None,
-        pixel: Vector | None = None,
-        yaw: float | None = None,
-    ) -> GoalStatus:
-        """Sets the held object down at `position`, marker `frame` or `pixel`."""
-        return await self.goal(
-            "place", position=_floats(position), frame=frame, pixel=_floats(pixel), yaw=yaw
-        )
+    learn = _goal_method(goals.Learn, "moves", "until", "progress")
+    reach = _goal_method(goals.Reach, "position", "orientation")
+    follow = _goal_method(goals.Follow, "path")
+    look_at = _goal_method(goals.LookAt, "position")
+    move_joints = _goal_method(goals.MoveJoints, "joints")
+    grip = _goal_method(goals.Grip, "opening")
+    go = _goal_method(goals.Go, "pose")
+    pick = _goal_method(goals.Pick, "position")
+    place = _goal_method(goals.Place, "position")
 
     async def resume(self) -> None:
         """Lifts a stop."""
@@ -150,7 +79,7 @@ class ProtocolMethods(ABC):
 
     async def predict(self, joints: Iterable[Vector], *, tool: str | None = None) -> list[Pose]:
         """Forward kinematics: the pose of the marker, or of `tool`, in each configuration."""
-        answer = await self.request("predict", joints=[_floats(q) for q in joints], tool=tool)
+        answer = await self.request("predict", joints=_plain(joints), tool=tool)
         return codec.validate(Predicted, answer).poses or []
 
     async def solve(
@@ -164,10 +93,10 @@ class ProtocolMethods(ABC):
         """Inverse kinematics: a configuration that reaches the target. Nothing moves."""
         answer = await self.request(
             "solve",
-            position=_floats(position),
-            orientation=_parts(orientation),
+            position=_plain(position),
+            orientation=_plain(orientation),
             tool=tool,
-            direction=_floats(direction),
+            direction=_plain(direction),
         )
         return codec.validate(Solved, answer).joints or []
 
@@ -175,7 +104,7 @@ class ProtocolMethods(ABC):
         self, pixel: Vector, height: float = 0.0, camera: str | None = None
     ) -> list[float]:
         """The position that a pixel shows, given its height above the table."""
-        answer = await self.request("locate", pixel=_floats(pixel), height=height, camera=camera)
+        answer = await self.request("locate", pixel=_plain(pixel), height=height, camera=camera)
         return list(codec.validate(Located, answer).position or ())
 
     async def cameras(self) -> list[KnownCamera]:
@@ -208,7 +137,7 @@ class ProtocolMethods(ABC):
     ) -> None:
         """Defines a tool by its pose in the frame of the hand's marker."""
         await self.request(
-            "tool/set", name=name, position=_floats(position), orientation=_parts(orientation)
+            "tool/set", name=name, position=_plain(position), orientation=_plain(orientation)
         )
 
     async def touch_tool(
@@ -216,7 +145,7 @@ class ProtocolMethods(ABC):
     ) -> Touched:
         """Notes that the tool rests on one fixed spot. A few such touches determine the tool."""
         answer = await self.request(
-            "tool/touch", name=name, position=_floats(position), restart=restart
+            "tool/touch", name=name, position=_plain(position), restart=restart
         )
         return codec.validate(Touched, answer)
 
@@ -225,9 +154,12 @@ class ProtocolMethods(ABC):
         await self.request("tool/remove", name=name)
 
 
-def _floats(values: Vector | None) -> list[float] | None:
-    return None if values is None else [float(value) for value in values]
-
-
-def _parts(orientation: Quaternion | None) -> dict[str, float] | None:
-    return dict(orientation) if orientation else None
+def _plain(value: Any) -> Any:
+    """Any iterable as a list, any mapping or message as a dict, and numpy's numbers as Python's."""
+    if isinstance(value, Mapping | BaseModel):
+        return {name: _plain(part) for name, part in dict(value).items()}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_plain(part) for part in value]
+    return value

@@ -6,6 +6,7 @@ import math
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
+from pydantic.fields import FieldInfo
 
 from kinself.protocol.values import (
     Count,
@@ -29,6 +30,20 @@ def _not_zero(vector: tuple[float, float, float]) -> tuple[float, float, float]:
 
 
 Direction = Annotated[Position, AfterValidator(_not_zero)]
+
+# The descriptions are what `--help`, the JSON Schemas and a language model show.
+_Position = Annotated[Position | None, Field(description="[x, y, z] in metres.")]
+_Pixel = Annotated[Pixel | None, Field(description="In place of a position: a snapshot's pixel.")]
+_Frame = Annotated[Id | None, Field(description="A marker that positions are relative to.")]
+_Tolerance = Annotated[Positive, Field(description="How far off it may end, in metres.")]
+_AngleTolerance = Annotated[Positive, Field(description="How far it may be turned, in radians.")]
+_Tool = Annotated[
+    Name | None, Field(description="A tool, such as fingertips, in place of the hand's marker.")
+]
+_Direction = Annotated[
+    Direction | None,
+    Field(description="Where the tool points; down is (0, 0, -1). Its roll is free."),
+]
 _BOTH_WAYS = 'give "direction" or "orientation", not both'
 
 
@@ -42,13 +57,19 @@ class Goal(StrictMessage):
     client: Id | None = None
     preempt: Flag = False
 
+    @classmethod
+    def own_fields(cls) -> dict[str, FieldInfo]:
+        """Those of this kind of goal. `Client`, the command line and MCP offer them all."""
+        shared = "kind", *Goal.model_fields
+        return {name: field for name, field in cls.model_fields.items() if name not in shared}
+
 
 class Learn(Goal):
     """Explore, for at most `moves` commands or `until` the expected error is that small."""
 
     kind: Literal["learn"] = "learn"
-    moves: Count | None = None
-    until: Positive | None = None
+    moves: Count | None = Field(None, description="At most so many moves.")
+    until: Positive | None = Field(None, description="End at this expected error, in metres.")
 
     @model_validator(mode="after")
     def _has_an_end(self) -> Self:
@@ -64,15 +85,17 @@ class CartesianTarget(StrictMessage):
     `direction` is where the z axis is to point; the roll about it is free.
     """
 
-    position: Position | None = None
+    position: _Position = None
     orientation: OrderedOrientation | None = None
-    tolerance: Positive = 0.01
-    angle_tolerance: Positive = 0.05
-    frame: Id | None = None
-    tool: Name | None = None
-    direction: Direction | None = None
-    pixel: Pixel | None = None
-    height: Number | None = None
+    tolerance: _Tolerance = 0.01
+    angle_tolerance: _AngleTolerance = 0.05
+    frame: _Frame = None
+    tool: _Tool = None
+    direction: _Direction = None
+    pixel: _Pixel = None
+    height: Number | None = Field(
+        None, description="Of what the pixel shows: metres above the table."
+    )
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -97,7 +120,7 @@ class Reach(Goal, CartesianTarget):
     """Take the tip to a position or a pose: move, look, correct."""
 
     kind: Literal["reach"] = "reach"
-    or_closest: Flag = False
+    or_closest: Flag = Field(False, description="If it is out of reach, go as near as possible.")
 
 
 class Corner(StrictMessage):
@@ -115,11 +138,13 @@ class Follow(Goal):
 
     kind: Literal["follow"] = "follow"
     path: Annotated[list[Corner], Field(min_length=1, max_length=1000, fail_fast=True)]
-    speed: Annotated[float, Field(strict=True, ge=0.001, le=1e6)] = 0.05
-    tolerance: Positive = 0.01
-    frame: Id | None = None
-    tool: Name | None = None
-    direction: Direction | None = None
+    speed: Annotated[
+        float, Field(strict=True, ge=0.001, le=1e6, description="Metres a second.")
+    ] = 0.05
+    tolerance: _Tolerance = 0.01
+    frame: _Frame = None
+    tool: _Tool = None
+    direction: _Direction = None
 
     @model_validator(mode="after")
     def _one_orientation(self) -> Self:
@@ -133,11 +158,11 @@ class LookAt(Goal):
 
     kind: Literal["look_at"] = "look_at"
     position: Position
-    distance: Positive | None = None
-    tolerance: Positive = 0.01
-    angle_tolerance: Positive = 0.03
-    frame: Id | None = None
-    tool: Name | None = None
+    distance: Positive | None = Field(None, description="From the tip to the point, in metres.")
+    tolerance: _Tolerance = 0.01
+    angle_tolerance: _AngleTolerance = 0.03
+    frame: _Frame = None
+    tool: _Tool = None
 
 
 class MoveJoints(Goal):
@@ -151,7 +176,9 @@ class Grip(Goal):
     """Set the gripper, from closed (0) to open (1)."""
 
     kind: Literal["grip"] = "grip"
-    opening: Annotated[float, Field(strict=True, ge=0, le=1)]
+    opening: Annotated[
+        float, Field(strict=True, ge=0, le=1, description="0 is closed, and 1 open.")
+    ]
 
 
 class Go(Goal):
@@ -162,15 +189,14 @@ class Go(Goal):
 
 
 class Spot(StrictMessage):
-    """A place on or above the table: a `position`, a marker's id as `frame`, or a `pixel`.
+    """A place on or above the table: a `position`, a marker's id as `frame`, or a `pixel`."""
 
-    `yaw` is the direction in which the jaws close, in radians about the base frame's z axis.
-    """
-
-    position: Position | None = None
-    frame: Id | None = None
-    pixel: Pixel | None = None
-    yaw: Number | None = None
+    position: _Position = None
+    frame: Id | None = Field(None, description="In place of a position: the id of a marker there.")
+    pixel: _Pixel = None
+    yaw: Number | None = Field(
+        None, description="The line along which the jaws close: radians from the x axis."
+    )
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -180,14 +206,15 @@ class Spot(StrictMessage):
 
 
 class Pick(Goal, Spot):
-    """Grasp and lift the object whose top has its middle there, `height` above the table.
-
-    `width` is its size between the jaws; without it, it is taken to be as wide as it is high.
-    """
+    """Grasp and lift the object whose top has its middle there, `height` above the table."""
 
     kind: Literal["pick"] = "pick"
-    height: Positive | None = None
-    width: Positive | None = None
+    height: Positive | None = Field(
+        None, description="Of its top above the table, in metres. A pixel needs it."
+    )
+    width: Positive | None = Field(
+        None, description="Between the jaws, in metres. By default, its height."
+    )
 
 
 class Place(Goal, Spot):

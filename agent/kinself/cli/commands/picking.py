@@ -3,52 +3,31 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
 
 from kinself.cli.common import NUMBERS, add
-from kinself.cli.session import AgentSession, Fields, agent_command, goal_command, numbers
-from kinself.cli.target_flags import OptionalXyz, Pixel
+from kinself.cli.goal_flags import OptionalXyz, goal_command
+from kinself.cli.session import AgentSession, Fields, agent_command, numbers
 from kinself.client import Client
 from kinself.errors import KinselfError
 from kinself.files import write_bytes
+from kinself.protocol import goals
 
-Marker = Annotated[str | None, Option(metavar="ID", help="In place of X Y Z: a marker there.")]
-Yaw = Annotated[
-    float | None, Option(help="The line along which the jaws close: radians from the x axis.")
-]
 Camera = Annotated[str | None, Option(help="Which camera.", show_default="the only one")]
 
 
-@goal_command
-def pick(
-    session: AgentSession,
-    position: OptionalXyz = None,
-    pixel: Pixel = None,
-    frame: Marker = None,
-    height: Annotated[float | None, Option(help="Of its top above the table, metres.")] = None,
-    width: Annotated[
-        float | None, Option(help="Between the jaws, metres.", show_default="its height")
-    ] = None,
-    yaw: Yaw = None,
-) -> None:
+@goal_command(goals.Pick)
+def pick(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> None:
     """Pick an object up. Name the middle of its top."""
-    session.goal(
-        "pick", position=position, pixel=pixel, frame=frame, height=height, width=width, yaw=yaw
-    )
+    session.goal("pick", position=position, **fields)
 
 
-@goal_command
-def place(
-    session: AgentSession,
-    position: OptionalXyz = None,
-    pixel: Pixel = None,
-    frame: Marker = None,
-    yaw: Yaw = None,
-) -> None:
+@goal_command(goals.Place)
+def place(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> None:
     """Set the held object down. Name the spot under its middle."""
-    session.goal("place", position=position, pixel=pixel, frame=frame, yaw=yaw)
+    session.goal("place", position=position, **fields)
 
 
 @agent_command

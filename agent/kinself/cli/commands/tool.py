@@ -13,8 +13,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option, Typer
 
 from kinself.cli.common import FAILED, NUMBERS
+from kinself.cli.goal_flags import Orientation, Triple, quaternion
 from kinself.cli.session import AgentSession, Fields, agent_command, millimetres, numbers
-from kinself.cli.target_flags import Orientation, Triple, quaternion
 from kinself.client import Client, Refusal
 
 MAX_JOG_MILLIMETRES = 50

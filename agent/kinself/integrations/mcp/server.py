@@ -18,6 +18,7 @@ from kinself.client import Address, Client, NoAnswer
 from kinself.client.advice import accuracy
 from kinself.errors import KinselfError, Refusal, suggest
 from kinself.integrations.mcp import tools
+from kinself.integrations.mcp.arguments import SchemaWithoutTuples
 
 INSTRUCTIONS = """\
 These tools move a real robot arm, perhaps near people. Lengths are metres and angles radians.
@@ -99,7 +100,7 @@ class ArmServer:
 
 
 def _describe(name: str) -> types.Tool:
-    schema = tools.TOOLS[name].model_json_schema()
+    schema = tools.TOOLS[name].model_json_schema(schema_generator=SchemaWithoutTuples)
     return types.Tool(
         name=name,
         description=inspect.cleandoc(schema.pop("description")),
