@@ -1,7 +1,7 @@
 """Finds cubes by their colour in the camera's picture, and puts each on its own spot.
 
 kinself sim --arm so101 &
-kinself run --tip 7 --base 0 --preset so101 --table &
+kinself run --tip 7 --base 0 --preset so101 &
 kinself learn
 python examples/sort_cubes.py [BROKER]
 """
@@ -12,11 +12,11 @@ import sys
 import cv2
 import numpy as np
 
-from kinself.client import Client
+from kinself.client import Client, Refusal
 
-CUBES = {  # hue in degrees, edge in metres, and where it belongs
+CUBES = {  # hue in degrees, edge in metres, and where it belongs: a spot within your arm's reach
     "red": (0, 0.030, [0.11, 0.04, 0]),
-    "blue": (225, 0.025, [0.09, 0.20, 0]),
+    "blue": (225, 0.025, [0.15, -0.02, 0]),
 }
 
 
@@ -34,16 +34,31 @@ def find(jpeg: bytes, hue: float) -> tuple[float, float] | None:
     return moments["m10"] / moments["m00"], moments["m01"] / moments["m00"]
 
 
+async def move(arm: Client, pixel: tuple[float, float], edge: float, spot: list[float]) -> None:
+    # From any side, the middle of a cube's outline shows its centre, half way up.
+    x, y, _ = await arm.locate(pixel, height=edge / 2)
+    await arm.pick([x, y, edge])
+    try:
+        await arm.place(spot)
+    except Refusal as refusal:
+        if refusal.reason in ("unreachable", "no_path"):  # it still holds the cube
+            await arm.place([x, y, 0])
+        raise
+
+
 async def main(broker: str = "mqtt://127.0.0.1:1883") -> None:
     async with Client(broker) as arm:
         for colour, (hue, edge, spot) in CUBES.items():
-            await arm.go("home")  # out of the camera's way
-            if pixel := find(await arm.snapshot(), hue):
-                # From any side, the middle of a cube's outline shows its centre, half way up.
-                x, y, _ = await arm.locate(pixel, height=edge / 2)
-                await arm.pick([x, y, edge])
-                await arm.place(spot)
-            print(f"{colour}: {'sorted' if pixel else 'not seen'}")
+            try:
+                await arm.go("home")  # out of the camera's way
+                if pixel := find(await arm.snapshot(), hue):
+                    await move(arm, pixel, edge, spot)
+            except Refusal as refusal:
+                print(f"{colour}: not sorted. {refusal.message}")
+                if refusal.reason not in ("unreachable", "no_path", "missed"):
+                    return  # such as a stop
+            else:
+                print(f"{colour}: {'sorted' if pixel else 'not seen'}")
 
 
 if __name__ == "__main__":

@@ -31,3 +31,11 @@ async def test_the_examples_do_what_they_say(table, capfd):
     example = await run(table, "sort_cubes.py")
     for colour, (_, _, spot) in example["CUBES"].items():
         assert np.linalg.norm(table.cubes[colour].underside - spot) < 0.006, colour
+
+    red = table.cubes["red"].underside
+    del example["CUBES"]["blue"]
+    example["CUBES"]["red"][2][:] = 0.5, 0.14, 0
+    await example["main"](table.stage.broker.url)
+    assert "red: not sorted" in capfd.readouterr().out
+    assert not (await table.client.state()).holding
+    assert np.linalg.norm(table.cubes["red"].underside - red) < 0.006
