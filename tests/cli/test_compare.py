@@ -83,3 +83,28 @@ async def test_it_reads_the_store_of_a_running_agent(robot):
     screw, lwpr = (np.array(line.split()[1:], float) for line in out.splitlines()[3:5])
     assert 1 < screw[0] < lwpr[0]
     assert "least mean error is screw's" in out
+
+
+CONSTANT = """
+import numpy as np
+from kinself.learning import Learner, Prediction
+class Constant(Learner):
+    def __init__(self, arm, x: float = 0):
+        super().__init__(arm)
+        self.x = x
+    def learn(self, samples):
+        pass
+    def predict(self, joints):
+        return Prediction(np.tile([self.x, 0, 0], (len(joints), 1)))
+"""
+
+
+@pytest.mark.slow
+def test_an_option_reaches_the_one_learner_that_is_named(rng, tmp_path):
+    (log := tmp_path / "log.csv").write_text(format_log(points(rng, 20)[1]))
+    (tmp_path / "constant.py").write_text(CONSTANT)
+    words = "compare", log, "--plugins", tmp_path, "--sliding", "none", "--option", "x=15"
+    code, _, errors = run_kinself(*words)
+    assert code == 2 and "name one --learner" in errors
+    [entry] = json.loads(run_kinself(*words, "--learner", "constant", "--json")[1])["learners"]
+    assert entry["score"]["mean"] == pytest.approx(15, abs=2)

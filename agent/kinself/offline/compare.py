@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -71,11 +71,21 @@ class Comparison:
     def tested(self) -> int:
         return sum(len(test) for _, test in self._folds)
 
-    def enter(self, name: str, folder: Path | None, seconds: float, *, curve: bool) -> Entry:
+    def enter(
+        self,
+        name: str,
+        folder: Path | None,
+        seconds: float,
+        *,
+        curve: bool,
+        options: Mapping[str, Any] | None = None,
+    ) -> Entry:
         """In a child process, which has `seconds` for each fit."""
         entry = Entry(name)
         try:
-            for item in isolated(partial(self._scores, name, folder, curve), seconds):
+            for item in isolated(
+                partial(self._scores, name, folder, options or {}, curve), seconds
+            ):
                 if item:
                     entry.curve.insert(0, Score(**item))
         except ChildFailed as error:
@@ -84,14 +94,16 @@ class Comparison:
             entry.score = entry.curve[-1]
         return entry
 
-    def _scores(self, name: str, folder: Path | None, curve: bool) -> Iterator[dict[str, Any]]:
+    def _scores(
+        self, name: str, folder: Path | None, options: Mapping[str, Any], curve: bool
+    ) -> Iterator[dict[str, Any]]:
         """From the most samples down. An empty item after each fit shows that it is alive."""
         kind = discovery.load(name, folder)
         sizes = np.geomspace(min(CURVE_START, self.trained), self.trained, CURVE_POINTS)
         for size in np.unique(sizes.round().astype(int))[::-1][: None if curve else 1].tolist():
             parts = []
             for rest, test in self._folds:
-                if (part := self._try(kind, np.sort(rest[:size]), test)) is None:
+                if (part := self._try(kind, options, np.sort(rest[:size]), test)) is None:
                     if size < self.trained:
                         return
                     raise KinselfError(f"{size} samples are too few for it. Record more.")
@@ -99,13 +111,15 @@ class Comparison:
                 yield {}
             yield vars(_score(size, np.hstack(parts)))
 
-    def _try(self, kind: type[Learner], rows: Indices, test: Indices) -> Array | None:
+    def _try(
+        self, kind: type[Learner], options: Mapping[str, Any], rows: Indices, test: Indices
+    ) -> Array | None:
         """For each test row (4, k): the position error, sigma, the angle, and the fit's time."""
         training = self._samples[rows]
         truth = self._samples[test]
         training = training if kind.uses_markers else replace(training, markers={})
         start = time.process_time()
-        learner = train(discovery.with_options(kind, {}), self._arm, training)
+        learner = train(discovery.with_options(kind, options), self._arm, training)
         if not learner.trained:
             return None
         learner.predict(truth.joints[:1])

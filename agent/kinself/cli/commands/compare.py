@@ -13,7 +13,7 @@ from typer import Argument, Exit, Option, Typer
 
 from kinself import settings
 from kinself.cli.common import FAILED, Config, Json, RobotName, StateDir, add, need_extra
-from kinself.cli.learner_flags import Plugins, plugin_folder
+from kinself.cli.learner_flags import Options, Plugins, learner_options, plugin_folder
 from kinself.cli.log_flags import LogFlags, with_log_flags
 from kinself.errors import KinselfError
 
@@ -33,6 +33,7 @@ def compare(
     learner: Annotated[
         list[str] | None, Option(help="Only this one. May be repeated.", show_default="all")
     ] = None,
+    option: Options = None,
     plot: Annotated[Path | None, Option(help="Draw the learning curves into this picture.")] = None,
     timeout: Annotated[int, Option(min=1, max=86400, help="Seconds for each fit.")] = 120,
     plugins: Plugins = None,
@@ -49,6 +50,11 @@ def compare(
     names = list(dict.fromkeys(learner or discovery.available(chosen.plugin_folder)))
     for name in names:
         discovery.require(name, chosen.plugin_folder)
+    options = learner_options(option)
+    if options and len(names) != 1:
+        raise KinselfError(
+            "Each learner has options of its own. With --option, name one --learner."
+        )
     if plot:
         need_extra("plot", "matplotlib")
         if log and plot.resolve() == log.resolve():
@@ -70,9 +76,10 @@ def compare(
         )
         print(f"{'learner':{width}}" + "".join(f"{heading:>12}" for heading in HEADINGS))
     entries = []
+    curve = bool(plot or as_json)
     for name in names:
         entries.append(
-            comparison.enter(name, chosen.plugin_folder, timeout, curve=bool(plot or as_json))
+            comparison.enter(name, chosen.plugin_folder, timeout, curve=curve, options=options)
         )
         if not as_json:
             print(f"{name:{width}}{_cells(entries[-1])}", flush=True)
