@@ -10,16 +10,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kinself.geometry import Array, Indices, Mask, cross, so3_exp, transform
-from kinself.learning import Arm, Blueprint
+from kinself.geometry import Array, Indices, Mask, so3_exp, transform
+from kinself.kinematics import Blueprint, Chain
+from kinself.learning import Arm
 
 GRAVITY = np.array([0.0, 0.0, -9.81])
 
 
 def joint_transforms(chain: Blueprint, slides: Mask, joints: Array) -> Array:
     """Each joint's own motion (..., n, 4, 4), at configurations (..., n)."""
-    along = joints[..., None] * chain.axes
-    return transform(along * slides[:, None], so3_exp(along * ~slides[:, None]))
+    return Chain(chain, slides).joint_transforms(joints)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,24 +93,13 @@ class ArmDescription:
     def suits(self, arm: Arm) -> bool:
         return np.array_equal(self.slides, arm.slides)
 
+    @property
+    def kinematics(self) -> Chain:
+        return Chain(self.chain, self.slides)
+
     def link_poses(self, joints: Array) -> Array:
         """Forward kinematics: foot_from_link (k, n + 1, 4, 4) for configurations (k, n)."""
-        steps = self.chain.origins @ joint_transforms(self.chain, self.slides, joints)
-        poses = np.empty((len(joints), len(self.slides) + 1, 4, 4))
-        poses[:, 0] = np.eye(4)
-        for joint in range(len(self.slides)):
-            np.matmul(poses[:, joint], steps[:, joint], out=poses[:, joint + 1])
-        return poses
-
-    def jacobians(self, poses: Array, points: Array) -> Array:
-        """Geometric Jacobians (k, 6, n) of points (k, 3) on the hand, in the frame of `poses`.
-
-        A revolute joint's column is (a x (p - o), a), and a prismatic one's (a, 0).
-        """
-        axes = np.einsum("knab,nb->kna", poses[:, 1:, :3, :3], self.chain.axes)
-        slides = self.slides[:, None]
-        linear = np.where(slides, axes, cross(axes, points[:, None] - poses[:, 1:, :3, 3]))
-        return np.concatenate([linear, axes * ~slides], axis=2).swapaxes(1, 2)
+        return self.kinematics.link_poses(joints)
 
     def gravity_torques(self, poses: Array) -> Array:
         """The load on each joint (k, n) in N·m or N: τ_j = Σ_{i ≥ j} m_i g · ∂c_i/∂q_j."""
@@ -118,6 +107,6 @@ class ArmDescription:
         centres += poses[..., :3, 3]
         torques = np.zeros((len(poses), len(self.slides)))
         for link in range(1, len(self.masses)):
-            linear = self.jacobians(poses, centres[:, link])[:, :3, :link]
-            torques[:, :link] += self.masses[link] * GRAVITY @ linear
+            linear = self.kinematics.jacobians(poses, centres[:, link], link)[:, :3]
+            torques += self.masses[link] * GRAVITY @ linear
         return torques

@@ -1,10 +1,10 @@
 """What a learner plugin is written against. See docs/plugins.md."""
 
+from kinself.kinematics import Blueprint
 from kinself.learning.contract import Learner, Unsuitable
 from kinself.learning.types import (
     Aim,
     Arm,
-    Blueprint,
     Diagnosis,
     Motion,
     Notice,

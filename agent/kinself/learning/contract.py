@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from kinself.geometry import Array, Mask, rotation_error
+from kinself.kinematics import Blueprint
 from kinself.learning.types import (
     Aim,
     Arm,
-    Blueprint,
     Diagnosis,
     Motion,
     Notice,

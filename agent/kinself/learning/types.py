@@ -133,15 +133,6 @@ class Outline:
     alternatives: Array | None = None  # (k, a, m, 3): other lines that the arm may follow
 
 
-@dataclass(frozen=True, eq=False)
-class Blueprint:
-    """A rigid chain as a URDF gives it: root_from_tip = Π_i (origins[i] · travel_i(q_i)) · tip."""
-
-    origins: Array  # (n, 4, 4): each joint's frame in the link before it
-    axes: Array  # (n, 3), unit, in the joint's frame
-    tip: Array  # (4, 4), in the last link
-
-
 @dataclass(frozen=True)
 class Diagnosis:
     """How this body differs from the one before."""

@@ -11,10 +11,10 @@ import numpy as np
 
 from kinself.errors import KinselfError
 from kinself.geometry import Array
+from kinself.kinematics import Blueprint
 from kinself.learning.contract import Learner, Unsuitable
 from kinself.learning.types import (
     Aim,
-    Blueprint,
     Diagnosis,
     Motion,
     Notice,

@@ -16,7 +16,7 @@ from kinself.description.tool import FINGERTIPS
 from kinself.errors import KinselfError, suggest
 from kinself.geometry import Array, invert, norm, rotation_error, transform
 from kinself.learning import Blueprint
-from kinself.lerobot.chain_fit import fit_chain
+from kinself.lerobot.chain_fit import distance, fit_chain
 from kinself.lerobot.degrees import DegreeMapping
 from kinself.offline.model_file import read
 from kinself.planning.ik import IkSolver
@@ -84,9 +84,10 @@ class RobotKinematics:
         self._marker_from_tool = model.tools.get(tool or FINGERTIPS, np.eye(4))
         if model.blueprint:
             fit = fit_chain(learner, model.samples.joints, model.blueprint, -self._mapping.middle)
-            if (distance := fit.distance_to(learner, model.blueprint)) > MAX_DISAGREEMENT:
+            everywhere = learner.arm.spread(200, np.random.default_rng(0))
+            if (apart := distance(fit, learner, everywhere)) > MAX_DISAGREEMENT:
                 raise KinselfError(
-                    f"Away from its samples, {model_file} is about {distance * 1000:.0f} mm off. "
+                    f"Away from its samples, {model_file} is about {apart * 1000:.0f} mm off. "
                     "Learn for longer, or run `kinself learner use screw`, and save it again."
                 )
             self._scale = fit.scale
@@ -130,11 +131,11 @@ class RobotKinematics:
         joints = self._solver.refine(task, start[None])[0][0]
 
         pose = self._pose(joints)
-        distance = float(norm(pose[:3, 3] - target[:3, 3]))
+        miss = float(norm(pose[:3, 3] - target[:3, 3]))
         angle = float(np.degrees(norm(rotation_error(pose[:3, :3], target[:3, :3]))))
-        position_met = distance <= REACHED_METRES or not position_weight
+        position_met = miss <= REACHED_METRES or not position_weight
         angle_met = angle <= REACHED_DEGREES or not orientation_weight
-        self.last_solution = Solution(position_met and angle_met, distance, angle)
+        self.last_solution = Solution(position_met and angle_met, miss, angle)
         degrees[: len(joints)] = self._mapping.degrees(joints)
         return degrees
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from kinself.description.arm import joint_transforms
 from kinself.description.urdf.parser import MAX_MIB, read_urdf
 from kinself.description.urdf.writer import move_joints
 from kinself.errors import KinselfError
 from kinself.files import read_text
+from kinself.geometry import invert
 from kinself.lerobot.chain_fit import fit_chain
 from kinself.lerobot.degrees import DegreeMapping
 from kinself.offline.model_file import SavedModel
@@ -43,7 +43,7 @@ def calibrated_urdf(
         f"Its joint values are {values}. A URDF cannot hold sag or backlash: at the samples, "
         f"it differs from the learned model by {fit.residual * 1000:.2f} mm (RMS)."
     )
-    moves = fit.errors @ joint_transforms(maker, arm.slides, zeros)
+    moves = invert(maker.origins) @ fit.chain.blueprint.origins @ fit.chain.joint_transforms(zeros)
     changes = dict(zip(chain.names, zip(moves, zeros, strict=True), strict=True))
     text = read_text(urdf, MAX_MIB, any_code_page=True)
     return move_joints(text, changes, f"Calibrated for one arm by kinself. {summary}"), summary

@@ -73,7 +73,6 @@ class OnlineTrainer:
         last_id: int,
         on_samples: Callable[[SampleBatch], None],
         *,
-        calm_samples: int = 0,
         use_cache: bool = True,
     ) -> None:
         self.history = history
@@ -114,10 +113,6 @@ class OnlineTrainer:
     def calm(self) -> bool:
         """Whether no change of the body is suspected."""
         return self.state in (State.WARMING_UP, State.WATCHING)
-
-    @property
-    def calm_samples(self) -> int:
-        return self._detector.calm_samples
 
     @property
     def learner(self) -> ValidatedLearner:

@@ -19,11 +19,10 @@ from functools import partial
 import numpy as np
 from scipy.optimize import least_squares
 
-from kinself.geometry import Array, compose, norm
+from kinself.geometry import Array, compose, norm, so3_exp, transform
 from kinself.learning import Diagnosis
 from kinself_plugins.gp.local_model import MAX_SCORE, LocalModel
 from kinself_plugins.gp.observations import ROOT, TIP, RelativePoses, pose_residuals
-from kinself_plugins.gp.urdf_prior import small_transform
 
 MAX_SAMPLES = 20  # the newest, to which the hypotheses are fitted
 MAX_EXPLAINED_SCORE = 1.7  # the mean score below which a hypothesis explains the samples
@@ -110,3 +109,8 @@ def diagnose(model: LocalModel, pairs: RelativePoses) -> Diagnosis:
             best = hypothesis.diagnosis
             min_cost = cost
     return best
+
+
+def small_transform(step: Array) -> Array:
+    """The transform (4, 4) for a step (6,) of a translation and then a rotation vector."""
+    return transform(step[:3], so3_exp(step[3:]))

@@ -6,20 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from kinself.geometry import Array, mean_rotation, rotation_with_z, so3_exp, transform
+from kinself.geometry import Array, rotation_with_z, transform
+from kinself.kinematics import Chain, RegisteredChain, register
 from kinself.learning import Arm, Blueprint, Samples
 from kinself_plugins.screw.batch_fit import fixed_weights, refine
-from kinself_plugins.screw.diagnosis.partial_refit import (
-    SIZES,
-    FreeParameterBlock,
-    fit_blocks,
-    steps_of,
-)
-from kinself_plugins.screw.joint_errors import EACH, JointErrorModel, Term
+from kinself_plugins.screw.diagnosis.partial_refit import SIZES, FreeParameterBlock, steps_of
+from kinself_plugins.screw.joint_errors import EACH, JointErrorModel, Term, radian_of
 from kinself_plugins.screw.least_squares import LeastSquaresProblem
 from kinself_plugins.screw.model import KinematicModel
 from kinself_plugins.screw.multistart import SEARCH_ROWS, spread_rows
-from kinself_plugins.screw.noise import NOISE_PRIOR
 from kinself_plugins.screw.outline import OutlineEstimator
 from kinself_plugins.screw.poe import PoeChain
 from kinself_plugins.screw.posterior import Posterior
@@ -30,7 +25,9 @@ from kinself_plugins.screw.prior import Prior
 TOLERANCES = (0.0035, 0.035, 0.1)
 SCALE_ERROR = 0.3  # of the whole arm, for each such share: a marker is never printed true to size
 SAG = 0.05  # radians for each metre of lever: about 1° at the shoulder of a desk arm
-ZEROS_FOUND = 6.0  # a median squared residual, in prior noise variances
+ZERO_SIGMA = 0.8  # radians
+MOUNT_SIGMA = 0.2  # metres, of the marker from the URDF's tip
+ZEROS_FOUND = 0.01  # metres: a median residual
 
 
 def priors_from_urdf(
@@ -42,19 +39,20 @@ def priors_from_urdf(
     """
     n = len(arm.names)
     subset = samples[spread_rows(samples.joints, SEARCH_ROWS)]
-    problem = LeastSquaresProblem(subset)
+    measured = [transform(subset.positions, subset.rotations)]
+    zero_sigmas = np.zeros(n)  # the first joint's zero is part of the base, the last's of the tip
+    zero_sigmas[1:-1] = ZERO_SIGMA * radian_of(arm.slides)[1:-1]
+    prior = RegisteredChain.prior(
+        Chain(blueprint, arm.slides), zero_sigma=zero_sigmas, mount_sigma=MOUNT_SIGMA
+    )
+    fits = []
+    for offset in [prior.zeros, *rng.uniform(-np.pi, np.pi, (guesses, n)) * ~arm.slides]:
+        fits.append(register(replace(prior, zeros=offset), subset.joints, measured, guesses=1))
+        if fits[-1].residual < ZEROS_FOUND:
+            break
+    chain = _as_poe(arm, min(fits, key=lambda fit: fit.cost))
     zeros = [FreeParameterBlock("zero", joint) for joint in range(1, n - 1)]
     blocks = [FreeParameterBlock("base"), FreeParameterBlock("tip"), *zeros]
-    offsets = np.vstack([np.zeros(n), rng.uniform(-np.pi, np.pi, (guesses, n)) * ~arm.slides])
-    fits = []
-    for offset in offsets:
-        chain = _registered(_nominal_chain(arm, blueprint, arm.home + offset), subset)
-        covariance = TOLERANCES[1] ** 2 * _build_covariance(chain)
-        fit = fit_blocks(problem, KinematicModel.rigid(chain), covariance, blocks, NOISE_PRIOR)
-        fits.append(fit)
-        if np.median(fit.squared_residuals[:, 0]) < ZEROS_FOUND:
-            break
-    chain = min(fits, key=lambda fit: fit.cost).moved.chain
     free = SIZES[-1] * steps_of(chain, blocks, chain.size)
     priors = [
         Prior(KinematicModel.rigid(chain), share**2 * _build_covariance(chain) + free @ free.T)
@@ -63,34 +61,11 @@ def priors_from_urdf(
     return [*priors, _with_sag(chain, priors[1].covariance)]
 
 
-def _nominal_chain(arm: Arm, blueprint: Blueprint, joints: Array) -> PoeChain:
-    """The blueprint's chain, if it stands at `joints` while the encoders read the arm's home."""
-    frames = []
-    pose = np.eye(4)
-    for origin, axis, slides, value in zip(
-        blueprint.origins, blueprint.axes, arm.slides, joints, strict=True
-    ):
-        frames.append(pose @ origin @ transform(np.zeros(3), rotation_with_z(axis)))
-        travel = value * axis
-        pose = pose @ origin @ transform(travel * slides, so3_exp(travel * ~slides))
-    return PoeChain(np.array(frames), pose @ blueprint.tip, arm.slides, arm.home)
-
-
-def _registered(chain: PoeChain, samples: Samples) -> PoeChain:
-    """Moved as a whole onto the measured positions (orthogonal Procrustes), with the marker rotated
-    onto the measured orientations.
-    """
-    tips = chain.tips(samples.joints)
-    nominal = tips[:, :3, 3]
-    measured = samples.positions
-    rotation = mean_rotation(((measured - measured.mean(0)).T @ (nominal - nominal.mean(0)))[None])
-    translation = measured.mean(0) - rotation @ nominal.mean(0)
-    chain = chain.with_link_moved(0, transform(translation, rotation))
-    if not samples.oriented.any():
-        return chain
-    offsets = (rotation @ tips[:, :3, :3]).swapaxes(1, 2) @ samples.rotations
-    marker = transform(np.zeros(3), mean_rotation(offsets[samples.oriented]))
-    return replace(chain, tip=chain.tip @ marker)
+def _as_poe(arm: Arm, fit: RegisteredChain) -> PoeChain:
+    """The same chain as a product of exponentials about the arm's home."""
+    links = fit.base_from_links(arm.home[None])[0, 1:]
+    frames = links @ transform(np.zeros(3), rotation_with_z(fit.chain.blueprint.axes))
+    return PoeChain(frames, links[-1] @ fit.hand_from_marker, arm.slides, arm.home)
 
 
 def _build_covariance(chain: PoeChain) -> Array:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kinself.geometry import Array, norm, so3_exp, transform
+from kinself.kinematics import Chain
 from kinself.learning import Arm, Blueprint, Learner, Motion, Samples
 from kinself.learning.validation import ContractViolation, ValidatedLearner
 
@@ -39,16 +40,10 @@ def require(condition: object, message: str) -> None:
         raise ContractViolation(message)
 
 
-def forward_kinematics(arm: Arm, joints: Array) -> list[Array]:
-    """The poses (k, 4, 4) of each link and then of the tip, for `CHAIN` with the arm's joints."""
-    poses = [np.eye(4)]
-    for origin, axis, slides, values in zip(
-        CHAIN.origins, CHAIN.axes, arm.slides, joints.T, strict=False
-    ):
-        displacement = values[:, None] * axis
-        joint_motion = transform(displacement * slides, so3_exp(displacement * (not slides)))
-        poses.append(poses[-1] @ origin @ joint_motion)
-    return [*poses[1:], poses[-1] @ CHAIN.tip]
+def chain_of(arm: Arm) -> Chain:
+    """As many joints of `CHAIN` as the arm has, each of the arm's kind."""
+    n = len(arm.names)
+    return Chain(Blueprint(CHAIN.origins[:n], CHAIN.axes[:n], CHAIN.tip), arm.slides)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +68,7 @@ class Fixture:
         self.rng = np.random.default_rng(0)
         self.samples = self.observe(self.arm.spread(SAMPLES, self.rng))
         self.test_joints = 0.8 * self.arm.spread(100, self.rng)
-        self.test_positions = forward_kinematics(self.arm, self.test_joints)[-1][:, :3, 3]
+        self.test_positions = chain_of(self.arm).tip_poses(self.test_joints)[:, :3, 3]
 
     def new_learner(self, arm: Arm = REVOLUTE_ARM) -> ValidatedLearner:
         """An untrained learner, whose answers are checked for their shapes."""
@@ -91,7 +86,9 @@ class Fixture:
             position_noise, angle_noise = self.rng.normal(size=(2, len(poses), 3))
             return poses @ transform(NOISE * position_noise, so3_exp(ANGLE_NOISE * angle_noise))
 
-        *links, tip = map(with_noise, forward_kinematics(arm, joints))
+        chain = chain_of(arm)
+        links = [with_noise(poses) for poses in chain.link_poses(joints).swapaxes(0, 1)[1:]]
+        tip = with_noise(chain.tip_poses(joints))
         samples = Samples(
             joints,
             tip[:, :3, 3],

@@ -16,7 +16,7 @@ from kinself.learning.conformance.fixture import (
     SAMPLES,
     CheckWarning,
     Fixture,
-    forward_kinematics,
+    chain_of,
     mm,
     require,
     rms,
@@ -121,7 +121,7 @@ def points_and_sliders(fixture: Fixture) -> str:
         learner.trained, "`trained` stays False. If it cannot use such samples, raise Unsuitable"
     )
     joints = PRISMATIC_ARM.spread(100, fixture.rng)
-    tips = forward_kinematics(PRISMATIC_ARM, joints)[-1][:, :3, 3]
+    tips = chain_of(PRISMATIC_ARM).tip_poses(joints)[:, :3, 3]
     predicted = learner.predict(joints)
     require(predicted.rotations is None, "it predicts rotations without having seen any")
     learner.motion(joints[:2])
