@@ -13,7 +13,7 @@ from typing import Any, get_type_hints
 
 from pydantic import ConfigDict, ValidationError, create_model
 
-from kinself.errors import KinselfError, suggest
+from kinself.errors import BadOption, KinselfError, suggest
 from kinself.learning.contract import Learner, Unsuitable
 from kinself.learning.types import Arm
 from kinself.protocol.codec import explain
@@ -109,7 +109,7 @@ def with_options(kind: type[Learner], options: Mapping[str, Any]) -> Callable[[A
     try:
         checked = dict(model.model_validate(dict(options)))
     except ValidationError as error:
-        raise KinselfError(f"Bad option. {explain(error, model)}") from None
+        raise BadOption(f"Bad option. {explain(error, model)}") from None
     return partial(_make, kind, {name: checked[name] for name in options})
 
 
