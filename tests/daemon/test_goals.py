@@ -104,11 +104,19 @@ async def test_a_target_may_be_relative_to_a_marker(robot, trained):
     assert norm(arm.tip()[:3, 3] - truth[1]) < 0.015
 
 
-async def test_a_hidden_tip_is_vouched_for_only_as_far_as_the_model_can(robot, trained):
-    client, _, truth = trained
-    robot.sim.camera.options = robot.sim.camera.options.model_copy(update={"hidden": 1})
+async def test_a_hidden_tip_is_vouched_for_only_by_a_model_that_was_just_checked(robot, trained):
+    client, arm, truth = trained
+    camera, expose = robot.sim.camera, robot.sim.camera.expose
+
+    def expose_all_but_the_target():
+        camera.hidden = {"7"} if norm(arm.tip()[:3, 3] - truth[0]) < 0.02 else set()
+        return expose()
+
+    camera.expose = expose_all_but_the_target
     assert (await client.reach(truth[0])).verified is False
-    assert (await refusal_of(client.reach(truth[1], tolerance=0.0002))).reason == "unseen"
+    assert (await refusal_of(client.reach(truth[0], tolerance=0.0002))).reason == "unseen"
+    camera.expose, camera.hidden = expose, {"7"}
+    assert (await refusal_of(client.reach(truth[1]))).reason == "unseen"
 
 
 async def test_a_soft_servo_is_corrected(robot):

@@ -34,6 +34,18 @@ def trained(first_hour, tmp_path, rng):
 
 
 @pytest.fixture
+def gripping(trained):
+    """The same with a 30 mm object. Notes the pose of the fingertips at which the jaws closed."""
+
+    def grasped(robot):
+        robot.grasp = getattr(robot, "grasp", robot.body.fingertips(robot.present))
+        return 0.185  # the opening at which the preset's jaws are that far apart
+
+    trained.grasped = grasped
+    return trained
+
+
+@pytest.fixture
 def new_robot(tmp_path, rng):
     made = []
 

@@ -10,19 +10,6 @@ from kinself.protocol.goals import Go
 
 pytestmark = pytest.mark.slow
 TOP, SIZE = np.array([0.16, -0.08, 0.03]), 0.03
-GRIPPING = 0.185  # the opening at which the preset's jaws are 30 mm apart
-
-
-@pytest.fixture
-def gripping(trained):
-    """Notes the pose of the fingertips at which the jaws closed."""
-
-    def grasped(robot):
-        robot.grasp = getattr(robot, "grasp", robot.body.fingertips(robot.present))
-        return GRIPPING
-
-    trained.grasped = grasped
-    return trained
 
 
 @pytest.mark.parametrize("yaw", [0.3, 1.2])
@@ -45,9 +32,12 @@ async def test_far_away_the_hand_slants(gripping):
     assert abs(gripping.grasp[2, 0]) < 0.1  # the jaws still close level
 
 
-async def test_it_works_with_the_marker_hidden(gripping):
+async def test_it_works_with_the_marker_hidden_above_the_object(gripping):
     await gripping.status()
-    gripping.sees = lambda _marker: False
+    sees, body = gripping.sees, gripping.body
+    gripping.sees = lambda at: (
+        sees(at) and norm(body.fingertips(gripping.present)[:3, 3] - TOP) > 0.06
+    )
     await gripping.run("pick", position=TOP.tolist())
     assert norm(gripping.grasp[:2, 3] - TOP[:2]) < SIZE / 2 + 0.011
 
@@ -65,7 +55,7 @@ async def test_a_held_thing_counts_in_collisions(gripping):
     assert gripping.service.picture(gripping.present).parts[-1] == "held"
     with pytest.raises(Refusal, match="the table"):
         await gripping.run("reach", **low)
-    await gripping.set_held(None)
+    await gripping.run("grip", opening=0.4)
     await gripping.run("reach", **low)
 
 

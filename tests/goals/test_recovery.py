@@ -9,8 +9,6 @@ from kinself.goals import recovery
 class Changed:
     """A robot whose diagnosis is open until it has taken so many samples."""
 
-    held = None
-
     def __init__(self, needs):
         self.needs, self.samples = needs, 0
 

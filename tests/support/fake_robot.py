@@ -11,7 +11,9 @@ from kinself.description.presets import load_preset
 from kinself.errors import Refusal
 from kinself.geometry import normalize, so3_exp, transform
 from kinself.goals import execute
+from kinself.goals.grip_state import GripState
 from kinself.goals.robot import MoveResult
+from kinself.goals.trail import Trail
 from kinself.perception.frames import BaseFramePoses
 from kinself.planning.api import PlanningClient
 from kinself.planning.collision.contacts import Contact
@@ -83,6 +85,7 @@ class FakeRobot:
         self.planner = PlanningClient(self._call)
         self.present, self.opening = self.layout.arm.home, 0.0
         self.poses, self.markers, self.scene = {}, {}, Scene()
+        self.grip, self.trail, self.lowered = GripState(), Trail(), None
         self.moves, self.paths, self.events = 0, [], []
         self.obstacle = lambda _joints: False
         self.grasped = lambda _robot: 0.0
@@ -122,8 +125,18 @@ class FakeRobot:
     held = property(lambda self: self.scene.held)
     remembers_contacts = property(lambda self: bool(self.scene.contacts))
 
-    async def set_held(self, held):
-        self.change(held=held)
+    holding = property(lambda self: self.grip.holding)
+
+    async def set_load(self, load):
+        self.set_grip(replace(self.grip, load=load))
+
+    def set_grip(self, grip):
+        self.grip = grip
+        self.change(held=grip.load, opening=self.opening)
+
+    def standing_hand(self):
+        tip = self.body.marker(self.present)
+        return tip if self.sees(tip) else None
 
     async def need_camera(self):
         pass
@@ -136,7 +149,7 @@ class FakeRobot:
             raise Refusal("unseen", f"No camera has seen the marker {marker!r}.")
         return np.eye(4) if marker is None else self.markers[marker]
 
-    async def execute(self, plan, grippers=None, *, look=True):
+    async def execute(self, plan, grippers=None, *, look=True, expected=None):
         assert np.abs(plan.path[0] - self.present).max() < 0.02, (
             "it does not start where the arm is"
         )
@@ -147,7 +160,8 @@ class FakeRobot:
         path = finely(plan.path, 0.04)
         free = next((i for i, joints in enumerate(path) if self.obstacle(joints)), None)
         executed = path[: max(1, free - 1)] if free is not None else path
-        self.paths.append(np.vstack([executed[:1], executed]))
+        executed = np.vstack([executed[:1], executed])
+        self.paths.append(executed)
         self.present = executed[-1]
         if free is not None:  # a soft arm that has met something rests beside its path
             aside = self.present + self.rng.normal(0, 0.03, len(self.present))
@@ -157,20 +171,22 @@ class FakeRobot:
             self.change(contacts=[*self.scene.contacts, contact])
         if grippers is not None and len(grippers):
             wanted = self.layout.opening_of(grippers)
+            grip = self.grip.commanded(self.opening, wanted, expected)
             self.opening = max(wanted, self.grasped(self)) if wanted < self.opening else wanted
-            self.change(opening=self.opening)
-        tip = self._sample("done" if free is None else "blocked", path) if look else None
+            self.set_grip(grip.measured(self.opening, None, completed=True))
+        outcome = "done" if free is None else "blocked"
+        tip = self._sample(outcome, path, plan.for_sample) if look else None
         return MoveResult(free is not None, executed, self.present, "", tip, {}, "It faces away.")
 
     def sees(self, marker):
         return normalize(self.camera[:3, 3] - marker[:3, 3]) @ marker[:3, 2] > 0.2
 
-    def _sample(self, outcome, path):
+    def _sample(self, outcome, path, for_sample):
         tip = self.body.marker(self.present)
         errors = self.rng.normal(0, [[self.noise], [15 * self.noise]], (2, 3))
         seen = transform(tip[:3, 3] + errors[0], so3_exp(errors[1]) @ tip[:3, :3])
         seen = seen if self.sees(tip) else None
-        if not self.held:
+        if for_sample or not self.held:
             whole, travel = self.layout.complete(
                 np.array([self.present, path[-1] - path[0]]), self.layout.low
             )

@@ -66,6 +66,8 @@ class ArmProxy:
         self.layout: JointLayout | None = None
         self.joints: Array | None = None
         self.moving = False
+        self.gripping: bool | None = None  # None: the bridge does not say
+        self.rests_since = 0.0
         self.command: ActiveCommand | None = None
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
@@ -84,7 +86,10 @@ class ArmProxy:
             elif topic == "arm/state" and not retained:
                 state = decode(ArmState, payload)
                 self._read_joints(state.joints)
+                if self.moving or state.moving:
+                    self.rests_since = time.monotonic()
                 self.moving = state.moving
+                self.gripping = state.gripping
                 self._show_warning(state.warning)
             elif topic == "arm/result" and not retained:
                 self._on_result(decode(ArmResult, payload))
@@ -119,12 +124,22 @@ class ArmProxy:
             self._read_joints(command.path[-1].tolist())
         command.result = result
         command.result_time = time.monotonic()
+        self.rests_since = command.result_time
         self.moving = False
+        self.gripping = result.gripping
         command.final_joints = self.joints
 
     def set_offline(self) -> None:
         self.online = False
         self.changed.notify()
+
+    @property
+    def whole(self) -> Array:
+        """Every joint now, within its limits; `home` where the arm has not said."""
+        layout = self.layout
+        assert layout
+        known = self.joints is not None and len(self.joints) == len(layout.low)
+        return layout.clip(np.array(self.joints if known else layout.info.home))
 
     @property
     def ready(self) -> bool:

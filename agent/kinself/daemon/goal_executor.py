@@ -19,14 +19,13 @@ from kinself.daemon.robot import LiveRobot
 from kinself.daemon.safety_gate import SafetyGate, stopped
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
-from kinself.description.tool import FINGERTIPS
 from kinself.errors import Refusal
 from kinself.goals import execute, joints, plausibility
 from kinself.goals.robot import Outcome
 from kinself.mqtt.connection import Connection
 from kinself.mqtt.stop_latch import StopLatch, StopState
 from kinself.protocol.agent import Event, GoalState, GoalStatus
-from kinself.protocol.goals import GOALS, Goal, Spot
+from kinself.protocol.goals import GOALS, Goal
 from kinself.protocol.values import MAX_WAITING_GOALS
 
 log = structlog.get_logger()
@@ -38,6 +37,7 @@ WARNING_EVENTS = {
     *("learner_failed", "learner_changed", "poor_fit"),
     *("protection_changed", "boxes_changed", "tools_changed", "description_mismatch"),
     *("body_changed", "joint_silent", "arm_warning", "lens_changed", "camera_mismatch"),
+    *("contact", "marker_moved", "camera_moved", "base_unsure", "boxes_misplaced"),
 }
 _KINDS = {model: kind for kind, model in GOALS.items()}
 
@@ -217,7 +217,7 @@ class GoalExecutor:
             await self._changed.until(lambda: self._waiting, None)
             job = self._waiting.popleft()
             self._running = job
-            self._robot.moves = 0
+            self._robot.begin_goal(partial(self._report, job))
             job.task = asyncio.create_task(self._execute(job))
             self.show_activity()
             try:
@@ -226,13 +226,11 @@ class GoalExecutor:
                 job.task.cancel()
             status = self._outcome(job, job.task)
             await self._robot.come_to_rest()
-            self._warn_of_tool(job)
             status = status.model_copy(update={"warnings": job.warnings or None})
             await self._finish(status, last=True)
             self._changed.notify()
 
     async def _execute(self, job: _Job) -> Outcome:
-        self._robot.on_progress = partial(self._report, job)
         self._report(job, 0.0)
         await self._gate.need()
         await self._robot.refresh_markers(job.goal)
@@ -252,16 +250,10 @@ class GoalExecutor:
         if not isinstance(error, Refusal):
             log.error("a goal failed", goal=job.id, exc_info=error)
             error = Refusal("internal", f"A fault in kinself: {error!r}. Please report it.")
-        elif error.reason == "unreachable" and "metres" not in error.message:
+        elif error.reason == "unreachable" and not error.details.get("wrong_unit"):
             message = f"{error.message} {plausibility.hint(job.goal, self._worker.workspace)}"
             error = Refusal(error.reason, message.strip(), **error.details)
         return _refused(job.id, _state_for(error, moves), error, moves=moves)
-
-    def _warn_of_tool(self, job: _Job) -> None:
-        name = FINGERTIPS if isinstance(job.goal, Spot) else getattr(job.goal, "tool", None)
-        tools = self._worker.latest.tools if self._worker.latest else {}
-        if name in tools and (problem := tools[name].problem):
-            self._warn(job, problem)
 
     async def _finish(self, status: GoalStatus, *, last: bool = False) -> None:
         """The end is saved first, so that a restart cannot announce a second one."""

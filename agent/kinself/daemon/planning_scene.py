@@ -14,6 +14,7 @@ from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.description.tool import Tool
 from kinself.geometry import Array
+from kinself.goals.grip_state import SQUEEZE, GripState, Phase
 from kinself.planning.collision.contacts import Contact
 from kinself.planning.collision.distance import Aabb
 from kinself.planning.scene import HeldObject, Scene
@@ -34,7 +35,7 @@ class PlanningScene:
         self._publisher = publisher
         self._tracking_errors: deque[Array] = deque(maxlen=TRACKED_MOVES)
         self.touches: tuple[str, float, list[Array]] = "", 0.0, []  # tool, time, marker poses
-        held = store.fact("held")
+        self.grip = _stored_grip(store)
         self.current = Scene(
             boxes={
                 name: Aabb(name, np.array(box["min"]), np.array(box["max"]))
@@ -42,9 +43,9 @@ class PlanningScene:
             },
             contacts=[Contact(**_arrays(contact)) for contact in store.named("contact").values()],
             tools={name: Tool(**_arrays(tool)) for name, tool in store.named("tool").items()},
-            held=HeldObject(**_arrays(held)) if held else None,
+            held=self.grip.load if self.grip.holding else None,
         )
-        publisher.update_state(holding=bool(held))
+        publisher.update_state(holding=self.grip.holding)
 
     def _change(self, **changes: Any) -> None:
         self.current = replace(self.current, revision=self.current.revision + 1, **changes)
@@ -79,15 +80,14 @@ class PlanningScene:
         await self._storage.do(Store.replace_named, "contact", named)
         self._change(contacts=contacts)
 
-    async def set_held(self, held: HeldObject | None) -> None:
+    async def set_grip(self, grip: GripState) -> None:
         """The scene changes first: the hand holds the object even if the disk is full."""
-        self._change(held=held)
-        self._publisher.update_state(holding=held is not None)
-        await self._storage.do(Store.set_fact, "held", held and _plain(held))
-
-    async def drop_held(self, message: str) -> None:
-        self._publisher.emit("dropped", message)
-        await self.set_held(None)
+        self.grip = grip
+        if (held := grip.load if grip.holding else None) is not self.current.held:
+            self._change(held=held)
+        self._publisher.update_state(holding=grip.holding)
+        saved = vars(grip) | {"load": grip.load and _plain(grip.load)}
+        await self._storage.do(Store.set_fact, "gripper", saved)
 
     def set_opening(self, opening: float) -> None:
         known = self.current.opening
@@ -101,6 +101,16 @@ class PlanningScene:
         known = self.current.tracking_error
         if known is None or abs(usual.sum() - known.sum()) > TRACKING_STEP * known.sum():
             self._change(tracking_error=usual)
+
+
+def _stored_grip(store: Store) -> GripState:
+    if saved := store.fact("gripper"):
+        load = HeldObject(**_arrays(saved["load"])) if saved["load"] else None
+        return GripState(Phase(saved["phase"]), saved["setpoint"], saved["contact"], load)
+    if held := store.fact("held"):  # as earlier releases stored it
+        load = HeldObject(**_arrays(held))
+        return GripState(Phase.HOLDING, max(0.0, load.opening - SQUEEZE), load.opening, load)
+    return GripState()
 
 
 def _plain(record: Contact | Tool | HeldObject) -> dict[str, Any]:

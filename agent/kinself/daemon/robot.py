@@ -10,6 +10,7 @@ import numpy as np
 import structlog
 
 from kinself.daemon.arm_proxy import ActiveCommand, ArmProxy
+from kinself.daemon.gripper import Gripper
 from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.recorder import SampleRecorder
@@ -20,19 +21,17 @@ from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.goals.robot import MoveResult
+from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
 from kinself.planning.collision.contacts import Contact
-from kinself.planning.results import ModelStatus, MotionPlan
+from kinself.planning.results import Grasp, ModelStatus, MotionPlan
 from kinself.planning.scene import HeldObject, SceneChanged
 from kinself.store.measurements import Measurement
 
 log = structlog.get_logger()
 
 HALT_SECONDS = 2.0
-SQUEEZE = 0.07  # of its range: how far a gripper is told to close into what it holds
-DROPPED = 0.04  # of its range: a gripper that has closed so much further has lost it
 MIN_SAG = 0.004  # of its range: a joint that rests nearer its command is as near as it gets
-DROP_MESSAGE = "The hand has lost what it held. Pick it again."
 
 
 class LiveRobot:
@@ -53,18 +52,25 @@ class LiveRobot:
         self.poses = poses
         self.planner: PlanningClient = worker.api
         self.moves = 0
-        self.on_progress: Callable[[float], None] = lambda _progress: None
+        self.trail = Trail()
+        self.lowered: Grasp | None = None
+        self._on_progress: Callable[[float], None] = lambda _progress: None
         self._gate = gate
         self._cameras = cameras
         self._worker = worker
         self._recorder = recorder
         self._scene = scene
         self._publisher = publisher
-        self._grippers: Array | None = None  # as last commanded
+        self._gripper = Gripper(arm, scene, publisher)
         self._arrival: tuple[Array, Array] | None = None  # the last free move's command and reading
 
+    def begin_goal(self, on_progress: Callable[[float], None]) -> None:
+        self.moves = 0
+        self._on_progress = on_progress
+        self._gripper.dropped = False
+
     def report(self, progress: float) -> None:
-        self.on_progress(progress)
+        self._on_progress(progress)
 
     @property
     def remembers_contacts(self) -> bool:
@@ -78,10 +84,7 @@ class LiveRobot:
 
     @property
     def whole(self) -> Array:
-        """Every joint now, within its limits; `home` where the arm has not said."""
-        joints = self.arm.joints
-        known = joints is not None and len(joints) == len(self.layout.low)
-        return self.layout.clip(np.array(joints if known else self.layout.info.home))
+        return self.layout.clip(self.arm.whole)
 
     @property
     def present(self) -> Array:
@@ -89,14 +92,21 @@ class LiveRobot:
 
     @property
     def opening(self) -> float:
-        return self.layout.opening_of(self.whole[~self.layout.learned])
+        return self._gripper.opening
+
+    @property
+    def holding(self) -> bool:
+        return self._gripper.state.holding
 
     @property
     def held(self) -> HeldObject | None:
         return self._scene.current.held
 
-    async def set_held(self, held: HeldObject | None) -> None:
-        await self._scene.set_held(held)
+    async def set_load(self, load: HeldObject) -> None:
+        await self._gripper.set_load(load)
+
+    async def watch_gripper(self) -> None:
+        await self._gripper.watch()
 
     async def status(self) -> ModelStatus:
         return await self._worker.status()
@@ -116,19 +126,24 @@ class LiveRobot:
         level = None if height is None else self._cameras.locator.marker_at_height(marker, height)
         return self._cameras.locator.base_from(marker) if level is None else level
 
+    def standing_hand(self) -> Array | None:
+        return self._cameras.locator.hand_since(self.arm.rests_since)
+
     def locate(self, pixel: tuple[float, float], height: float) -> Array:
         return self._cameras.locator.locate(pixel, height)
 
     async def execute(
-        self, plan: MotionPlan, grippers: Array | None = None, *, look: bool = True
+        self,
+        plan: MotionPlan,
+        grippers: Array | None = None,
+        *,
+        look: bool = True,
+        expected: HeldObject | None = None,
     ) -> MoveResult:
         await self._gate.need()
         layout = self.layout
-        lets_go = self._lets_go(grippers)
-        grippers = self._grippers_for(grippers, lets_go=lets_go)
         rest = self.whole
-        if grippers is not None:
-            rest[~layout.learned] = grippers
+        rest[~layout.learned] = await self._gripper.begin(grippers, expected)
         known = self._worker.latest
         careful = not (known and known.trained and known.change is None)
         sag_offset = self._sag() if plan.holds_sag else None
@@ -137,12 +152,10 @@ class LiveRobot:
         )
         self._arrival = None
         self.moves += 1
-        if lets_go:
-            await self.set_held(None)
         began = time.monotonic()
         await self._gate.wait(command, seconds)
         log.debug("moved", planned=round(seconds, 2), took=round(time.monotonic() - began, 2))
-        return await self._arrive(command, grippers, look=look)
+        return await self._arrive(command, look=look, for_sample=plan.for_sample)
 
     def _sag(self) -> Array | None:
         """How far soft servos rest short of their command, if their bridge does not make up for it.
@@ -158,35 +171,7 @@ class LiveRobot:
         unmoved = (np.abs(self.whole - reading) < threshold)[layout.learned].all()
         return sag if unmoved and (np.abs(sag) > threshold).any() else None
 
-    def _lets_go(self, grippers: Array | None) -> bool:
-        if self.held is None or grippers is None:
-            return False
-        return self.layout.opening_of(grippers) > self.held.opening + DROPPED / 2
-
-    def _grippers_for(self, wanted: Array | None, *, lets_go: bool) -> Array | None:
-        """A gripper that holds something reads wider than it was told, and must go on squeezing."""
-        if self.held and not lets_go:
-            return self.layout.grippers_at(max(0.0, self.held.opening - SQUEEZE))
-        same_arm = (
-            self._grippers is not None and len(self._grippers) == (~self.layout.learned).sum()
-        )
-        return self._grippers if wanted is None and same_arm else wanted
-
-    async def watch_gripper(self) -> bool:
-        """Puts the gripper's position in the scene. True if it shows that an object was dropped."""
-        if self.arm.command or not self.arm.ready or self.layout.learned.all():
-            return False
-        self._scene.set_opening(self.opening)
-        held = self.held
-        if held is None or self.opening > held.opening - min(DROPPED, held.opening / 2):
-            return False
-        with contextlib.suppress(Refusal):  # a full disk is reported where it is met
-            await self._scene.drop_held(DROP_MESSAGE)
-        return True
-
-    async def _arrive(
-        self, command: ActiveCommand, grippers: Array | None, *, look: bool
-    ) -> MoveResult:
+    async def _arrive(self, command: ActiveCommand, *, look: bool, for_sample: bool) -> MoveResult:
         result = command.result
         assert result
         learned = self.layout.learned
@@ -197,21 +182,19 @@ class LiveRobot:
                 "arm_refused", f"The arm rejected a command. Check its bridge.{bridge_message}"
             )
         if result.outcome == "done":
-            self._grippers = grippers
             if result.tracking_error is None:  # a bridge that reports it makes up for sag itself
                 self._arrival = command.path[-1], self.whole
             if result.tracking_error and len(result.tracking_error) == len(learned):
                 self._scene.note_tracking_error(np.abs(result.tracking_error)[learned])
-        dropped = await self.watch_gripper()
-        sample = await self._look(command, look=look)
+        await self._gripper.end(completed=result.outcome == "done")
+        sample = await self._look(command, look=look, for_sample=for_sample)
         if result.outcome == "stopped":
             raise self._why_halted(command, bridge_message)
         executed = self.layout.clip(command.travelled)[:, learned]  # it may have begun outside
         if result.outcome == "blocked":
-            log.info(f"A move was blocked.{bridge_message}")
+            self._publisher.emit("contact", f"The arm touched something.{bridge_message}")
             await self._remember_contact(command, sample.view.tip)
-        if dropped:
-            raise Refusal("dropped", DROP_MESSAGE)
+        self._gripper.require_no_drop()
         joints = executed[-1] if result.joints is None else np.array(result.joints)[learned]
         view = sample.view
         frames = self._recorder.frames
@@ -223,16 +206,19 @@ class LiveRobot:
             message=bridge_message,
             tip=view.tip,
             markers=view.markers,
-            why_unseen=frames.why_unseen(sample.detections) if look and view.tip is None else "",
+            why_unseen=sample.why_unseen,
+            measures_lens=sample.measures_lens,
             viewpoint=view.camera[:3, 3] if from_corners and view.camera is not None else None,
         )
 
-    async def _look(self, command: ActiveCommand, *, look: bool) -> Measurement:
-        """A load bends the arm, so nothing is learned while the hand holds one."""
+    async def _look(
+        self, command: ActiveCommand, *, look: bool, for_sample: bool = False
+    ) -> Measurement:
+        """A load bends the arm, so a sample with one is kept only to mend a wrong model."""
         if not look:
             return self._recorder.note_move(command)
         began = time.monotonic()
-        sample = await self._recorder.record(command, store=self.held is None)
+        sample = await self._recorder.record(command, store=for_sample or self.held is None)
         log.debug("looked", took=round(time.monotonic() - began, 2))
         return sample
 
@@ -262,7 +248,9 @@ class LiveRobot:
             await self.arm.changed.until(
                 lambda: command.result or not self.arm.online, HALT_SECONDS
             )
-        if command and command.result and command.result.outcome != "rejected":
+        outcome = command.result.outcome if command and command.result else None
+        await self._gripper.end(completed=outcome == "done")
+        if command and outcome not in (None, "rejected"):
             with contextlib.suppress(Refusal):
                 await self._look(command, look=True)
         self.arm.command = None

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from kinself.errors import Refusal, suggest
+from kinself.geometry import Array
 from kinself.goals.motion import blocked, move_to_joints, set_gripper
 from kinself.goals.robot import Outcome, Robot
 from kinself.protocol.goals import Go, Goal, Grip, MoveJoints, Pick, Place
 
 HOME = "home"
 REST = "rest"
+MAX_SHORTFALL = 0.1  # of a joint's range: well beyond the sag of a soft servo
 
 
 def _poses(robot: Robot) -> dict[str, list[float]]:
@@ -46,17 +50,43 @@ def check(goal: Goal, robot: Robot) -> None:
 async def move_joints(goal: MoveJoints, robot: Robot) -> Outcome:
     joints = robot.layout.clip(np.array(goal.joints))
     learned = robot.layout.learned
-    await move_to_joints(robot, joints[learned], grippers=joints[~learned])
+    await _move_to(robot, joints[learned], joints[~learned])
     return Outcome()
 
 
 async def go(goal: Go, robot: Robot) -> Outcome:
     joints = robot.layout.clip(np.array(_poses(robot)[goal.pose]))
-    await move_to_joints(robot, joints[robot.layout.learned])
+    await _move_to(robot, joints[robot.layout.learned])
     return Outcome()
 
 
 async def grip(goal: Grip, robot: Robot) -> Outcome:
+    if robot.lowered:  # the hand is to rise with the jaws as this goal leaves them
+        robot.lowered = replace(robot.lowered, opening=goal.opening)
     if (result := await set_gripper(robot, goal.opening)).blocked:
         raise blocked(result)
+    _require_opened(robot, goal.opening)
     return Outcome()
+
+
+async def _move_to(robot: Robot, joints: Array, grippers: Array | None = None) -> None:
+    _, result = await move_to_joints(robot, joints, grippers=grippers)
+    arm = robot.layout.arm
+    shortfalls = np.abs(result.joints - joints) / (arm.high - arm.low)
+    if shortfalls[worst := int(shortfalls.argmax())] > MAX_SHORTFALL:
+        raise Refusal(
+            "not_converged",
+            f"The joint {arm.names[worst]!r} reads {result.joints[worst]:.3g}, and not "
+            f"{joints[worst]:.3g}. Check whether it is jammed, or too weak for its load.",
+        )
+    if grippers is not None and len(grippers):
+        _require_opened(robot, robot.layout.opening_of(grippers))
+
+
+def _require_opened(robot: Robot, opening: float) -> None:
+    """Jaws that close less than they were told have met an object, which is what they are for."""
+    if robot.opening < opening - MAX_SHORTFALL:
+        raise Refusal(
+            "blocked",
+            f"The gripper opened to {robot.opening:.2f}, and not to {opening:.2f}. Clear its way.",
+        )

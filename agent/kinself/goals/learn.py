@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 
 from kinself.errors import Refusal
-from kinself.goals.motion import MAX_CONTACTS, back_off, blocked
+from kinself.goals.motion import MAX_CONTACTS, back_off, blocked, execute, rise
 from kinself.goals.robot import Outcome, Robot
 from kinself.planning.scene import SceneChanged
 from kinself.protocol.goals import Learn
@@ -18,6 +18,7 @@ MAX_UNSEEN_AT_FIRST = 6
 async def learn(goal: Learn, robot: Robot) -> Outcome:
     if robot.held:
         raise Refusal("invalid", "The hand holds something, which bends the arm. Place it first.")
+    await rise(robot)
     budget = goal.moves or MOVES_FOR_UNTIL
     unseen = 0  # moves in a row, as are the contacts
     contacts = 0
@@ -33,9 +34,9 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
         await robot.need_camera()
         with contextlib.suppress(SceneChanged):
             plan = await robot.planner.plan_exploration(robot.present)
-            result = await robot.execute(plan)
+            result = await execute(robot, plan)
             contacts = contacts + 1 if result.blocked else 0
-            unseen = unseen + 1 if result.tip is None else 0
+            unseen = unseen + 1 if result.tip is None and not result.measures_lens else 0
             if contacts and robot.moves < budget:
                 await back_off(robot, result, plan)
             if contacts >= MAX_CONTACTS:

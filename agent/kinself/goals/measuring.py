@@ -16,6 +16,8 @@ ORIENTATION_NOISE = 0.03  # radians: within this, the model's orientation beats 
 # The error of a slanted marker's distance from the camera, as a share of that distance.
 DEPTH_NOISE = 0.002  # at 45°
 MAX_DEPTH_NOISE = 0.01
+MAX_RESIDUAL = 0.01  # metres, and
+MAX_RESIDUAL_SIGMAS = 4  # of the model: a hand that is further off than both contradicts it
 MAX_SIGMAS = 3  # beyond which a residual is no noise, and the model must be wrong
 
 
@@ -24,9 +26,33 @@ class HandPose:
     """The marker's predicted and measured pose (4, 4) in the base frame."""
 
     predicted: Array  # at the configuration that was aimed at
-    measured: Array  # by the camera if `verified`, else by the model at the encoders' values
+    modelled: Array  # at the encoders' values
+    measured: Array  # by the camera if `verified`, else as `modelled`
     verified: bool
     sigma: float | None  # of the model there
+
+    @property
+    def residual(self) -> Array:
+        return np.asarray(self.modelled[:3, 3] - self.measured[:3, 3])
+
+    @property
+    def distance_from_model(self) -> float:
+        return float(norm(self.residual))
+
+    @property
+    def contradicts_model(self) -> bool:
+        return contradicts(self.residual, self.sigma)
+
+    def is_known_to(self, tolerance: float) -> bool:
+        """Whether it was seen, or the model would be accurate enough if it still holds."""
+        return self.verified or (self.sigma is not None and self.sigma <= tolerance)
+
+
+def contradicts(residual: Array, sigma: float | None) -> bool:
+    """A model that states no sigma claims no accuracy, and so is never contradicted."""
+    return sigma is not None and bool(
+        norm(residual) > max(MAX_RESIDUAL, MAX_RESIDUAL_SIGMAS * sigma)
+    )
 
 
 async def measure(
@@ -41,7 +67,8 @@ async def measure(
     lag = result.joints - plan.path[-1]  # soft servos stop short
     tips = await robot.planner.predict(np.array([aimed, aimed + lag]))
     rotations = np.eye(3) if tips.rotations is None else tips.rotations
-    predicted, measured = transform(tips.positions, rotations)
+    predicted, modelled = transform(tips.positions, rotations)
+    measured = modelled
     sigma = None if tips.sigmas is None else float(tips.sigmas[1])
     if (tip := result.tip) is not None:
         if result.viewpoint is not None and sigma is not None and oriented(tip):
@@ -53,7 +80,7 @@ async def measure(
     residual = predicted[:3, 3] - measured[:3, 3]
     bounded = normalize(residual) * min(float(norm(residual)), MAX_CORRECTION)
     predicted[:3, 3] = measured[:3, 3] + bounded
-    return HandPose(predicted, measured, result.tip is not None, sigma)
+    return HandPose(predicted, modelled, measured, result.tip is not None, sigma)
 
 
 def fuse_depth(seen: Array, viewpoint: Array, predicted: Array, sigma: float) -> Array:

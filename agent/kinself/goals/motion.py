@@ -3,44 +3,56 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 import numpy as np
 
 from kinself.errors import Refusal
 from kinself.geometry import Array
+from kinself.goals.grip_state import MIN_RELEASE
 from kinself.goals.robot import MoveResult, Robot
-from kinself.planning.results import MotionPlan
-from kinself.planning.scene import SceneChanged
+from kinself.goals.trail import is_near
+from kinself.planning.results import LIFT, Grasp, MotionPlan
+from kinself.planning.scene import HeldObject, SceneChanged
 
 MAX_CONTACTS = 4
 MAX_PLANS = 20
 
+Planning = Callable[[Array], Awaitable[MotionPlan]]  # from the present configuration
+
+
+async def execute(
+    robot: Robot, plan: MotionPlan, grippers: Array | None = None, *, look: bool = True
+) -> MoveResult:
+    result = await robot.execute(plan, grippers, look=look)
+    robot.trail.extend(result.executed)
+    return result
+
 
 async def move_with_replanning(
-    robot: Robot,
-    plan: Callable[[], Awaitable[MotionPlan]],
-    grippers: Array | None = None,
-    *,
-    look: bool = True,
+    robot: Robot, plan: Planning, grippers: Array | None = None
 ) -> tuple[MotionPlan, MoveResult]:
     """`plan` is asked again after each contact, and whenever the scene has changed."""
+    await rise(robot)
     traversed: list[Array] = []
     contacts: list[MoveResult] = []
     for _ in range(MAX_PLANS):
         try:
-            planned = await plan()
+            planned = await plan(robot.present)
         except Refusal as refusal:
             if contacts and refusal.reason == "no_path":
                 raise blocked(contacts[-1], ", and finds no way round") from None
             raise
         try:
-            result = await robot.execute(planned, grippers, look=look)
+            result = await execute(robot, planned, grippers)
             if not result.blocked:
                 if robot.remembers_contacts:
                     await robot.planner.note_traversed(np.vstack([*traversed, planned.path]))
                 return planned, result
             contacts.append(result)
             traversed.append(await back_off(robot, result, planned))
+            if len(contacts) > 1 and await _leave(robot, planned):
+                traversed = []
         except SceneChanged:
             traversed = []
         if len(contacts) >= MAX_CONTACTS:
@@ -49,12 +61,7 @@ async def move_with_replanning(
 
 
 async def move_to_joints(
-    robot: Robot,
-    goal: Array,
-    opening: float | None = None,
-    grippers: Array | None = None,
-    *,
-    look: bool = True,
+    robot: Robot, goal: Array, opening: float | None = None, grippers: Array | None = None
 ) -> tuple[MotionPlan, MoveResult]:
     """The gripper goes to `opening` meanwhile, or each of several to its value in `grippers`."""
     if grippers is not None and len(grippers):
@@ -62,10 +69,7 @@ async def move_to_joints(
     elif opening is not None:
         grippers = robot.layout.grippers_at(opening)
     return await move_with_replanning(
-        robot,
-        lambda: robot.planner.plan_to_joints(goal, robot.present, opening),
-        grippers,
-        look=look,
+        robot, lambda present: robot.planner.plan_to_joints(goal, present, opening), grippers
     )
 
 
@@ -73,24 +77,37 @@ async def back_off(robot: Robot, result: MoveResult, plan: MotionPlan) -> Array:
     """Returns the part of the plan up to where the arm now stands."""
     # A soft arm that has met something stands beside its path, so the way back starts from there.
     retreat = await robot.planner.plan_retreat(np.vstack([robot.present, result.executed[-2::-1]]))
-    if (await robot.execute(retreat)).blocked:
+    if (await execute(robot, retreat)).blocked:
         raise blocked(result, ", also when it tried to back off")
     kept = result.executed[: len(result.executed) - len(retreat.path) + 1]
     corners = [np.abs(plan.path - joints).sum(axis=1).min() < 1e-6 for joints in kept]
     return np.vstack([plan.path[:1], kept[corners]])
 
 
+async def _leave(robot: Robot, plan: MotionPlan) -> bool:
+    """An arm that is back at its plan's start again may be caught: it leaves the way it came."""
+    way_back = robot.trail.back_from(robot.present)
+    if len(way_back) < 2 or not is_near(robot.present, plan.path[0]):
+        return False
+    retreat = await robot.planner.plan_way_out(way_back)
+    if len(retreat.path) < 2:
+        return False
+    if (result := await execute(robot, retreat)).blocked:
+        await back_off(robot, result, retreat)
+    return True
+
+
 async def move_straight(
-    robot: Robot, plan: Callable[[], Awaitable[MotionPlan]], *, look: bool = True
-) -> MoveResult:
+    robot: Robot, plan: Planning, *, look: bool = True
+) -> tuple[MotionPlan, MoveResult]:
     """For a Cartesian path, which a way round would leave. A contact ends the goal."""
     moves = robot.moves
     for _ in range(MAX_PLANS):
-        planned = await plan()
+        planned = await plan(robot.present)
         try:
-            result = await robot.execute(planned, look=look)
+            result = await execute(robot, planned, look=look)
             if not result.blocked:
-                return result
+                return planned, result
             await back_off(robot, result, planned)
             raise blocked(result)
         except SceneChanged as change:
@@ -100,9 +117,39 @@ async def move_straight(
     raise _scene_keeps_changing()
 
 
-async def set_gripper(robot: Robot, opening: float, *, look: bool = True) -> MoveResult:
+async def move_vertically(
+    robot: Robot, grasp: Grasp, height: float, *, look: bool = False
+) -> tuple[MotionPlan, MoveResult]:
+    """To `height` above a grasp or release."""
+    robot.lowered = grasp
+    moved = await move_straight(
+        robot, partial(robot.planner.plan_vertical, grasp, height), look=look
+    )
+    robot.lowered = grasp if height < LIFT else None
+    return moved
+
+
+async def rise(robot: Robot) -> None:
+    """After a pick or place that was cut short: a sideways move would drag the object along."""
+    if (grasp := robot.lowered) is None:
+        return
+    # Jaws that were halted beside an object may still touch it, and lift it by friction alone.
+    if not robot.holding and robot.opening < grasp.opening - MIN_RELEASE:
+        await set_gripper(robot, grasp.opening, look=False)
+    try:
+        await move_vertically(robot, grasp, LIFT)
+    except Refusal as refusal:
+        if refusal.reason not in ("unreachable", "no_path", "untrained", "invalid", "blocked"):
+            raise
+        robot.lowered = None  # the planner finds another way out
+
+
+async def set_gripper(
+    robot: Robot, opening: float, *, look: bool = True, expected: HeldObject | None = None
+) -> MoveResult:
     standing = MotionPlan(np.array([robot.present] * 2), None, holds_sag=True)
-    return await robot.execute(standing, robot.layout.grippers_at(opening), look=look)
+    grippers = robot.layout.grippers_at(opening)
+    return await robot.execute(standing, grippers, look=look, expected=expected)
 
 
 def blocked(result: MoveResult, how: str = "") -> Refusal:

@@ -10,11 +10,12 @@ import numpy as np
 
 from kinself.errors import Refusal
 from kinself.geometry import Array
+from kinself.goals.evidence import check_nearby, check_standing
 from kinself.goals.measuring import HandPose, measure
 from kinself.goals.motion import move_with_replanning
-from kinself.goals.recovery import with_recovery
+from kinself.goals.recovery import ModelContradicted, with_recovery
 from kinself.goals.robot import MoveResult, Outcome, Robot
-from kinself.goals.targets import look_at_task, pose_task, tool_named
+from kinself.goals.targets import look_at_task, pose_task, settled_tool, tool_named
 from kinself.planning.results import MotionPlan
 from kinself.planning.tasks import Approach, Task
 from kinself.protocol.goals import LookAt, Reach
@@ -25,62 +26,73 @@ MAX_HIDDEN = 2  # moves in a row that end with the marker out of sight
 MAX_STEERED_MOVES = 60
 MAX_STEERED_HIDDEN = 4
 
-TaskFactory = Callable[
-    [Array | None, Array], Task
-]  # from the tool, and the pose of the goal's frame
+TaskFactory = Callable[[Array | None, Array], Task]  # from the tool, and the goal's frame
 
 
 async def reach(goal: Reach, robot: Robot) -> Outcome:
     make_task = partial(pose_task, goal, robot)
+    frame = robot.base_from(goal.frame)
     try:
-        return await with_recovery(robot, partial(_move_and_correct, goal, robot, make_task))
+        return await _serve(goal, robot, make_task, frame)
     except Refusal as refusal:
         if goal.or_closest and refusal.reason == "unreachable":
-            task = make_task(await tool_named(goal.tool, robot), robot.base_from(goal.frame))
+            task = make_task(await tool_named(goal.tool, robot), frame)
             await _move(robot, Approach(task, closest=True))
         raise
 
 
 async def look_at(goal: LookAt, robot: Robot) -> Outcome:
-    return await with_recovery(
-        robot, partial(_move_and_correct, goal, robot, partial(look_at_task, goal))
-    )
+    return await _serve(goal, robot, partial(look_at_task, goal), robot.base_from(goal.frame))
 
 
-async def _move_and_correct(goal: Reach | LookAt, robot: Robot, make_task: TaskFactory) -> Outcome:
-    """Each further move aims off the target by the residual that the camera has just measured."""
-    tool = await tool_named(goal.tool, robot)
+async def _serve(
+    goal: Reach | LookAt, robot: Robot, make_task: TaskFactory, frame: Array
+) -> Outcome:
     await robot.need_camera()
-    task = make_task(tool, robot.base_from(goal.frame))
+    await check_standing(robot)
+    return await with_recovery(robot, partial(_move_and_correct, goal, robot, make_task, frame))
+
+
+async def _move_and_correct(
+    goal: Reach | LookAt, robot: Robot, make_task: TaskFactory, frame: Array
+) -> Outcome:
+    """Each further move aims off the target by the residual that the camera has just measured."""
+    tool = await settled_tool(goal.tool, robot)
+    task = make_task(tool, frame)
     approach = Approach(task, since=(await robot.status()).last_sample)
     hidden = 0
+    nearby: float | None = None  # the model's residual, where the hand was last brought into view
     for moves in range(1, MAX_STEERED_MOVES + 1):
         plan, result = await _move(robot, approach)
         if goal.frame in result.markers:  # the target moves with its marker
             task = make_task(tool, result.markers[goal.frame])
         hand = await measure(robot, plan, result, for_tool=tool is not None)
-        hidden = hidden + 1 if _unverifiable(hand, task) else 0
-        outcome = _outcome(task, hand)
+        if tool is not None and hand.contradicts_model:
+            # If it is the marker that has moved, a correction would take the tool off its target.
+            raise ModelContradicted(hand.distance_from_model)
+        hidden = 0 if hand.is_known_to(task.tolerance) else hidden + 1
         if hidden >= (MAX_STEERED_HIDDEN if plan.steered else MAX_HIDDEN):
-            break
-        if not hidden and _within_tolerance(outcome, task):
+            raise _unseen(result)
+        outcome = _outcome(task, hand)
+        arrived = not hidden and _within_tolerance(outcome, task)
+        if arrived and hand.verified:
             return outcome
+        if arrived and nearby is not None:
+            return replace(outcome, error=max(outcome.error or 0.0, nearby))
         if moves >= (budget := MAX_STEERED_MOVES if plan.steered else MAX_MOVES):
             break
+        if arrived:
+            nearby = await check_nearby(robot, task)
+        elif hand.verified:
+            nearby = None
         aim = None if hidden else task.corrected(hand.predicted, hand.measured)
         approach = replace(approach, task=task, aim=aim, closest=not hidden)
         robot.report(moves / budget)
-    raise _unseen(result) if hidden else _not_converged(outcome, robot.moves)
+    raise _unseen(result) if hidden or arrived else _not_converged(outcome, robot.moves)
 
 
 async def _move(robot: Robot, approach: Approach) -> tuple[MotionPlan, MoveResult]:
-    return await move_with_replanning(robot, lambda: robot.planner.plan_to(approach, robot.present))
-
-
-def _unverifiable(hand: HandPose, task: Task) -> bool:
-    """The marker is hidden, and the model alone cannot vouch for the hand's pose."""
-    sure = hand.sigma is not None and hand.sigma <= task.tolerance
-    return not (hand.verified or sure)
+    return await move_with_replanning(robot, partial(robot.planner.plan_to, approach))
 
 
 def _outcome(task: Task, hand: HandPose) -> Outcome:

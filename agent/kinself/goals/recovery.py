@@ -6,24 +6,53 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from kinself.errors import Refusal
+from kinself.goals.measuring import HandPose, measure
 from kinself.goals.motion import move_with_replanning
 from kinself.goals.robot import Robot
 
 R = TypeVar("R")
 MAX_DIAGNOSIS_MOVES = 10
+MAX_RELEARNING_MOVES = 6  # enough for the alarm, and for a first estimate of the change
+MAX_CONTRADICTIONS = 2  # that one goal relearns after
 MODEL_DEPENDENT_REASONS = "untrained", "no_path", "unreachable", "unseen", "not_converged"
 
 
+class ModelContradicted(Refusal):
+    """The camera sees the hand `distance` metres from where the model puts it."""
+
+    def __init__(self, distance: float) -> None:
+        super().__init__(
+            "not_converged",
+            f"The hand is {distance * 1000:.1f} mm from where the model puts it. Check the arm "
+            "and its marker, and learn more: kinself learn",
+            error=distance,
+        )
+
+
 async def with_recovery(robot: Robot, attempt: Callable[[], Awaitable[R]]) -> R:
-    """While a change is diagnosed, a refusal may be the model's fault: sample, and try again."""
+    """Where a refusal may be the model's fault, it takes samples, and tries again."""
+    contradictions = 0
     for _ in range(MAX_DIAGNOSIS_MOVES):
         try:
             return await attempt()
+        except ModelContradicted:
+            if (contradictions := contradictions + 1) > MAX_CONTRADICTIONS:
+                raise
+            await relearn(robot)
+            await finish_diagnosis(robot)
         except Refusal as refusal:
             if refusal.reason not in MODEL_DEPENDENT_REASONS or not await _diagnosing(robot):
                 raise
-        await take_a_sample(robot)
+            await take_a_sample(robot)
     return await attempt()
+
+
+async def relearn(robot: Robot) -> None:
+    """Takes samples until the model agrees with one. After a misreading, that is the first."""
+    for _ in range(MAX_RELEARNING_MOVES):
+        hand = await take_a_sample(robot)
+        if hand and hand.verified and not hand.contradicts_model:
+            return
 
 
 async def finish_diagnosis(robot: Robot) -> None:
@@ -35,9 +64,12 @@ async def finish_diagnosis(robot: Robot) -> None:
 
 
 async def _diagnosing(robot: Robot) -> bool:
-    """No sample is stored while the hand holds something, so moving would teach nothing then."""
-    return (await robot.status()).change is not None and robot.held is None
+    return (await robot.status()).change is not None
 
 
-async def take_a_sample(robot: Robot) -> None:
-    await move_with_replanning(robot, lambda: robot.planner.plan_exploration(robot.present))
+async def take_a_sample(robot: Robot) -> HandPose | None:
+    """None while there is no model to compare it with."""
+    plan, result = await move_with_replanning(robot, robot.planner.plan_exploration)
+    if not (await robot.status()).trained:
+        return None
+    return await measure(robot, plan, result, for_tool=False)

@@ -7,8 +7,9 @@ from typing import Protocol
 
 from kinself.description.joints import JointLayout
 from kinself.geometry import Array
+from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
-from kinself.planning.results import ModelStatus, MotionPlan
+from kinself.planning.results import Grasp, ModelStatus, MotionPlan
 from kinself.planning.scene import HeldObject
 
 
@@ -34,6 +35,7 @@ class MoveResult:
     markers: dict[str, Array]  # the others
     why_unseen: str
     viewpoint: Array | None = None  # the camera's position, if it found `tip` from its corners
+    measures_lens: bool = False  # the hand was seen, but through a lens that is not known yet
 
 
 class Robot(Protocol):
@@ -42,6 +44,8 @@ class Robot(Protocol):
     poses: dict[str, list[float]]  # saved, and whole
     moves: int  # commands sent for the running goal
     planner: PlanningClient
+    trail: Trail
+    lowered: Grasp | None  # the grasp or release from which the hand has yet to rise
 
     @property
     def layout(self) -> JointLayout: ...
@@ -54,7 +58,12 @@ class Robot(Protocol):
         """The gripper's measured position, from 0 (closed) to 1."""
 
     @property
-    def held(self) -> HeldObject | None: ...
+    def holding(self) -> bool:
+        """Whether the jaws press on something."""
+
+    @property
+    def held(self) -> HeldObject | None:
+        """What they hold, if a pick has put it there."""
 
     @property
     def remembers_contacts(self) -> bool: ...
@@ -64,16 +73,28 @@ class Robot(Protocol):
     async def need_camera(self) -> None: ...
 
     def base_from(self, marker: str | None, height: float | None = None) -> Array:
-        """The marker as last seen; None is the base. It may be known to lie level at `height`."""
+        """The marker as seen now; None is the base. It may be known to lie level at `height`."""
+
+    def standing_hand(self) -> Array | None:
+        """base_from_marker of the hand, if a camera has seen it since it came to rest."""
 
     def locate(self, pixel: tuple[float, float], height: float) -> Array:
         """Where that pixel's ray is at `height` above the table."""
 
     async def execute(
-        self, plan: MotionPlan, grippers: Array | None = None, *, look: bool = True
+        self,
+        plan: MotionPlan,
+        grippers: Array | None = None,
+        *,
+        look: bool = True,
+        expected: HeldObject | None = None,
     ) -> MoveResult:
-        """Moves. Then, with `look`, takes a sample. Raises `SceneChanged` for an outdated plan."""
+        """Moves. Then, with `look`, takes a sample. Raises `SceneChanged` for an outdated plan.
 
-    async def set_held(self, held: HeldObject | None) -> None: ...
+        Without `grippers` the jaws stay as they are. `expected` is what they are closing on.
+        """
+
+    async def set_load(self, load: HeldObject) -> None:
+        """Corrects the shape of what the jaws hold."""
 
     def report(self, progress: float) -> None: ...

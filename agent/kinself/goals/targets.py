@@ -7,6 +7,7 @@ import numpy as np
 from kinself.description.tool import FINGERTIPS
 from kinself.errors import Refusal, suggest
 from kinself.geometry import Array, normalize, rotation_from_quaternion
+from kinself.goals.recovery import finish_diagnosis
 from kinself.goals.robot import Robot
 from kinself.perception.frames import oriented
 from kinself.planning.tasks import LookAtTask, PoseTask
@@ -31,7 +32,16 @@ async def tool_named(name: str | None, robot: Robot) -> Array | None:
         raise Refusal(
             "invalid", f"There is no tool {name!r}. {suggest(name, status.tools)} {remedy}"
         )
+    if problem := status.tools[name].problem:
+        raise Refusal("untrained", problem)
     return status.tools[name].marker_from_tool
+
+
+async def settled_tool(name: str | None, robot: Robot) -> Array | None:
+    """The same for a goal. While a change is diagnosed, the marker may have moved on the hand."""
+    if name is not None:
+        await finish_diagnosis(robot)
+    return await tool_named(name, robot)
 
 
 def _axes(frame: Array) -> Array:

@@ -33,11 +33,17 @@ class PlanningApi(Protocol):
     def plan_exploration(self, present: Array) -> MotionPlan:
         """To the configuration at which the next sample should be taken."""
 
-    def plan_cartesian(self, corners: list[PoseTask], present: Array, speed: float) -> MotionPlan:
+    def plan_view(self, hidden: Array, tool: Array | None, present: Array) -> MotionPlan:
+        """To where the hand shows: near the first of the configurations `hidden`, and at none."""
+
+    def plan_cartesian(self, corners: list[PoseTask], speed: float, present: Array) -> MotionPlan:
         """Along straight lines, at no more than `speed` metres a second."""
 
     def plan_retreat(self, executed: Array) -> MotionPlan:
         """Back along a path that was cut short. It is given with the present end first."""
+
+    def plan_way_out(self, trail: Array) -> MotionPlan:
+        """The same along earlier moves, as far as those are still free."""
 
     def path_hits_box(self, path: Array, name: str) -> bool:
         """Whether a move that is under way would go into that box, or deeper into it."""
@@ -50,7 +56,7 @@ class PlanningApi(Protocol):
     def choose_release(self, spot: Array, yaw: float | None, present: Array) -> Grasp:
         """For the held object, whose underside is to rest on `spot`."""
 
-    def plan_vertical(self, grasp: Grasp, present: Array, height: float) -> MotionPlan:
+    def plan_vertical(self, grasp: Grasp, height: float, present: Array) -> MotionPlan:
         """In a straight line to `height` metres above the grasp."""
 
     def held_after(self, grasp: Grasp, opening: float) -> HeldObject | None:
@@ -88,8 +94,10 @@ class PlanningClient(Remote):
     plan_to = remote(PlanningApi.plan_to)
     plan_to_joints = remote(PlanningApi.plan_to_joints)
     plan_exploration = remote(PlanningApi.plan_exploration)
+    plan_view = remote(PlanningApi.plan_view)
     plan_cartesian = remote(PlanningApi.plan_cartesian)
     plan_retreat = remote(PlanningApi.plan_retreat)
+    plan_way_out = remote(PlanningApi.plan_way_out)
     path_hits_box = remote(PlanningApi.path_hits_box)
     note_traversed = remote(PlanningApi.note_traversed)
     choose_grasp = remote(PlanningApi.choose_grasp)

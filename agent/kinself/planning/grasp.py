@@ -88,7 +88,7 @@ class GraspPlanner:
                     width=width,
                     height=target.height,
                     slant=slant,
-                    opening=0.0,
+                    opening=self.jaws.opening_for(width) if self.jaws.measured else 0.0,
                     closing=marker_from_base @ closing,
                     up=marker_from_base @ UP,
                 )
@@ -101,7 +101,10 @@ class GraspPlanner:
     def choose_release(self, spot: Array, yaw: float | None, present: Array) -> Grasp:
         """The object is set down as upright as it was taken, and turned as need be."""
         held = self._planner.scene.held
-        assert held
+        if held is None:
+            raise Refusal("dropped", "The hand has lost what it held. Pick it again.")
+        # An object that was grasped askew may have settled in the jaws since.
+        held = self.jaws.holding(held, self._planner.scene.opening or held.opening) or held
         centre = spot + (held.height / 2 + RELEASE_HEIGHT) * UP
         reachability.require_outside(self._planner.boxes, centre)
         opening = self.jaws.opening_for(held.width + GAP_MARGIN)

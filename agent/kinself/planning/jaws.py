@@ -40,6 +40,9 @@ class Jaws:
                 "invalid",
                 f"This arm's fingertips are unknown. Show them: kinself tool touch {FINGERTIPS}",
             )
+        for name in tools.keys() & {FINGERTIPS, JAW}:
+            if problem := tools[name].problem:
+                raise Refusal("untrained", problem)
         pose = tools[FINGERTIPS].marker_from_tool
         if gripper and model.marker_from_hand is not None:
             across = model.marker_from_hand[:3, :3] @ gripper.closing

@@ -24,6 +24,7 @@ from kinself.planning.results import Grasp, IkSolution, MotionPlan
 from kinself.planning.scene import HeldObject
 from kinself.planning.steering import steered_step, step_and_alternatives
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, Task, tool_poses
+from kinself.planning.views import views_near
 
 LIKELY_SEEN = 0.7  # a probability of detection that makes other solutions needless
 SURELY_SEEN = 0.85  # and one beyond which solutions count as equally visible
@@ -149,9 +150,21 @@ class PlanningQueries:
 
     def plan_exploration(self, present: Array) -> MotionPlan:
         rng = np.random.default_rng(int(self.recent_ids.max(initial=0)))
-        return self._plan(exploration_path(self.explorer, self.planner, present, rng))
+        path = exploration_path(self.explorer, self.planner, present, rng)
+        return self._plan(path, for_sample=True)
 
-    def plan_cartesian(self, corners: list[PoseTask], present: Array, speed: float) -> MotionPlan:
+    def plan_view(self, hidden: Array, tool: Array | None, present: Array) -> MotionPlan:
+        seen = self.recent.joints[np.isfinite(self.recent.positions[:, 0])]
+        views = views_near(self._learner, self.explorer.visibility(), hidden, seen, tool)
+        if not len(views) or (path := self.planner.to_any(present, views)) is None:
+            raise Refusal(
+                "unseen",
+                "The hand is hidden at the target, and no free pose nearby shows it. "
+                "Move the camera, or choose another target.",
+            )
+        return self._plan(path)
+
+    def plan_cartesian(self, corners: list[PoseTask], speed: float, present: Array) -> MotionPlan:
         for corner in corners:
             reachability.require_outside(self.planner.boxes, corner.position)
         self._require_model(rotations=any(corner.needs_rotation for corner in corners))
@@ -194,6 +207,14 @@ class PlanningQueries:
     def plan_retreat(self, executed: Array) -> MotionPlan:
         return self._plan(self.planner.retreat(executed))
 
+    def plan_way_out(self, trail: Array) -> MotionPlan:
+        path = self.planner.retreat(trail)
+        if self.planner.model.has_shape and len(path) > 1:  # the body or the load may be new
+            bare = self.planner.checkers.bare
+            hits = bare.obstacles(path[:-1], path[1:], bare.floor_from(path[0]))
+            path = path[: 1 + int(np.append(hits != FREE, True).argmax())]
+        return self._plan(path)
+
     def path_hits_box(self, path: Array, name: str) -> bool:
         planner = self.planner
         if name not in planner.scene.boxes:
@@ -219,7 +240,7 @@ class PlanningQueries:
     def choose_release(self, spot: Array, yaw: float | None, present: Array) -> Grasp:
         return self._grasping().choose_release(spot, yaw, present)
 
-    def plan_vertical(self, grasp: Grasp, present: Array, height: float) -> MotionPlan:
+    def plan_vertical(self, grasp: Grasp, height: float, present: Array) -> MotionPlan:
         path, seconds = self._grasping().vertical(grasp, present, height)
         return self._plan(path, tip_seconds=seconds, holds_sag=True)
 

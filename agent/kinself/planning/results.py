@@ -60,6 +60,7 @@ class MotionPlan:
     steered: bool = False  # one step of a learner that finds its way by moving
     tip_seconds: Array | None = None  # the least time by which each waypoint may be reached
     holds_sag: bool = False  # a short move, along which the servos sag as they do at its start
+    for_sample: bool = False  # its only purpose is the sample at its end
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,7 @@ STAGED = "restore.db"  # a checked backup, which waits for the agent
 DRAFTS = ".kinself-"  # how the names of scratch folders begin
 STALE_SECONDS = 3600
 ORIGIN = "origin"  # the fact {"type", "message", "aside"}: how this store came to be in use
+_OF_THE_HAND = "name IN ('gripper', 'held')"
 
 
 class RestoreFailed(KinselfError):
@@ -111,6 +112,9 @@ def take_staged(folder: Path) -> None:
                 # The backup's open goals have ended since, and no seen goal may run again.
                 new.execute("UPDATE goals SET finished = 1 WHERE NOT finished")
                 new.execute("REPLACE INTO goals SELECT * FROM present.goals ORDER BY rowid")
+                # A restore does not change what the hand holds.
+                new.execute(f"DELETE FROM main.facts WHERE {_OF_THE_HAND}")
+                new.execute(f"INSERT INTO facts SELECT * FROM present.facts WHERE {_OF_THE_HAND}")
                 write_fact(new, "stopped", True)
         database.replace_atomically(staged, folder / NEXT)
     except (KinselfError, sqlite3.Error, OSError) as error:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import structlog
@@ -142,7 +143,11 @@ class ServoArm:
 
 
 async def serve(
-    address: Address, options: ServoOptions, shutdown: asyncio.Event, clock: Clock = time
+    address: Address,
+    options: ServoOptions,
+    shutdown: asyncio.Event,
+    clock: Clock = time,
+    stop_file: Path | None = None,
 ) -> None:
     """Runs the bridge until `shutdown` is set."""
     with connect(options) as bus:
@@ -152,7 +157,7 @@ async def serve(
             log.info("the arm is ready", port=bus.port, servos=bus.ids, on_exit=options.on_exit)
             async with asyncio.TaskGroup() as group:
                 polling = group.create_task(_poll_forever(arm))
-                await ArmBridge(address, arm, arm.fault).run(shutdown)
+                await ArmBridge(address, arm, arm.fault, stop_file).run(shutdown)
                 polling.cancel()
         if options.on_exit == "release":
             release(bus)

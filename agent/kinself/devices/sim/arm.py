@@ -27,6 +27,8 @@ def resample(path: Array, times: Array) -> tuple[Array, Array]:
 class SimArm:
     """An arm without mass, which follows a trajectory exactly until it meets an obstacle."""
 
+    temperatures = warning = tracking_error = None
+
     def __init__(self, body: GroundTruthArm, options: SimOptions) -> None:
         self.body = body
         self.info = body.info
@@ -48,6 +50,10 @@ class SimArm:
         path, times = self._motion
         now = time.monotonic()
         return self.body.readings(np.array([np.interp(now, times, column) for column in path.T]))
+
+    @property
+    def gripping(self) -> bool | None:
+        return None
 
     def tip(self) -> Array:
         """The true `world_from_tip`."""
