@@ -1,4 +1,4 @@
-"""Fits a fisheye lens to views of the board, by Levenberg-Marquardt steps on OpenCV's Jacobians.
+"""Fits a fisheye lens to views of the board, by least squares with OpenCV's Jacobians.
 
 `cv2.fisheye.calibrate` gives no standard errors, which decide whether the views suffice.
 Here they are the roots of the diagonal of s² (J'J)⁻¹, with s² = r'r / (residuals - parameters).
@@ -6,8 +6,12 @@ Here they are the roots of the diagonal of s² (J'J)⁻¹, with s² = r'r / (res
 
 from __future__ import annotations
 
+from typing import Any
+
 import cv2
 import numpy as np
+from scipy import sparse
+from scipy.optimize import least_squares
 
 from kinself.devices.camera.charuco import BoardView
 from kinself.geometry import Array
@@ -25,21 +29,22 @@ def fit_fisheye(
     focal = size[0] / INITIAL_FIELD_OF_VIEW
     initial = np.array([focal, focal, size[0] / 2, size[1] / 2, 0, 0, 0, 0])
     x = np.concatenate([initial, *(board_pose(view, _lens(initial, size)) for view in views)])
-    hessian, gradient, squares = _linearise(x, views, size)
-    damping = 1e-3
-    for _ in range(MAX_STEPS):
-        step = np.linalg.solve(hessian + damping * np.diag(np.diag(hessian)), gradient)
-        trial = _linearise(x + step, views, size)
-        gain = 1 - trial[2].sum() / squares.sum()
-        damping *= 0.1 if gain > 0 else 10
-        if gain > 0:
-            x = x + step
-            hessian, gradient, squares = trial
-        if abs(gain) < 1e-6:
-            break
-    counts = np.array([len(view.pixels) for view in views])
-    variances = np.diag(np.linalg.inv(hessian)) * squares.sum() / (2 * counts.sum() - len(x))
-    return _lens(x, size), float(np.sqrt(np.abs(variances[:2]).max())), np.sqrt(squares / counts)
+
+    def residuals(x: Array) -> Array:
+        return _linearise(x, views, size)[0]
+
+    def jacobian(x: Array) -> Any:
+        return _linearise(x, views, size)[1]
+
+    exact: Any = {"atol": 1e-10, "btol": 1e-10}  # of each step: the problem is ill-conditioned
+    fit: Any = least_squares(
+        residuals, x, jacobian, x_scale="jac", ftol=1e-6, max_nfev=MAX_STEPS, tr_options=exact
+    )
+    covariance = np.linalg.inv((fit.jac.T @ fit.jac).toarray())
+    variances = np.diag(covariance) * 2 * fit.cost / (len(fit.fun) - len(x))
+    by_view = np.split(fit.fun, np.cumsum([view.pixels.size for view in views[:-1]]))
+    errors = np.sqrt([2 * np.mean(offsets**2) for offsets in by_view])
+    return _lens(fit.x, size), float(np.sqrt(np.abs(variances[:2]).max())), errors
 
 
 def board_pose(view: BoardView, lens: CameraIntrinsics) -> Array:
@@ -59,24 +64,17 @@ def _lens(x: Array, size: tuple[int, int]) -> CameraIntrinsics:
     return CameraIntrinsics(matrix, x[4:_LENS].copy(), size, fisheye=True)
 
 
-def _linearise(
-    x: Array, views: list[BoardView], size: tuple[int, int]
-) -> tuple[Array, Array, Array]:
-    """J'J, J'r, and each view's sum of squared residuals."""
+def _linearise(x: Array, views: list[BoardView], size: tuple[int, int]) -> tuple[Array, Any]:
+    """The residuals, and their Jacobian, which is sparse as each view has its own pose."""
     lens = _lens(x, size)
-    hessian = np.zeros((len(x), len(x)))
-    gradient = np.zeros(len(x))
-    squares = np.zeros(len(views))
-    for index, view in enumerate(views):
-        pose = _LENS + 6 * index + np.arange(6)
+    residuals, by_lens, by_pose = [], [], []
+    for view, pose in zip(views, x[_LENS:].reshape(-1, 6), strict=True):
         points = view.points.astype(float).reshape(-1, 1, 3)
-        pixels, derivatives = cv2.fisheye.projectPoints(
-            points, x[pose[:3]], x[pose[3:]], lens.matrix, lens.distortion
+        pixels, jacobian = cv2.fisheye.projectPoints(
+            points, pose[:3], pose[3:], lens.matrix, lens.distortion
         )
-        residuals = np.ravel(view.pixels) - np.ravel(pixels)
-        jacobian = np.asarray(derivatives, float)[:, : _LENS + 6]  # the last is for the skew
-        columns = np.append(np.arange(_LENS), pose)
-        hessian[np.ix_(columns, columns)] += jacobian.T @ jacobian
-        gradient[columns] += jacobian.T @ residuals
-        squares[index] = residuals @ residuals
-    return hessian, gradient, squares
+        residuals.append(np.ravel(pixels) - np.ravel(view.pixels))
+        by_lens.append(jacobian[:, :_LENS])
+        by_pose.append(jacobian[:, _LENS : _LENS + 6])  # the last is for the skew
+    blocks: list[Any] = [sparse.csr_array(np.vstack(by_lens)), sparse.block_diag(by_pose)]
+    return np.concatenate(residuals), sparse.hstack(blocks, format="csr")
