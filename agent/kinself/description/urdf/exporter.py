@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kinself.description.arm import joint_transforms
 from kinself.description.urdf.writer import write_urdf
 from kinself.errors import KinselfError
 from kinself.geometry import Array, norm
-from kinself.learning import Arm, Blueprint, Learner
+from kinself.kinematics import Chain
+from kinself.learning import Learner
 
 MAX_CONFIGURATIONS = 1000
 NEGLIGIBLE = 1e-7  # metres
@@ -32,7 +32,8 @@ def export(
         arm.spread(MAX_CONFIGURATIONS, np.random.default_rng(0)) if visited is None else visited
     )
     joints = joints[:: 1 + len(joints) // MAX_CONFIGURATIONS]
-    errors = norm(learner.predict(joints).positions - _tips(arm, blueprint, joints)[:, :3, 3])
+    tips = Chain(blueprint, arm.slides).tip_poses(joints)
+    errors = norm(learner.predict(joints).positions - tips[:, :3, 3])
     rms = float(np.sqrt(np.mean(errors**2)))
     summary = "The model is a rigid chain, so the URDF holds all of it."
     if rms > NEGLIGIBLE:
@@ -44,12 +45,3 @@ def export(
         blueprint = replace(blueprint, tip=blueprint.tip @ tool)
     frames = "Learned by kinself. The link 'base' is the frame in which the tip was measured."
     return write_urdf(arm, blueprint, [frames, summary]), rms, summary
-
-
-def _tips(arm: Arm, blueprint: Blueprint, joints: Array) -> Array:
-    base_from_link = np.eye(4)
-    for step in (blueprint.origins @ joint_transforms(blueprint, arm.slides, joints)).swapaxes(
-        0, 1
-    ):
-        base_from_link = base_from_link @ step
-    return base_from_link @ blueprint.tip
