@@ -8,10 +8,15 @@ import numpy as np
 
 from kinself.geometry import Array, Mask
 from kinself.learning import Arm, Samples
-from kinself_plugins.screw.joint_errors import radian_of
 
 SOUND_LAG = 0.08  # radians: any servo may end this far from its command
 STILL = 0.01  # radians: an encoder that varies less is constant
+METRES_PER_RADIAN = 0.3  # the travel of a prismatic joint that counts as much as one radian
+
+
+def radian_of(slides: Mask) -> Array:
+    """One radian in each joint's own unit: (n,)."""
+    return np.where(slides, METRES_PER_RADIAN, 1.0)
 
 
 def _radians(arm: Arm, travel: Array) -> Array:
@@ -31,9 +36,20 @@ def usual_lag(arm: Arm, samples: Samples) -> Array:
 
 
 def lagging(arm: Arm, samples: Samples, usual: Array) -> Mask:
-    """(k, n). Where most joints lag at once, the move was cut short and none is to blame."""
-    behind = lags(arm, samples) > usual
-    return np.asarray(behind & (behind.sum(axis=1, keepdims=True) <= max(1, len(usual) // 3)))
+    """(k, n): the joints that lag more than is `usual`."""
+    return _if_few(lags(arm, samples) > usual)
+
+
+def _if_few(behind: Mask) -> Mask:
+    """Where most joints lag at once, the move was cut short and none is to blame."""
+    return np.asarray(behind & (behind.sum(axis=1, keepdims=True) <= max(1, behind.shape[1] // 3)))
+
+
+def jammed(arm: Arm, samples: Samples, previous: Array) -> Mask:
+    """(k, n): the joints that lag, and have not moved. `previous` (n,) are the readings before."""
+    moves = np.diff(samples.joints, axis=0, prepend=previous[None])
+    still = np.abs(_radians(arm, moves)) < STILL
+    return _if_few(still & (lags(arm, samples) > SOUND_LAG))
 
 
 def constant(arm: Arm, joints: Array) -> Mask:

@@ -11,10 +11,10 @@ from pydantic import Field
 
 from kinself.geometry import Array
 from kinself.learning import Arm, Blueprint, Learner, Motion, Notice, Outline, Prediction, Samples
+from kinself_plugins import encoders
 from kinself_plugins.gp import forward
 from kinself_plugins.gp.body_schema import BodySchema
 from kinself_plugins.gp.change_detection import EdgeMonitor
-from kinself_plugins.gp.jams import replace_jammed_readings
 from kinself_plugins.gp.observations import MAX_SAMPLES, ROOT, TIP, MarkerObservations
 
 MIN_LEARNING_BATCH = 20  # samples
@@ -56,7 +56,9 @@ class GpLearner(Learner):
 
     def learn(self, samples: Samples) -> None:
         body_schema = self._body_schema
-        corrected = replace_jammed_readings(self.arm, samples, self._readings)
+        # A jammed joint's encoder is still right. The jam shows only against the commands.
+        jammed = encoders.jammed(self.arm, samples, self._readings)
+        corrected = encoders.as_commanded(samples, jammed)
         self._readings = samples.joints[-1] if len(samples) else self._readings
         new = MarkerObservations.of(corrected, body_schema.count, self._commands_only)
         stored = not body_schema.count and len(new) > 1

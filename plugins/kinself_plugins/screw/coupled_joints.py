@@ -12,8 +12,9 @@ import numpy as np
 
 from kinself.geometry import Array, norm
 from kinself.learning import Samples
+from kinself_plugins.encoders import radian_of
 from kinself_plugins.screw.batch_fit import robust_fit
-from kinself_plugins.screw.joint_errors import EACH, JointErrorModel, Term, radian_of
+from kinself_plugins.screw.joint_errors import EACH, JointErrorModel, Term
 from kinself_plugins.screw.least_squares import LeastSquaresProblem
 from kinself_plugins.screw.model import KinematicModel
 from kinself_plugins.screw.multistart import SAME_COST, SEARCH_ROWS, costs, search, spread_rows

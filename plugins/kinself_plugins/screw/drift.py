@@ -9,8 +9,8 @@ import numpy as np
 
 from kinself.geometry import Array, norm
 from kinself.learning import Arm, Samples
+from kinself_plugins.encoders import radian_of
 from kinself_plugins.screw.diagnosis.partial_refit import FreeParameterBlock, steps_of
-from kinself_plugins.screw.joint_errors import radian_of
 from kinself_plugins.screw.least_squares import normal_equations, squared_norms
 from kinself_plugins.screw.linalg import log_bayes_factors, log_mean
 from kinself_plugins.screw.noise import MIN_DISTANCE

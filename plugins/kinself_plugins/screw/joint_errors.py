@@ -25,21 +25,16 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from kinself.geometry import Array, Mask, cross
+from kinself.geometry import Array, cross
+from kinself_plugins.encoders import radian_of
 from kinself_plugins.screw.forward import ExpandedChain
 from kinself_plugins.screw.poe import PoeChain
 
 KINDS = ("ratio", "play", "eccentricity", "ripple", "coupling", "sag", "smooth")
 EACH = -1  # in place of a joint: the term acts on every joint, with weights of its own
 ALIKE = -2  # the term acts on every joint with the same weights
-METRES_PER_RADIAN = 0.3  # the travel of a prismatic joint that counts as much as one radian
 USUAL_BACKLASH = 0.015  # radians: the travel after which a joint that reversed moves its link
 FREQUENCIES = 24  # of the Fourier features
-
-
-def radian_of(slides: Mask) -> Array:
-    """One radian in each joint's own unit: (n,)."""
-    return np.where(slides, METRES_PER_RADIAN, 1.0)
 
 
 def feature_count(kind: str, n: int) -> int:

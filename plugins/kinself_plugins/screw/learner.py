@@ -20,9 +20,10 @@ from kinself.learning import (
     Prediction,
     Samples,
 )
+from kinself_plugins import encoders
 from kinself_plugins.screw import drift, serialization
 from kinself_plugins.screw.coupled_joints import with_usual_errors
-from kinself_plugins.screw.diagnosis import encoders, messages
+from kinself_plugins.screw.diagnosis import messages
 from kinself_plugins.screw.diagnosis.diagnoser import FaultDiagnoser
 from kinself_plugins.screw.estimator import MAX_BATCH, SETTLED_FROM, IncrementalEstimator
 from kinself_plugins.screw.least_squares import LeastSquaresProblem

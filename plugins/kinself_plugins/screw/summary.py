@@ -8,7 +8,7 @@ import numpy as np
 
 from kinself.geometry import norm
 from kinself.learning import Arm
-from kinself_plugins.screw.joint_errors import radian_of
+from kinself_plugins.encoders import radian_of
 from kinself_plugins.screw.model import KinematicModel
 from kinself_plugins.screw.noise import ORIENTATION_DISCOUNT
 from kinself_plugins.screw.posterior import Posterior

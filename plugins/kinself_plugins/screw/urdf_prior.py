@@ -9,9 +9,10 @@ import numpy as np
 from kinself.geometry import Array, rotation_with_z, transform
 from kinself.kinematics import Chain, RegisteredChain, register
 from kinself.learning import Arm, Blueprint, Samples
+from kinself_plugins.encoders import radian_of
 from kinself_plugins.screw.batch_fit import fixed_weights, refine
 from kinself_plugins.screw.diagnosis.partial_refit import SIZES, FreeParameterBlock, steps_of
-from kinself_plugins.screw.joint_errors import EACH, JointErrorModel, Term, radian_of
+from kinself_plugins.screw.joint_errors import EACH, JointErrorModel, Term
 from kinself_plugins.screw.least_squares import LeastSquaresProblem
 from kinself_plugins.screw.model import KinematicModel
 from kinself_plugins.screw.multistart import SEARCH_ROWS, spread_rows

@@ -8,7 +8,8 @@ import numpy as np
 
 from kinself.geometry import Array, Indices, Mask, norm
 from kinself.learning import Arm, Diagnosis, Samples
-from kinself_plugins.screw.diagnosis import encoders, messages
+from kinself_plugins import encoders
+from kinself_plugins.screw.diagnosis import messages
 from kinself_plugins.screw.diagnosis.hypotheses import FaultHypothesis, rank_hypotheses
 from kinself_plugins.screw.estimator import SETTLED_FROM, IncrementalEstimator
 from kinself_plugins.screw.model import KinematicModel

@@ -9,13 +9,13 @@ import numpy as np
 
 from kinself.geometry import norm
 from kinself.learning import Arm, Samples
+from kinself_plugins.encoders import radian_of
 from kinself_plugins.screw.diagnosis.partial_refit import (
     USUAL,
     FreeParameterBlock,
     PartialFit,
     fit_blocks,
 )
-from kinself_plugins.screw.joint_errors import radian_of
 from kinself_plugins.screw.model import KinematicModel
 from kinself_plugins.screw.posterior import Posterior
 

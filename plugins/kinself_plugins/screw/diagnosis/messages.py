@@ -6,9 +6,9 @@ import numpy as np
 
 from kinself.geometry import norm, rotation_error
 from kinself.learning import Arm, Diagnosis, Notice
+from kinself_plugins.encoders import radian_of
 from kinself_plugins.screw.diagnosis.hypotheses import FaultHypothesis
 from kinself_plugins.screw.diagnosis.partial_refit import USUAL
-from kinself_plugins.screw.joint_errors import radian_of
 from kinself_plugins.screw.model import KinematicModel
 
 WORTH_NAMING = 0.05  # the probability from which another hypothesis is mentioned

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from kinself.geometry import Array, norm, so3_exp, transform
-from kinself_plugins.screw.joint_errors import METRES_PER_RADIAN
+from kinself_plugins.encoders import METRES_PER_RADIAN
 from kinself_plugins.screw.least_squares import (
     LeastSquaresProblem,
     normal_equations,
