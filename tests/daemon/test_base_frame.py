@@ -1,15 +1,18 @@
 """The base frame stays in its place in the room, whatever is nudged or bumped."""
 
 import asyncio
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from kinself.devices.sim.faults import InjectedFault
+from kinself.devices.sim.table_camera import TableCamera
 from kinself.errors import Refusal
 from kinself.geometry import norm, transform
+from kinself.protocol.camera import Observation
 from tests.support.live import until
-from tests.support.table import SETTINGS, trained_table
+from tests.support.table import SETTINGS, start_table, trained_table
 
 NUDGE = InjectedFault(cause="marker_moved", size=0.03)
 BUMP = InjectedFault(cause="camera_moved")
@@ -169,3 +172,27 @@ async def test_boxes_do_not_follow_a_camera_that_is_the_base_frame(stage):
     await stage.client.request("keepout/set", **box)
     await stage.client.learn(8)
     assert (await stage.client.state()).problem is None
+
+
+async def test_after_a_crop_the_lens_is_measured_again_before_anything_is_verified(
+    stage, monkeypatch
+):
+    size = [1280, 720]
+
+    def uncalibrated(_camera, age, markers):
+        return Observation(age=age, size=size, markers=markers)
+
+    monkeypatch.setattr(TableCamera, "_observation", uncalibrated)
+    table = await start_table(stage, cubes=[])
+    await table.client.learn(24)
+    await assert_on_target(table.sim, table.client)
+    lens = table.sim.camera.lens
+    table.sim.camera.lens = replace(lens, matrix=lens.matrix - [[0, 0, 160], [0, 0, 0], [0, 0, 0]])
+    size[0] = 960
+    (status,) = await asyncio.gather(table.client.reach(TARGETS[1]), return_exceptions=True)
+    assert isinstance(status, Refusal) or not status.verified
+    with pytest.raises(Refusal, match="kinself learn"):
+        await table.client.locate([480, 400])
+    await table.client.learn(20)
+    await assert_on_target(table.sim, table.client)
+    assert told(stage) == []

@@ -107,6 +107,18 @@ def test_a_changed_zoom_is_named_and_is_no_change_of_the_body(bench, preset):
     robot.sample(4)
     assert "focus or zoom" in robot.calibration.problem and not robot.alarms
     assert robot.stored_error(last=4) < 0.004  # under the old lens, 20 mm
+    robot.sample(10, learn=False)
+    robot.scene.lens = LENS
+    robot.sample(4)
+    assert robot.calibration.problem is None and not robot.alarms
+
+
+def test_a_base_marker_that_scatters_is_neither_a_bump_nor_a_zoom(bench):
+    robot = bench(reported=LENS, base_scatter=1.3)
+    for _ in range(40):
+        robot.sample(1, learn=False)
+        assert not any(each.zoomed_from or each.problem for each in robot.frames.calibrations)
+    assert robot.stored_error() < 0.004
 
 
 def test_samples_without_corners_keep_their_frame_until_a_reset(bench):

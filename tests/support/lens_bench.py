@@ -40,6 +40,7 @@ class Scene:
     printed: float = SIDE
     link_error: float = 0.0005
     pixel_noise: float = 0.06
+    base_scatter: float = 0.0  # pixels, of the whole base marker from sample to sample
     joint_noise: float = 0.002
     camera: np.ndarray = field(
         default_factory=lambda: looking([0.38, 0.33, 0.4], [0.13, -0.13, 0.12])
@@ -74,6 +75,8 @@ class Scene:
         true = invert(self.camera) @ np.array([np.eye(4), tip])
         corners = np.array([corners_of(seen, self.lens, self.printed) for seen in true])
         corners[0] += self.base_error + self.rng.normal(0, self.pixel_noise / 3, (4, 2))
+        if self.base_scatter:
+            corners[0] += self.rng.normal(0, self.base_scatter, 2)
         corners[1] += self.rng.normal(0, self.pixel_noise, (4, 2))
         assumed = self.reported or CameraIntrinsics.guess(self.lens.size)
         poses = nearest_poses(assumed.rays(corners), np.full(2, SIDE), true, np.inf)

@@ -88,13 +88,23 @@ class BaseCornerFilter:
         self._average = interquartile_mean(np.array(self._corners))
         return self._average
 
+    @property
+    def averaged(self) -> int:
+        return len(self._corners)
+
+    @property
+    def scatter(self) -> float:
+        """Pixels by which one view's corners are off along each axis, or 0 while that is unknown.
+
+        Two views differ by a Rayleigh variable, whose 40th percentile is close to √2 of this.
+        """
+        return float(self._usual_change() / np.sqrt(2))
+
     def _usual_change(self) -> float:
         return float(np.percentile(self._changes, 40)) if len(self._changes) >= 3 else 0.0
 
     def _camera_moved(self, corners: Array) -> bool:
-        threshold = np.clip(
-            MOVED_RATIO * self._usual_change(), SAME_PLACE_PIXELS, 5 * SAME_PLACE_PIXELS
-        )
+        threshold = max(SAME_PLACE_PIXELS, MOVED_RATIO * self._usual_change())
         return not self._corners or has_shifted(self._average, corners, threshold)
 
 

@@ -184,7 +184,8 @@ class _Problem:
         residuals = (weighted @ point.hand_residuals[..., None]).ravel()
         pinned = False if self._samples.pinned is None else self._samples.pinned
         detector = min(noise[0], MAX_DETECTOR_NOISE)  # the rest of s_p is the chain's misfit
-        sigmas = np.where(pinned, PINNED_PIXELS, detector).reshape(-1, 1)
+        measured = np.maximum(detector, self._samples.base_sigmas)
+        sigmas = np.where(pinned, PINNED_PIXELS, measured).reshape(-1, 1)
         if point.base:
             rows = point.base.by_parameters / sigmas[..., None]
             design = np.vstack([design, rows.reshape(-1, len(point.x))])

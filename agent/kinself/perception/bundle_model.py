@@ -59,6 +59,7 @@ class CornerSamples:
     joint_errors: Array  # (k, n, m): how each of m kinds of error shifts a joint, at one sigma
     base_corners: Array | None = None  # (p, 4, 2)
     base_side: float = 0.0
+    base_sigmas: Array | float = 0.0  # (p,): pixels, where those corners are seen to scatter
     pinned: Mask | None = None  # (p,): base corners that are exact, as they define the base frame
     zoomed: Mask | None = None  # (p,): places at which the focal length may have been another
 

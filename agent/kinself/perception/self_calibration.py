@@ -98,6 +98,10 @@ class CameraFit:
         return float(np.exp(-self.estimate.x[ZOOM]))
 
     @property
+    def zoom_sigma(self) -> float:
+        return float(np.sqrt(self.estimate.covariance[ZOOM, ZOOM]))
+
+    @property
     def focal_sigma(self) -> float:
         return float(np.sqrt(self.estimate.covariance[FOCAL, FOCAL]))
 

@@ -21,7 +21,7 @@ from kinself.protocol.values import CAMERA
 from kinself.store.measurements import CornerRow
 from kinself.store.store import Store
 from kinself.worker.camera_anchors import fitted_anchors, merged_anchors
-from kinself.worker.camera_messages import contradiction, zoom_message
+from kinself.worker.camera_messages import MIN_ZOOM, contradiction, zoom_message
 from kinself.worker.camera_problem import CameraProblem, MarkerSample
 from kinself.worker.camera_samples import MAX_FITTED, CameraSamples
 
@@ -36,7 +36,6 @@ RELOCATED_AT = 1, 3, 9, 27  # from a new place of the camera
 READ_BACK = 600  # stored samples, at a start
 MAX_REFRAMED = 3000  # stored samples: beyond it the lens is left alone, as all would be rewritten
 POOR_FIT = np.array([0.5, 0.012])  # pixels and radians of noise, at which a description is suspect
-MIN_ZOOM = 0.01  # relative change of the focal length
 NOTICEABLE_SHIFT = 0.0003  # metres, RMS
 MAX_MARGIN = 0.03  # metres
 COVERED_SIGMA = 0.003  # metres of sigma, which the usual clearances cover
@@ -175,7 +174,7 @@ class CameraCalibrator:
             else None,
         }
         if zoomed:
-            changes["problem"] = zoom_message(old, fit.zoom)
+            changes["problem"] = zoom_message(old, fit)
         # A model that rests on another picture's lens takes no samples through a rough one.
         lost = learner and learner.trained and self._frames.has_lost_lens(old.camera, samples.image)
         rough = fit.focal_sigma > MEASURED_FOCAL and len(rows) < MAX_FITTED / 4
@@ -224,7 +223,9 @@ class CameraCalibrator:
         if not anchors:
             return None
         if "zoom" in fit.unused:
-            if not fit.close or abs(fit.zoom - 1) < MIN_ZOOM or len(present) < MIN_TO_CONTRADICT:
+            clear = abs(fit.zoom - 1) > MIN_ZOOM + 3 * fit.zoom_sigma
+            earlier = sum(row.id < first for row in present)  # which measured the old focal length
+            if not (fit.close and clear and earlier >= MIN_TO_CONTRADICT):
                 return None
             zoomed = old.model_copy(update={"since": first, "zoomed_from": old.since})
             return self._fit_lens(samples, present, learner, zoomed)
@@ -252,6 +253,7 @@ class CameraCalibrator:
             replace(known, on_table=on_table),
             eye_in_hand=eye_in_hand,
             earlier_than=earlier_than,
+            base_scatter=self._cameras[old.camera].base_scatter,
         )
 
     def _solve(self, problem: CameraProblem, learner: Learner | None) -> CameraFit | None:

@@ -9,6 +9,7 @@ from kinself.perception.intrinsics import CameraIntrinsics
 from kinself.perception.self_calibration import CameraFit
 
 # Less than this is put right without a word.
+MIN_ZOOM = 0.01
 WRONG_SCALE = 0.02
 WRONG_FOCAL = 0.02
 WRONG_PIXELS = 0.004  # of the picture's width, RMS
@@ -23,13 +24,18 @@ def contradiction(fit: CameraFit, calibration: CameraCalibration) -> str | None:
     return " ".join(filter(None, found)) or None
 
 
-def zoom_message(calibration: CameraCalibration, zoom: float) -> str | None:
-    """A camera with no calibration file simply has its lens measured again."""
+def zoom_message(calibration: CameraCalibration, fit: CameraFit) -> str | None:
+    """Only while the lens differs from its calibration file. Without one, it is simply measured."""
     if calibration.reported is None:
+        return None
+    given = CameraIntrinsics.from_message(calibration.reported, calibration.size)
+    ratio = fit.lens.focal / given.focal
+    if abs(ratio - 1) < max(MIN_ZOOM, 3 * fit.focal_sigma):
         return None
     return (
         f"The focus or zoom of the camera {calibration.camera!r} has changed: its focal length "
-        f"is {_longer(zoom)} than before. The lens was measured again. Turn autofocus off. {REMEDY}"
+        f"is {_longer(ratio)} than in its calibration file. The lens was measured again. "
+        f"Turn autofocus off. {REMEDY}"
     )
 
 

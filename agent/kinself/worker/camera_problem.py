@@ -34,6 +34,7 @@ class CameraPlace:
     first_sample: int
     corners: Array | None  # (4, 2), averaged; None without a base marker
     pose: Array  # camera_from_base, as the camera reported it
+    averaged: int = 1  # views, in `corners`
     _visited: set[bytes] = field(default_factory=set)
 
     def is_new(self, joints: Array) -> bool:
@@ -77,6 +78,7 @@ class CameraProblem:
         *,
         eye_in_hand: bool,
         earlier_than: int = 0,
+        base_scatter: float = 0.0,
     ) -> None:
         self._calibration = calibration
         self._arm = arm
@@ -96,7 +98,7 @@ class CameraProblem:
         )
         self._camera_from_base = np.array([place.pose for place in self.places])
         if self.places[0].corners is not None:
-            self._add_base_marker(sides[1])
+            self._add_base_marker(sides[1], base_scatter)
         seen = self._poses(self._samples.corners, sides[0], np.array([row.pose for row in rows]))
         base_from_camera = invert(self._camera_from_base[self._samples.places])
         tips = invert(seen) if eye_in_hand else base_from_camera @ seen
@@ -106,7 +108,7 @@ class CameraProblem:
         poses = self._calibration.poses(corners, np.full(len(corners), side), reported)
         return np.where(np.isnan(poses), reported, poses)
 
-    def _add_base_marker(self, side: float) -> None:
+    def _add_base_marker(self, side: float, scatter: float) -> None:
         """With fixed optics, the anchors of all but the newest place stay as they are."""
         calibration = self._calibration
         detected = np.array([place.corners for place in self.places])
@@ -124,6 +126,8 @@ class CameraProblem:
             self._samples,
             base_corners=np.where(pinned[:, None, None], anchored, detected),
             base_side=side,
+            # Twice the standard error, since the four corners may all err the same way.
+            base_sigmas=2 * scatter / np.sqrt([place.averaged for place in self.places]),
             pinned=pinned,
         )
 

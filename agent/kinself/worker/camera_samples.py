@@ -32,6 +32,11 @@ class CameraSamples:
         self._base_filter = BaseCornerFilter()
         self._place: CameraPlace | None = None
 
+    @property
+    def base_scatter(self) -> float:
+        """In pixels, from sample to sample."""
+        return self._base_filter.scatter
+
     def add(self, row: CornerRow, markers: list[str]) -> None:
         """Keeps the sample if its configuration is new at the camera's present place."""
         corners = row.images[self.reported.camera].corners
@@ -46,6 +51,7 @@ class CameraSamples:
             if self._place is None or self._base_filter.placements > placements:
                 self._place = CameraPlace(row.id, average, poses[base])
             self._place.corners = average
+            self._place.averaged = self._base_filter.averaged
         if self._place.is_new(row.joints):
             seen = corners[moving], poses[moving]
             self.rows.append(MarkerSample(row.id, row.joints, row.approach, *seen, self._place))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from kinself.client import Client, NoAnswer
-from kinself.geometry import rotation_from_quaternion
+from kinself.errors import Refusal
 from kinself.integrations.mcp import arguments
 from kinself.integrations.mcp.picture import annotate
 from kinself.protocol import codec
 from kinself.protocol.agent import GoalStatus
-from kinself.protocol.camera import KnownCamera, Marker
+from kinself.protocol.camera import Marker
 from kinself.protocol.values import StrictMessage
 
 Fields = dict[str, Any]
@@ -79,18 +80,22 @@ async def _look(client: Client, name: str | None, grid: bool) -> Result:
     camera = await client.camera(camera.name)  # its markers as near in time as can be
     visible = camera.markers or []
     jpeg, size = await asyncio.to_thread(annotate, snapshot, visible, grid)
-    markers = [_marker(marker, camera) for marker in visible]
+    placed: Fields = {}
+    with contextlib.suppress(Refusal):  # without an arm there is no scene, but still a picture
+        placed = {
+            each["id"]: each["position"] for each in (await client.request("scene"))["markers"]
+        }
+    markers = [_marker(marker, placed.get(marker.id)) for marker in visible]
     return Result({"camera": camera.name, "size": list(size), "markers": markers}, jpeg)
 
 
-def _marker(marker: Marker, camera: KnownCamera) -> Fields:
+def _marker(marker: Marker, position: list[float] | None) -> Fields:
     """A marker's id, and where known its centre pixel and its position in the base frame."""
     fields: Fields = {"id": marker.id}
     if marker.corners:
         fields["pixel"] = np.mean(marker.corners, axis=0).round().astype(int).tolist()
-    if camera.position and camera.orientation:
-        rotation = rotation_from_quaternion(np.array(camera.orientation.xyzw))
-        fields["position"] = _rounded(rotation @ marker.position + camera.position)
+    if position:
+        fields["position"] = _rounded(position)
     return fields
 
 
