@@ -54,7 +54,8 @@ def arm(
         print("The arm has let go.")
         return
     log_to_stderr(chosen.log_level, chosen.log_format)
-    run_until_signal(partial(service.serve, chosen, options))
+    stop_file = chosen.folder / "arm-stopped"
+    run_until_signal(partial(service.serve, chosen, options, stop_file=stop_file))
 
 
 def register(app: Typer) -> None:
