@@ -40,6 +40,7 @@ class TimedDriver:
     info = ArmInfo.model_validate({"joints": [joint], "home": [0]})
     joints = np.zeros(1)
     has_encoders = True
+    temperatures = warning = tracking_error = gripping = None
 
     async def follow(self, _path, _times, halt):
         print("began", time.monotonic(), flush=True)

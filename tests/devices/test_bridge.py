@@ -15,6 +15,7 @@ class Endless:
 
     info = ArmInfo.model_validate({"joints": [JOINT], "home": [0]})
     has_encoders = True
+    temperatures = warning = tracking_error = gripping = None
 
     def __init__(self):
         self.joints, self.moves, self.moving, self.error = np.zeros(1), 0, False, None

@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 import structlog
+from numpy.typing import ArrayLike
 
 from kinself.description.joints import JointLayout
 from kinself.devices.stop_file import StopFile
@@ -34,12 +35,26 @@ SPEED_SLACK = 1.05, 2e-3  # a factor, and a distance for the encoders' noise
 class ArmDriver(Protocol):
     """The machine behind a bridge. Joint lists are whole, in the order of `info`.
 
-    It may have four more attributes, each of which may be None: `temperatures` (°C, one for each
-    joint), `warning` (a sentence on a lasting fault), `tracking_error` (how far each joint strayed
-    from the last path, at most), and `gripping` (whether the jaws press on something).
+    A driver that cannot tell its temperatures, tracking error or grip gives None.
     """
 
     info: ArmInfo
+
+    @property
+    def temperatures(self) -> ArrayLike | None:
+        """In °C, one for each joint."""
+
+    @property
+    def warning(self) -> str | None:
+        """A sentence on a lasting fault."""
+
+    @property
+    def tracking_error(self) -> ArrayLike | None:
+        """How far each joint strayed from the last path, at most."""
+
+    @property
+    def gripping(self) -> bool | None:
+        """Whether the jaws press on something."""
 
     @property
     def joints(self) -> Array:
@@ -156,9 +171,9 @@ class ArmBridge:
         state = ArmState(
             joints=self._driver.joints.tolist(),
             moving=self._motion is not None,
-            temperatures=self._optional_reading("temperatures"),
-            warning=getattr(self._driver, "warning", None) or None,
-            gripping=getattr(self._driver, "gripping", None),
+            temperatures=_if_complete(self._driver.temperatures),
+            warning=self._driver.warning or None,
+            gripping=self._driver.gripping,
         )
         self.connection.send("arm/state", state, qos=0)
 
@@ -244,14 +259,14 @@ class ArmBridge:
             id=command_id,
             outcome=outcome,
             joints=joints,
-            tracking_error=self._optional_reading("tracking_error"),
-            gripping=getattr(self._driver, "gripping", None),
+            tracking_error=_if_complete(self._driver.tracking_error),
+            gripping=self._driver.gripping,
             message=message or None,
         )
         self.connection.send("arm/result", result, held=True)
 
-    def _optional_reading(self, name: str) -> list[float] | None:
-        """One that is incomplete is left out, so that it cannot cost the rest of a message."""
-        reading = getattr(self._driver, name, None)
-        values = np.array([] if reading is None else reading, float)
-        return values.tolist() if values.size and np.isfinite(values).all() else None
+
+def _if_complete(reading: ArrayLike | None) -> list[float] | None:
+    """One that is incomplete is left out, so that it cannot cost the rest of a message."""
+    values = np.array([] if reading is None else reading, float)
+    return values.tolist() if values.size and np.isfinite(values).all() else None
