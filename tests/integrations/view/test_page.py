@@ -134,6 +134,7 @@ async def test_on_a_phone_a_cube_is_clicked_and_moved_with_stop_in_sight(table):
     stage = table.stage
     red = table.cubes["red"]
     spot = [0.12, 0.1, 0]
+    since = len(stage.tap.received)  # the first test at this table sees it learn
     async with open_page(stage, PHONE) as tab:
         await tab.locator("#photo[href]").wait_for()
         cross = tab.locator("#overlay .tip polyline").first  # at the fingertips
@@ -144,14 +145,14 @@ async def test_on_a_phone_a_cube_is_clicked_and_moved_with_stop_in_sight(table):
 
         await click_on(tab, table, red.top)
         await see(tab, "Its top is at")
-        assert stage.tap.all("goal/status") == []
+        assert stage.tap.all("goal/status", since) == []
         await press(tab, "Pick it up")
         await see(tab, "Goal succeeded")
         assert table.held is red
         await see(tab, "Click the spot")
         await click_on(tab, table, spot)
         await press(tab, "Put it there")
-        await until(lambda: len(stage.tap.all("goal/status", state="succeeded")) == 2)
+        await until(lambda: len(stage.tap.all("goal/status", since, state="succeeded")) == 2)
         assert red.underside == pytest.approx(spot, abs=0.006)
 
         await press(tab, "Boxes", "tab")
