@@ -108,7 +108,7 @@ class WorkerSupervisor:
                 worker, status = await self._spawn(choice, arm)
             except WorkerFault as fault:
                 outcome = f"{_named(self.choice, name)} stays in charge."
-                if str(fault).startswith("Bad option."):
+                if fault.bad_option:
                     raise Refusal("invalid", f"{fault} {outcome}") from None
                 raise self._failed(name, fault, outcome) from None
             unused: WorkerProcess | None = worker
