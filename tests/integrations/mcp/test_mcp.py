@@ -82,6 +82,14 @@ async def test_a_model_looks_picks_places_and_stops_in_mid_move(table):
         assert "ask the owner" in fields(refused)["message"]
 
 
+async def test_a_model_follows_a_path_within_a_tolerance(stage):
+    agent = await CannedAgent(stage, goal={"state": "succeeded"}).start()
+    arguments = {"path": [{"position": [0.2, 0, 0.1]}], "tolerance": 0.003}
+    async with in_process(stage.address) as model:
+        assert not (await model.call_tool("follow", arguments)).is_error
+    assert agent.received["goal"].items() >= arguments.items()
+
+
 async def test_a_model_is_told_of_warnings_and_of_an_error_that_nobody_saw(stage):
     answer = {"state": "succeeded", "error": 0.0, "verified": False, "warnings": ["It touched."]}
     await CannedAgent(stage, goal=answer).start()
@@ -157,7 +165,7 @@ async def test_it_starts_without_a_broker_and_offers_just_these_tools(monkeypatc
     monkeypatch.setattr("kinself.client.core._PRESENCE_SECONDS", 0.1)
     async with in_process(Address(broker=f"mqtt://127.0.0.1:{free_port()}")) as model:
         tools = (await model.list_tools()).tools
-        names = "status look locate reach pick place go grip stop"
+        names = "status look locate reach follow pick place go grip stop"
         assert [tool.name for tool in tools] == names.split()
         assert all(tool.input_schema["additionalProperties"] is False for tool in tools)
         result = await model.call_tool("stop")

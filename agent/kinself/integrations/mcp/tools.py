@@ -24,6 +24,7 @@ ProgressCallback = Callable[[float], Awaitable[None]]  # from 0 to 1
 
 GOALS: dict[str, type[StrictMessage]] = {
     "reach": arguments.Reach,
+    "follow": arguments.Follow,
     "pick": arguments.Pick,
     "place": arguments.Place,
     "go": arguments.Go,
