@@ -1,17 +1,21 @@
 """The base frame stays in its place in the room, whatever is nudged or bumped."""
 
 import asyncio
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from kinself.description.joints import JointLayout
 from kinself.devices.sim.faults import InjectedFault
 from kinself.devices.sim.table_camera import TableCamera
 from kinself.errors import Refusal
 from kinself.geometry import norm, transform
+from kinself.integrations.mcp import tools
 from kinself.protocol.camera import Observation
-from tests.support.live import until
+from kinself.store.store import Store
+from tests.support.live import run_kinself, until
 from tests.support.table import SETTINGS, start_table, trained_table
 
 NUDGE = InjectedFault(cause="marker_moved", size=0.03)
@@ -82,6 +86,35 @@ async def test_both_may_move_while_the_agent_is_off(table, stage):
     await until(lambda: len(told(stage)) == 2)
     await assert_on_target(table.sim, table.client)
     assert told(stage) == ["camera_moved", "marker_moved"]
+
+
+async def test_a_backup_and_its_rederived_samples_keep_the_frame(bare, stage, tmp_path):
+    bare.sim.inject(NUDGE)
+    await stage.tap.wait("event", type="marker_moved")
+    await bare.client.learn(3)
+    await stage.end("agent")
+    for command in "backup", "restore":
+        assert run_kinself(command, tmp_path / "saved", "--state-dir", stage.folder)[0] == 0
+    with contextlib.closing(Store(stage.folder)) as store:
+        store.take_staged()
+        store.set_calibration(store.calibrations()[0], first_sample=0)
+        samples = store.samples(JointLayout(store.arm()))
+    true = bare.arm.body.tips(np.pad(samples.joints, [(0, 0), (0, 1)]))
+    assert norm(samples.positions - true[:, :3, 3]).max() < 0.003
+    await stage.agent(**SETTINGS)
+    await bare.client.resume()
+    await assert_on_target(bare.sim, bare.client)
+    assert told(stage) == ["marker_moved"]
+
+
+async def test_a_marker_that_was_taken_away_is_no_frame(table):
+    above = {"position": [0, 0, 0.12], "frame": "3"}
+    await table.client.request("solve", **above)
+    table.sim.camera.hidden.add("3")
+    with pytest.raises(Refusal, match="'3' is not in view") as refused:
+        await table.client.goal("reach", **above)
+    assert refused.value.reason == "unseen" and table.arm.moves == 0
+    assert "3" not in [each["id"] for each in (await table.client.request("scene"))["markers"]]
 
 
 async def test_a_slip_does_not_hide_a_nudge(bare, stage):
@@ -186,6 +219,8 @@ async def test_after_a_crop_the_lens_is_measured_again_before_anything_is_verifi
     table = await start_table(stage, cubes=[])
     await table.client.learn(24)
     await assert_on_target(table.sim, table.client)
+    looked = (await tools.call(table.client, "look", {}, None)).fields["markers"]
+    assert {each["id"]: each["position"] for each in looked}["0"] == [0, 0, 0]
     lens = table.sim.camera.lens
     table.sim.camera.lens = replace(lens, matrix=lens.matrix - [[0, 0, 160], [0, 0, 0], [0, 0, 0]])
     size[0] = 960

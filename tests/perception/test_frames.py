@@ -95,6 +95,14 @@ def test_the_base_corners_are_averaged_and_a_bump_is_followed_at_once(rng):
     assert miss_from_corners(frames, *corners.view_of(ON_TABLE, bumped)) < 1e-5
 
 
+def test_bumps_of_a_camera_without_scatter_never_become_the_usual():
+    frames, camera = FrameResolver("7", "0", None), corners.BASE_FROM_CAMERA
+    for _ in range(8):
+        camera = camera @ pose(0.01, 0, 0, 0, 0.01, 0)
+        for _ in range(3):
+            assert miss_from_corners(frames, *corners.view_of(ON_TABLE, camera)) < 1e-5
+
+
 def test_a_covered_or_blurred_base_marker_is_no_bump(rng):
     frames = FrameResolver("7", "0", None)
     before = [miss_from_corners(frames, *noisy_base(rng)) for _ in range(30)][-1]

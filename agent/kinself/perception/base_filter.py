@@ -1,6 +1,9 @@
 """The base marker as one camera sees it, averaged over the samples since that camera last moved.
 
 A small error in the marker's angle grows with the lever to the tip, so this matters.
+
+A camera has moved if the marker changes by much more than usual. Such a change counts towards the
+usual only if the view before had one too: noise goes on, and a bump does not.
 """
 
 from __future__ import annotations
@@ -27,18 +30,22 @@ class BasePoseFilter:
     def __init__(self) -> None:
         self._poses: deque[Array] = deque(maxlen=AVERAGED_SAMPLES)
         self._changes: deque[Array] = deque(maxlen=AVERAGED_SAMPLES)
+        self._just_moved = True
 
     def peek(self, pose: Array) -> Array:
         return pose if self._camera_moved(pose) else self._mean()
 
     def add(self, pose: Array) -> Array:
         moved = self._camera_moved(pose)
+        again, self._just_moved = self._just_moved, False
         if self._poses:
             changes = _pose_distances(pose, np.array(self._poses))
             if (changes <= REPEATED_RATIO * self._usual_change() + 1e-9).all(axis=1).any():
                 return self._mean()
-            self._changes.append(changes[-1])
+            if again or not moved:
+                self._changes.append(changes[-1])
         if moved:
+            self._just_moved = True
             self._poses.clear()
         self._poses.append(pose)
         return self._mean()
@@ -68,6 +75,7 @@ class BaseCornerFilter:
     def __init__(self) -> None:
         self._corners: deque[Array] = deque(maxlen=AVERAGED_SAMPLES)
         self._changes: deque[float] = deque(maxlen=AVERAGED_SAMPLES)
+        self._just_moved = True
         self._average = np.zeros((4, 2))
         self.placements = 0  # how many places the camera has had
 
@@ -76,11 +84,13 @@ class BaseCornerFilter:
 
     def add(self, corners: Array) -> Array:
         moved = self._camera_moved(corners)
+        again, self._just_moved = self._just_moved, moved
         if self._corners:
             changes = norm(corners - np.array(self._corners)).mean(axis=1)
             if not moved and changes.min() <= REPEATED_RATIO * self._usual_change():
                 return self._average
-            self._changes.append(float(changes[-1]))
+            if again or not moved:
+                self._changes.append(float(changes[-1]))
         if moved:
             self._corners.clear()
             self.placements += 1

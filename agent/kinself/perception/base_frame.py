@@ -81,9 +81,11 @@ class BaseFrame:
 
     def _station(self, view: View) -> CameraStation | None:
         """None also if the camera now sends pictures that cannot be compared with the old."""
-        station = self.state.stations.get(view.camera)
-        same = station and (station.witnesses.size == view.size or not view.markers)
-        return station if same else None
+        station, seen = self.state.stations.get(view.camera), self._marker(view)
+        if station is None or (view.markers and station.witnesses.size != view.size):
+            return None
+        resized = seen and seen.side and station.marker.side not in (0, seen.side)
+        return None if resized else station
 
     def has_shifted(self, view: View) -> bool:
         station, seen = self._station(view), self._marker(view)
@@ -118,11 +120,12 @@ class BaseFrame:
                 self._begin(view, seen, joints)
             return seen is not None
         if seen is None:
-            if not (station.unmoved(view) or self._hand_confirms(view, station, hand)):
+            if not (station.unmoved(view) or self._hand_confirms(view, station, joints, hand)):
                 return False
         elif station.has_shifted(seen):
             return False
         self.doubts.pop(view.camera, None)
+        station.disturbed = False
         station.remember(self._others(view), self._frames.tip, joints)
         return True
 
@@ -225,8 +228,14 @@ class BaseFrame:
         self.doubts.pop(view.camera, None)
         self.state.stations = dict([*stations.items(), (view.camera, station)][-MAX_STATIONS:])
 
-    def _hand_confirms(self, view: View, station: CameraStation, hand: ExpectedHand | None) -> bool:
-        if hand is None or self._frames.tip not in view.markers:
+    def _hand_confirms(
+        self, view: View, station: CameraStation, joints: Array | None, hand: ExpectedHand | None
+    ) -> bool:
+        """By the model, unless the standing hand has shifted in the picture, which is surer."""
+        if self._frames.tip not in view.markers:
+            return False
+        station.disturbed |= same_joints(joints, station.joints)
+        if hand is None or station.disturbed:
             return False
         seen = self._placed(view, self._origin(view, station)).markers.get(self._frames.tip)
         tolerance = min(POSITION_NOISE + MAX_SIGMAS * hand.sigma, MAX_HIDDEN_MISS)

@@ -30,6 +30,7 @@ class CameraStation(BaseModel):
     nudges: int = 0  # how many moves of the marker this camera has taken into account
     witnesses: View  # the other markers, each as it was last seen with the camera in this place
     joints: Numbers | None = None  # at which the hand's marker was so seen
+    disturbed: bool = False  # that marker has shifted at those joints, with the base marker hidden
     scatter: Scatter = Scatter()
     _sightings: list[Sighting] = PrivateAttr(default_factory=list)
     _last_sample: tuple[Array, Sighting] | None = PrivateAttr(None)

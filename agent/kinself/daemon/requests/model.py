@@ -114,7 +114,6 @@ async def scene(
     curve = await storage.do(Store.fact, "curve") or []
     return Scene(
         base=settings.base,
-        link_radius=settings.link_radius,
         joints=robot.whole.tolist(),
         tip=None if found.tip is None else _pose(found.tip),
         outline=found.outline.tolist(),
