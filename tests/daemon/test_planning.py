@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from kinself.client import Refusal
+from kinself.daemon.mover import Mover
 from kinself.geometry import norm, normalize
 from kinself.planning.collision.distance import between_segments
 from tests.support.arms import finely
@@ -120,3 +121,26 @@ async def test_a_camera_on_the_hand_looks_at_a_point(stage):
     sight = point - arm.tip()[:3, 3]
     assert norm(sight) == pytest.approx(0.3, abs=0.01)
     assert normalize(sight) @ arm.tip()[:3, 2] > np.cos(0.03)
+
+
+@pytest.mark.parametrize("in_the_way", [False, True])
+async def test_a_change_of_the_scene_rechecks_a_planned_path(table, monkeypatch, in_the_way):
+    """A box is set between each plan and its command."""
+    plans, execute = [], Mover.execute
+    here = table.arm.tip()[:3, 3]
+    goal = [0.8, 0, 0, 0, 0, 0]
+    midway = table.arm.body.tips(np.array([goal]) / 2)[0, :3, 3]
+    centre = midway if in_the_way else here * [1, -3, 1]
+
+    async def execute_in_a_changed_scene(mover, plan, *rest):
+        plans.append(plan)
+        if len(plans) == 1 or not in_the_way:
+            await keep_out(
+                table.client, "new", [(centre - 0.01).tolist(), (centre + 0.01).tolist()]
+            )
+        return await execute(mover, plan, *rest)
+
+    monkeypatch.setattr(Mover, "execute", execute_in_a_changed_scene)
+    assert (await table.client.move_joints(goal)).moves == 1
+    assert len(plans) == (2 if in_the_way else 1)
+    assert (len(plans[-1].path) > 2) == in_the_way

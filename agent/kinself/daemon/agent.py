@@ -215,7 +215,7 @@ class Agent:
             components.publisher.update_state(
                 arm_online=components.arm.ready, camera_online=components.cameras.live
             )
-            await components.robot.watch_gripper()
+            await components.robot.mover.gripper.watch()
             await asyncio.sleep(DEVICE_CHECK_SECONDS)
 
     async def _watch_store(self) -> None:

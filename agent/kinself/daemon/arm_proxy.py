@@ -68,7 +68,7 @@ class ArmProxy:
         self.moving = False
         self.gripping: bool | None = None  # None: the bridge does not say
         self.rests_since = 0.0
-        self.command: ActiveCommand | None = None
+        self._command: ActiveCommand | None = None
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         before = self.online, self._announced
@@ -133,11 +133,27 @@ class ArmProxy:
         self.online = False
         self.changed.notify()
 
+    def begin(self, command: ActiveCommand) -> None:
+        self._command = command
+
+    def end(self) -> None:
+        self._command = None
+
+    @property
+    def command(self) -> ActiveCommand | None:
+        """From its sending until its result has been dealt with."""
+        return self._command
+
+    @property
+    def known_layout(self) -> JointLayout:
+        if self.layout is None:
+            raise Refusal("arm_offline", "No arm has announced itself yet. Start its bridge.")
+        return self.layout
+
     @property
     def whole(self) -> Array:
         """Every joint now, within its limits; `home` where the arm has not said."""
-        layout = self.layout
-        assert layout
+        layout = self.known_layout
         known = self.joints is not None and len(self.joints) == len(layout.low)
         return layout.clip(np.array(self.joints if known else layout.info.home))
 

@@ -11,6 +11,7 @@ from kinself.daemon.base_watch import BaseWatch
 from kinself.daemon.goal_executor import GoalExecutor
 from kinself.daemon.goal_history import GoalHistory
 from kinself.daemon.misplaced_boxes import MisplacedBoxes
+from kinself.daemon.mover import Mover
 from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.recorder import SampleRecorder
@@ -98,15 +99,9 @@ class Components:
             settings.settle,
         )
         self.worker.before_sync = recorder.calibrations.update
+        mover = Mover(self.arm, self.gate, self.worker, recorder, self.scene, self.publisher)
         self.robot = LiveRobot(
-            self.arm,
-            self.gate,
-            self.cameras,
-            self.worker,
-            recorder,
-            self.scene,
-            self.publisher,
-            store.named("pose"),
+            self.arm, mover, self.cameras, self.worker, self.scene, frames.base, store.named("pose")
         )
         self.executor = GoalExecutor(
             connection,

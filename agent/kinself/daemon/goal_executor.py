@@ -193,8 +193,7 @@ class GoalExecutor:
             job.ended_by = refusal
             if job.task:
                 job.task.cancel()
-                if self._robot.arm.command and not self._robot.arm.command.result:
-                    self._gate.halt()
+                self._robot.mover.halt()
             else:
                 self._waiting.remove(job)
                 self._ending += 1
@@ -217,7 +216,8 @@ class GoalExecutor:
             await self._changed.until(lambda: self._waiting, None)
             job = self._waiting.popleft()
             self._running = job
-            self._robot.begin_goal(partial(self._report, job))
+            self._robot.on_progress = partial(self._report, job)
+            self._robot.mover.begin_goal()
             job.task = asyncio.create_task(self._execute(job))
             self.show_activity()
             try:
@@ -225,7 +225,7 @@ class GoalExecutor:
             finally:
                 job.task.cancel()
             status = self._outcome(job, job.task)
-            await self._robot.come_to_rest()
+            await self._robot.mover.come_to_rest()
             status = status.model_copy(update={"warnings": job.warnings or None})
             await self._finish(status, last=True)
             self._changed.notify()

@@ -33,14 +33,12 @@ class Gripper:
 
     @property
     def opening(self) -> float:
-        layout = self._arm.layout
-        assert layout
+        layout = self._arm.known_layout
         return layout.opening_of(self._arm.whole[~layout.learned])
 
     async def begin(self, wanted: Array | None, expected: HeldObject | None) -> Array:
         """The grippers' values for the next command, for a goal that may have `wanted` some."""
-        layout = self._arm.layout
-        assert layout
+        layout = self._arm.known_layout
         readings: Array = self._arm.whole[~layout.learned]
         if not len(readings):
             return readings

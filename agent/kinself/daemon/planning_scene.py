@@ -34,7 +34,6 @@ class PlanningScene:
         self._storage = storage
         self._publisher = publisher
         self._tracking_errors: deque[Array] = deque(maxlen=TRACKED_MOVES)
-        self.touches: tuple[str, float, list[Array]] = "", 0.0, []  # tool, time, marker poses
         self.grip = _stored_grip(store)
         self.current = Scene(
             boxes={

@@ -82,7 +82,7 @@ class SafetyGate:
             times = np.append(0, times) + max(SHORTEST_SECONDS, delay)
         command = ActiveCommand(uuid.uuid4().hex, np.vstack([start, waypoints]))
         message = ArmCommand(id=command.id, waypoints=waypoints.tolist(), times=times.tolist())
-        self._arm.command = command
+        self._arm.begin(command)
         self._connection.send("arm/command", message)
         return command, float(times[-1])
 

@@ -42,10 +42,13 @@ class Robot(Protocol):
     """Configurations have the learned joints only, unless they are said to be whole."""
 
     poses: dict[str, list[float]]  # saved, and whole
-    moves: int  # commands sent for the running goal
     planner: PlanningClient
     trail: Trail
     lowered: Grasp | None  # the grasp or release from which the hand has yet to rise
+
+    @property
+    def moves(self) -> int:
+        """How many commands were sent for the running goal."""
 
     @property
     def layout(self) -> JointLayout: ...

@@ -45,6 +45,9 @@ class PlanningApi(Protocol):
     def plan_way_out(self, trail: Array) -> MotionPlan:
         """The same along earlier moves, as far as those are still free."""
 
+    def path_is_free(self, path: Array, opening: float | None) -> bool:
+        """Whether a path that was planned in an earlier scene keeps its clearances in this one."""
+
     def path_hits_box(self, path: Array, name: str) -> bool:
         """Whether a move that is under way would go into that box, or deeper into it."""
 
@@ -98,6 +101,7 @@ class PlanningClient(Remote):
     plan_cartesian = remote(PlanningApi.plan_cartesian)
     plan_retreat = remote(PlanningApi.plan_retreat)
     plan_way_out = remote(PlanningApi.plan_way_out)
+    path_is_free = remote(PlanningApi.path_is_free)
     path_hits_box = remote(PlanningApi.path_hits_box)
     note_traversed = remote(PlanningApi.note_traversed)
     choose_grasp = remote(PlanningApi.choose_grasp)

@@ -215,6 +215,17 @@ class PlanningQueries:
             path = path[: 1 + int(np.append(hits != FREE, True).argmax())]
         return self._plan(path)
 
+    def path_is_free(self, path: Array, opening: float | None) -> bool:
+        planner = self.planner if opening is None else self.planner.with_opening(opening)
+        if not planner.model.has_shape or planner.checkers.unregistered:
+            return False
+        bare = planner.checkers.bare
+        padded = planner.checkers.padded
+        # The ends of a move may lie within the padding.
+        floor = np.minimum(padded.floor_from(path[0]), padded.floor_from(path[-1]))
+        hits = bare.obstacle_on(path, bare.floor_from(path[0])), padded.obstacle_on(path, floor)
+        return hits == (FREE, FREE)
+
     def path_hits_box(self, path: Array, name: str) -> bool:
         planner = self.planner
         if name not in planner.scene.boxes:

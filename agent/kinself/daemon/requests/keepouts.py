@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-import asyncio
-import contextlib
 import time
 
-import numpy as np
-
+from kinself.daemon.mover import Mover
 from kinself.daemon.planning_scene import PlanningScene
-from kinself.daemon.robot import LiveRobot
-from kinself.daemon.safety_gate import SafetyGate
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.errors import Refusal, suggest
-from kinself.geometry import norm
 from kinself.goals import plausibility
 from kinself.planning.collision.contacts import MEMORY_SECONDS
 from kinself.protocol.envelope import Named, Request, Response
@@ -28,14 +22,12 @@ from kinself.protocol.requests.keepouts import (
 )
 
 MAX_BOXES = 200
-COLLISION_CHECK_SECONDS = 0.15  # a running move is halted if the worker takes longer to clear it
 
 
 async def set_box(
     request: SetBox,
     scene: PlanningScene,
-    robot: LiveRobot,
-    gate: SafetyGate,
+    mover: Mover,
     worker: WorkerSupervisor,
     publisher: StatusPublisher,
 ) -> BoxSet:
@@ -45,7 +37,7 @@ async def set_box(
         raise Refusal("invalid", f"There are {MAX_BOXES} boxes. Remove or merge some first.")
     old = boxes.get(name)
     await scene.set_box(name, list(request.min), list(request.max))
-    await _protect_running_move(name, robot, gate)
+    await mover.keep_out_of(name)
     message = f"The box {name!r} is set."
     if old:
         message += f" It replaces the one from {old.low.tolist()} to {old.high.tolist()}."
@@ -55,21 +47,6 @@ async def set_box(
         message += f" {worker.protection_warning}"
     publisher.emit("boxes_changed", message)
     return BoxSet(replaced=old is not None, message=message)
-
-
-async def _protect_running_move(name: str, robot: LiveRobot, gate: SafetyGate) -> None:
-    command = robot.arm.command
-    if not command or command.result:
-        return
-    path = command.path[:, robot.layout.learned]
-    ahead = np.vstack([robot.present, path[norm(path - robot.present).argmin() :]])
-    enters = True
-    with contextlib.suppress(TimeoutError, Refusal):
-        async with asyncio.timeout(COLLISION_CHECK_SECONDS):
-            enters = await robot.planner.path_hits_box(ahead, name)
-    if enters and not command.result:
-        command.halted_for = f"The box {name!r}"
-        gate.halt()
 
 
 async def remove_box(request: Named, scene: PlanningScene, publisher: StatusPublisher) -> Response:

@@ -24,6 +24,23 @@ MAX_TOUCHES = 20
 TOUCH_SECONDS = 1800.0  # after so long, earlier touches were of another attempt
 
 
+class Touches:
+    """The marker's poses in the tool calibration that is under way."""
+
+    def __init__(self) -> None:
+        self._tool = ""
+        self._at = 0.0
+        self._poses: list[Array] = []
+
+    def add(self, request: TouchTool, pose: Array) -> list[Array]:
+        expired = time.monotonic() - self._at > TOUCH_SECONDS
+        fresh = request.restart or request.name != self._tool or expired
+        self._poses = [*([] if fresh else self._poses), pose][-MAX_TOUCHES:]
+        self._tool = request.name
+        self._at = time.monotonic()
+        return self._poses
+
+
 async def set_tool(
     request: SetTool, scene: PlanningScene, storage: AsyncStore, publisher: StatusPublisher
 ) -> Response:
@@ -41,6 +58,7 @@ async def set_tool(
 
 async def touch(
     request: TouchTool,
+    touches: Touches,
     robot: LiveRobot,
     scene: PlanningScene,
     storage: AsyncStore,
@@ -50,11 +68,7 @@ async def touch(
     await robot.arm.need()
     marker = await robot.planner.predict(robot.present[None], np.eye(4))
     assert marker.rotations is not None
-    name, when, poses = scene.touches
-    fresh = request.restart or name != request.name or time.monotonic() - when > TOUCH_SECONDS
-    poses = [*([] if fresh else poses), transform(marker.positions[0], marker.rotations[0])]
-    poses = poses[-MAX_TOUCHES:]
-    scene.touches = request.name, time.monotonic(), poses
+    poses = touches.add(request, transform(marker.positions[0], marker.rotations[0]))
     spot: Array | None = None if request.position is None else np.array(request.position)
     try:
         tool = await robot.planner.calibrate_tool(np.array(poses), spot)
