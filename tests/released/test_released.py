@@ -81,11 +81,23 @@ def rows_of(database, query, *values):
         return connection.execute(query, values).fetchall()
 
 
+def install(state, folder):
+    shutil.copytree(state, folder)
+    fresh = "UPDATE named SET value = json_set(value, '$.time', ?) WHERE kind = 'contact'"
+    rows_of(folder / "kinself.db", fresh, time.time())  # a contact fades within an hour
+
+
+async def printed_by(program, stage):
+    printed = io.StringIO()
+    own_print = {"print": functools.partial(print, file=printed)}  # apart from the agent's log
+    main = runpy.run_path(str(program), own_print)["main"]
+    await asyncio.wait_for(main(stage.broker.url), 120)
+    return printed.getvalue()
+
+
 @pytest.mark.slow
 async def test_a_state_folder_serves_an_agent_a_client_program_and_a_plugin(stage):
-    shutil.copytree(DATA / "state", stage.folder)
-    fresh = "UPDATE named SET value = json_set(value, '$.time', ?) WHERE kind = 'contact'"
-    rows_of(stage.folder / "kinself.db", fresh, time.time())  # a contact fades within an hour
+    install(DATA / "state", stage.folder)
     simulator = await stage.simulator()
     stage.tap.send("sim/change", {"cause": "tool"})
     intact = simulator.arm.body
@@ -104,11 +116,7 @@ async def test_a_state_folder_serves_an_agent_a_client_program_and_a_plugin(stag
     positions = np.array([pose.position for pose in poses])
     assert positions == pytest.approx(np.array(STATE["positions"]), abs=0.002)
 
-    printed = io.StringIO()
-    own_print = {"print": functools.partial(print, file=printed)}  # apart from the agent's log
-    program = runpy.run_path(str(DATA / "client_program.py"), own_print)["main"]
-    await asyncio.wait_for(program(stage.broker.url), 120)
-    assert printed.getvalue() == STATE["client_program"]
+    assert await printed_by(DATA / "client_program.py", stage) == STATE["client_program"]
     assert not stage.tap.all("event", type="body_changed")
 
     assert (await client.request("learner/use", name="trig"))["active"] == "trig"
