@@ -9,15 +9,24 @@ from matplotlib.patches import Rectangle
 
 from kinself.cli.plots import BLUE, GREY, ORANGE, save
 from tests.support.arms import finely
-from tests.support.planar import BODY, GOAL, OBSTACLES, START, roadmap_from_samples, touches
+from tests.support.planar import (
+    BODY,
+    GOAL,
+    OBSTACLES,
+    START,
+    roadmap_from_samples,
+    touches,
+    visited_path,
+)
 
 PICTURE = Path("build/planar.png")
 
 
 def main():
     roadmap = roadmap_from_samples(np.random.default_rng(0))
-    path = roadmap.path(START, GOAL[None])
-    pairs = np.array([(a, b) for a, edges in enumerate(roadmap.edges) for b in edges if a < b])
+    path = visited_path(roadmap, START, GOAL)
+    samples = roadmap.nodes[roadmap.visited]
+    pairs = roadmap.edges.T[roadmap.visited[roadmap.edges].all(axis=0)]
     figure = Figure(figsize=(10, 4.8), layout="constrained")
     joints, world = figure.subplots(1, 2)
     grid = np.linspace(-2.6, 2.6, 300)
@@ -26,9 +35,9 @@ def main():
     for low, high in OBSTACLES:
         world.add_patch(Rectangle(low[:2], *(high - low)[:2], color=GREY))
     joints.add_collection(
-        LineCollection(roadmap.joints[pairs], color=BLUE, linewidth=0.3, alpha=0.35)
+        LineCollection(roadmap.nodes[pairs], color=BLUE, linewidth=0.3, alpha=0.35)
     )
-    world.scatter(*roadmap.tips[:, :2].T, s=2, color=BLUE, alpha=0.35)
+    world.scatter(*BODY.tips(samples)[:, :2, 3].T, s=2, color=BLUE, alpha=0.35)
     for links in BODY.links(path[np.linspace(0, len(path) - 1, 6).astype(int)]):
         world.plot(*links[:, :2, 3].T, "o-", color="black", alpha=0.45, markersize=3)
     joints.plot(*path.T, color=ORANGE, linewidth=2.5)
@@ -37,7 +46,7 @@ def main():
     world.set(title="The world", xlabel="x, m", ylabel="y, m", aspect=1)
     PICTURE.parent.mkdir(exist_ok=True)
     save(figure, PICTURE)
-    print(f"{len(roadmap.joints)} samples, {len(path)} waypoints. Drawn in {PICTURE}.")
+    print(f"{len(samples)} samples, {len(path)} waypoints. Drawn in {PICTURE}.")
 
 
 if __name__ == "__main__":

@@ -5,12 +5,18 @@ blocked. OMPL runs at two resolutions: that of our continuous check, and its own
 MuJoCo through Python, so its times are also given without what that costs. MuJoCo then checks
 every path again, densely. Times are processor time, over the queries that all planners solved.
 
+Our roadmap is warm: it has answered up to WARM_UP other queries in that scene. A second table has
+each query on a new roadmap, and on the warm one after a box has moved. Those times include setting
+up the scene.
+
 Usage: python -m benchmarks.planning [SEED [SCENES]]
 """
 
+import copy
 import sys
 import time
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -30,12 +36,15 @@ from kinself.planning.collision.distance import Aabb
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.candidates import path_lengths
 from kinself.planning.path.planner import PathPlanner
+from kinself.planning.path.roadmap import Roadmap
 from kinself.planning.registration import Registration, register
 from kinself.planning.scene import Scene
 
 SEED = 0
 SCENES = 10
 QUERIES = 5  # in each scene
+WARM_UP = 20
+BOX_SHIFT = np.array([0.02, 0.02, 0.0])
 OMPL_SECONDS = 2.0
 OMPL_DEFAULT_RESOLUTION = 0.01  # of the joint space's diagonal
 VERIFY_STEP = 0.002  # radians: under 1 mm at the fingers
@@ -104,12 +113,12 @@ LAYOUTS["shelf"] = shelf
 
 
 def blocked_queries(checker, drawn):
-    """Pairs (QUERIES, 2, 5) of collision-free configurations with a box between them."""
+    """Pairs (k, 2, 5) of collision-free configurations with a box between them."""
     ends = drawn[checker.free(drawn)][:200]
     pairs = ends[: len(ends) // 2 * 2].reshape(-1, 2, 5)
     along = np.linspace(pairs[:, 0], pairs[:, 1], 50, axis=1).reshape(-1, 5)
     from_boxes = checker.clearances(along)[:, :-2].reshape(len(pairs), -1)
-    return pairs[from_boxes.min(axis=1) < -0.01][:QUERIES]
+    return pairs[from_boxes.min(axis=1) < -0.01][: QUERIES + WARM_UP]
 
 
 class MujocoChecker:
@@ -240,36 +249,59 @@ def plan_with_ompl(checker, resolution, start, goal):
     return raw, result()
 
 
-def new_planner(model, scene):
-    return MotionPlanner(model, scene, PathPlanner(), TraversedPaths())
+def new_planner(model, scene, roadmap=None):
+    return MotionPlanner(model, scene, PathPlanner(roadmap or Roadmap(ARM)), TraversedPaths())
 
 
-def plan_with_kinself(model, scene, start, goal):
-    """The time includes setting up the scene, which OMPL's does not."""
+def plan_with_kinself(planner, start, goal):
+    """As `plan_with_ompl`. `planner` is called for a MotionPlanner, which counts in the time."""
     began = time.process_time()
     try:
-        path = new_planner(model, scene).to_joints(start, goal)
+        path = planner().to_joints(start, goal)
     except Refusal:
         path = None
     return time.process_time() - began, 0, path
 
 
+def first_queries(model, scene, warm, queries):
+    """Seconds and paths on new roadmaps, and on copies of `warm` once the first box has moved."""
+    box = scene.boxes["0"]
+    shifted = Aabb(box.name, box.low + BOX_SHIFT, box.high + BOX_SHIFT)
+    moved = replace(scene, boxes=scene.boxes | {box.name: shifted})
+    for query in queries:
+        yield "the first query", plan_with_kinself(partial(new_planner, model, scene), *query)
+        if new_planner(model, moved).checkers.padded.free(query).all():
+            planner = partial(new_planner, model, moved, copy.deepcopy(warm))
+            yield "after a box has moved", plan_with_kinself(planner, *query)
+
+
 def compare(model, layout, rng, scenes):
-    """For each planner, a row a query: seconds, those in Python's calls, length, intrusions."""
+    """For each planner, a row a query: seconds, those in Python's calls, length, intrusions.
+
+    Also, for each kind of first query, rows of its seconds and whether it was solved.
+    """
     rows = defaultdict(list)
+    firsts = defaultdict(list)
     for _ in range(scenes):
         lows, highs, ends = layout(rng)
         boxes = [Aabb(str(i), *corners) for i, corners in enumerate(zip(lows, highs, strict=True))]
         scene = Scene(boxes={box.name: box for box in boxes}, opening=0.3)
-        checker = new_planner(model, scene).checkers.padded
+        roadmap = Roadmap(ARM)
+        planner = new_planner(model, scene, roadmap)
+        checker = planner.checkers.padded
+        queries, warm_up = np.split(blocked_queries(checker, ends), [QUERIES])
+        for query in warm_up:
+            plan_with_kinself(lambda ours=planner: ours, *query)
+        for kind, (seconds, _, path) in first_queries(model, scene, roadmap, queries):
+            firsts[kind].append([seconds, path is not None])
         peer = MujocoChecker(model, checker)
         overhead = python_overhead()
         # No point of the arm then moves more than FINE between two tests.
         fine = FINE / norm(checker.model.lipschitz) / norm(HIGH - LOW)
-        for query in blocked_queries(checker, ends):
+        for query in queries:
             raw, simplified = plan_with_ompl(peer, OMPL_DEFAULT_RESOLUTION, *query)
             results = {
-                "kinself": plan_with_kinself(model, scene, *query),
+                "kinself": plan_with_kinself(lambda ours=planner: ours, *query),
                 "OMPL, same resolution": plan_with_ompl(peer, fine, *query)[1],
                 "OMPL, default resolution": simplified,
                 "the same, not simplified": raw,
@@ -279,7 +311,7 @@ def compare(model, layout, rng, scenes):
                 if path is not None:
                     measures = [path_lengths(path), *peer.intrusion(path)]
                 rows[name].append([seconds, calls * overhead, *measures])
-    return {name: np.array(table) for name, table in rows.items()}
+    return {name: np.array(table) for name, table in rows.items()}, firsts
 
 
 def main(seed=SEED, scenes=SCENES):
@@ -292,8 +324,11 @@ def main(seed=SEED, scenes=SCENES):
         "| without Python | mean length, rad | deepest in a margin, mm | paths that collide |"
     )
     print("|---" * 10 + "|")
+    firsts = {}
     for number, (title, layout) in enumerate(LAYOUTS.items()):
-        tables = compare(model, layout, np.random.default_rng([seed, number]), scenes)
+        tables, firsts[title] = compare(
+            model, layout, np.random.default_rng([seed, number]), scenes
+        )
         by_all = np.isfinite([table[:, 2] for table in tables.values()]).all(axis=0)
         for name, table in tables.items():
             seconds, in_python, lengths, into_margin, into_obstacle = table.T
@@ -304,6 +339,14 @@ def main(seed=SEED, scenes=SCENES):
                 f"| {' | '.join(f'{each:.1f}' for each in quantiles)} "
                 f"| {lengths[by_all].mean():.2f} | {1000 * np.nanmax(into_margin):.1f} "
                 f"| {(into_obstacle > 0).sum()} |"
+            )
+    print("\n| scene | kinself | solved | median, ms | longest, ms |\n" + "|---" * 5 + "|")
+    for title, kinds in firsts.items():
+        for kind, rows in kinds.items():
+            seconds, solved = np.array(rows).T
+            print(
+                f"| {title} | {kind} | {solved.sum():.0f} of {len(rows)} "
+                f"| {1000 * np.median(seconds):.1f} | {1000 * seconds.max():.1f} |"
             )
 
 

@@ -22,9 +22,9 @@ from kinself.planning.collision.described_model import described_model
 from kinself.planning.collision.distance import Aabb, between_segments, to_boxes
 from kinself.planning.collision.model import CollisionModel, Segments
 from kinself.planning.motion_planner import MotionPlanner
-from kinself.planning.path import planner
 from kinself.planning.path.candidates import path_lengths
 from kinself.planning.path.planner import PathPlanner
+from kinself.planning.path.roadmap import Roadmap
 from kinself.planning.path.smoothing import shortcut
 from kinself.planning.registration import Registration
 from kinself.planning.scene import HeldObject, Scene
@@ -69,11 +69,11 @@ class ScatteredCapsules(CollisionModel):
         raise NotImplementedError
 
 
-def planner_in(scene, registration=REGISTRATION):
+def planner_in(scene, registration=REGISTRATION, roadmap=None):
     model = ArmModel(
         Unused(ARM), on_table=True, description=SO101, registration=registration, gripper_travel=1.9
     )
-    return MotionPlanner(model, scene, PathPlanner(), TraversedPaths())
+    return MotionPlanner(model, scene, PathPlanner(roadmap or Roadmap(ARM)), TraversedPaths())
 
 
 def scene_of(boxes, **others):
@@ -170,7 +170,7 @@ def test_no_short_move_of_one_joint_skips_a_collision(rng):
 @pytest.mark.parametrize("search_only", [False, True])
 def test_no_path_of_a_described_arm_collides(rng, monkeypatch, held, search_only):
     if search_only:
-        monkeypatch.setattr(planner, "simple_detour", lambda *_: None)
+        monkeypatch.setattr(PathPlanner, "_over_one_node", lambda *_: None)
     for _ in range(3):
         motion = planner_in(scene_of(random_boxes(rng, 4), held=held))
         checker = motion.checkers.padded
@@ -214,6 +214,29 @@ def test_a_cached_model_is_not_used_after_a_change(rng, change):
     described_model.cache_clear()
     assert not np.allclose(after, before)
     assert np.array_equal(after, clearances(**change))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("search_only", [False, True])
+def test_a_lasting_roadmap_gives_no_path_on_stale_knowledge(rng, monkeypatch, search_only):
+    """Between two askings of a query, a box comes onto its path, and the arm changes too."""
+    if search_only:
+        monkeypatch.setattr(PathPlanner, "_over_one_node", lambda *_: None)
+    roadmap = Roadmap(ARM)
+    post = Aabb("post", np.array([0.22, -0.02, 0.0]), np.array([0.5, 0.02, 0.3]))
+    scene = scene_of([post])
+    registration = REGISTRATION
+    changes = {"held": CUBE}, {"opening": 0.9}, {"tracking_error": np.full(5, 0.02)}, {}
+    for change in changes:
+        before = planner_in(scene, registration, roadmap)
+        old = finely(before.to_joints(LEFT, -LEFT), 0.005)
+        hand = before.checkers.model.skeleton(old[len(old) // 2, None])[0, -1]
+        boxes = {"post": post, "new": Aabb("new", hand - 0.001, hand + 0.001)}
+        scene = replace(scene, boxes=boxes, **change)
+        registration = replace(registration, zeros=rng.normal(0, 0.02, 5))
+        after = planner_in(scene, registration, roadmap)
+        new = finely(after.to_joints(LEFT, -LEFT), 0.002)
+        assert after.checkers.padded.clearances(new, 0.0).min() > -FINE / 2
 
 
 def test_a_model_outlasts_a_change_of_the_boxes(rng):

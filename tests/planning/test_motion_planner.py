@@ -12,7 +12,7 @@ from kinself.planning.collision.contacts import MEMORY_SECONDS, Contact
 from kinself.planning.collision.distance import Aabb, between_segments
 from kinself.planning.path import planner
 from kinself.planning.path.cartesian import cartesian_path
-from kinself.planning.path.sample_roadmap import SampleRoadmapBuilder
+from kinself.planning.path.roadmap import Roadmap
 from kinself.planning.tasks import PoseTask
 from kinself_plugins.screw import ScrewLearner
 from tests.support.arms import (
@@ -134,9 +134,9 @@ def test_the_arm_does_not_fold_through_itself():
 
 
 def test_without_an_outline_the_tip_goes_round_over_stored_samples(rng):
-    oracle, samples = Oracle(DESK), SampleRoadmapBuilder(arm_of(DESK))
-    samples.extend(stored := observe(DESK, oracle.arm.spread(600, rng), rng))
-    motion = planner_for(oracle, [POST], samples=samples)
+    oracle, roadmap = Oracle(DESK), Roadmap(arm_of(DESK))
+    roadmap.extend(stored := observe(DESK, oracle.arm.spread(600, rng), rng))
+    motion = planner_for(oracle, [POST], roadmap=roadmap)
     tips = true_tips(DESK, finely(path := motion.to_joints(LEFT, RIGHT), 0.002))[:, :3, 3]
     assert not motion.checkers.model.whole
     assert not ((tips > POST.low) & (tips < POST.high)).all(axis=1).any()

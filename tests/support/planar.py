@@ -3,8 +3,10 @@
 import numpy as np
 
 from kinself.devices.sim.ground_truth import GroundTruthArm
-from kinself.planning.path.sample_roadmap import SampleRoadmapBuilder
-from tests.support.arms import arm_of, observe
+from kinself.planning.path.planner import PathPlanner
+from kinself.planning.path.roadmap import Roadmap
+from tests.support.arms import Oracle, arm_of, observe
+from tests.support.planners import planner_for
 
 BODY = GroundTruthArm.load("planar")
 OBSTACLES = [
@@ -24,7 +26,16 @@ def roadmap_from_samples(rng, count=1500):
     """Random poses, less those at which an arm 4 cm thick collides. The map never sees a box."""
     low, high = BODY.limits
     joints = rng.uniform(low, high, (count, 2))
-    joints = joints[~touches(joints, OBSTACLES, 0.02)]
-    builder = SampleRoadmapBuilder(arm_of(BODY))
-    builder.extend(observe(BODY, joints, rng))
-    return builder.roadmap()
+    return roadmap_of(joints[~touches(joints, OBSTACLES, 0.02)], rng)
+
+
+def roadmap_of(joints, rng):
+    roadmap = Roadmap(arm_of(BODY))
+    roadmap.extend(observe(BODY, joints, rng))
+    return roadmap
+
+
+def visited_path(roadmap, start, goal):
+    """As with `roadmap = "samples"`, where no obstacle is known."""
+    checker = planner_for(Oracle(BODY)).checkers.padded
+    return PathPlanner(roadmap, visited_only=True).path(checker, start, goal[None])

@@ -111,8 +111,8 @@ class MotionPlanner:
         exploring = self.checkers.exploring
         padded = self.checkers.padded
         cautious = self.checkers.avoiding_contacts(exploring.padding, start, candidates[:0])
+        paths = PathPlanner(self._paths.roadmap)  # exploring may leave what was visited
         for checker in dict.fromkeys([*cautious, exploring, padded]):
-            paths = self._paths if checker is padded and not self.visited_only else PathPlanner()
             free = candidates[checker.free(candidates)]
             # The best may all lie where no path leads. Then a spread of them, then the nearest.
             mixed = free[:: 1 + len(free) // MAX_GOALS]

@@ -21,7 +21,7 @@ from kinself.planning.exploration.explorer import Explorer
 from kinself.planning.ik import IkSolver
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.planner import PathPlanner
-from kinself.planning.path.sample_roadmap import SampleRoadmapBuilder
+from kinself.planning.path.roadmap import Roadmap
 from kinself.planning.queries import PlanningQueries
 from kinself.planning.results import ModelStatus, Picture, Workspace
 from kinself.planning.scene import Scene
@@ -86,7 +86,7 @@ class WorkerService:
         speeds = config.speed * layout.speeds[layout.learned] if config.table else None
         self._explorer = Explorer(self._loader.make(), one_sided=config.table, speeds=speeds)
         self._explorer.weights = self._cameras.lens_weights
-        self._roadmap = SampleRoadmapBuilder(layout.arm)
+        self._roadmap = Roadmap(layout.arm)
         self._paths = PathPlanner(self._roadmap, visited_only=config.roadmap == "samples")
         self._recent: SampleBatch | None = None
         self._count = 0

@@ -15,6 +15,7 @@ from kinself.planning.collision.model import CollisionModel, Segments
 FREE = -1  # in the place of an obstacle's number
 COARSE = 0.08  # metres that the arm may move between two tested configurations, at first
 FINE = 0.004  # and at the finest
+SCREEN_STEPS = (0.25, 0.04)  # and in the two passes of a quick look, which proves nothing
 HORIZON = 0.1  # metres: larger clearances are seldom of interest
 SELF_MOTION = 0.3  # of the arm's movement, taken as that of its links against each other
 BATCH = 200  # configurations whose arrays fit the processor's cache
@@ -69,7 +70,13 @@ class CollisionChecker:
         return self._clearances(joints, horizon, horizon).T
 
     def obstacles(self, starts: Array, ends: Array, floor: Array | None = None) -> Indices:
-        """For each straight move between configurations (m, n), an obstacle on it, or FREE.
+        """For each straight move between configurations (m, n), an obstacle on it, or FREE."""
+        return self.collisions(starts, ends, floor)[0]
+
+    def collisions(
+        self, starts: Array, ends: Array, floor: Array | None = None
+    ) -> tuple[Indices, Array]:
+        """The `obstacles`, and for each a fraction of the move at which the arm is in it.
 
         This is the adaptive check of Schwarzer, Saha and Latombe ("Adaptive Dynamic Collision
         Checking for Single and Multiple Articulated Robots in Complex Environments", 2005). An
@@ -85,8 +92,9 @@ class CollisionChecker:
         `floor` (boxes + 2,) is a clearance below zero that is tolerated, for each obstacle.
         """
         hit = np.full(len(starts), FREE)
+        where = np.full(len(starts), np.nan)
         if not (self.boxes or self.padding.table is not None or self._checks_self_collision):
-            return hit
+            return hit, where
         spans = ends - starts
         travel = np.abs(spans) @ self.model.lipschitz
         # The unproven intervals: their move, and their start and width as fractions of it.
@@ -109,6 +117,7 @@ class CollisionChecker:
             least = clearances.min(axis=0)
             colliding = np.flatnonzero(least < 0)
             hit[move[colliding]] = clearances[:, colliding].argmin(axis=0)
+            where[move[colliding]] = fraction[colliding]
 
             covered = least[:-1] + least[1:] + FINE
             undecided = (index[1:] > 0) & (hit[move[:-1]] == FREE)
@@ -118,7 +127,25 @@ class CollisionChecker:
             widths = width[unproven]
             spacing = np.maximum(FINE, covered[unproven] / 2)
             pieces = (step[unproven] / spacing).astype(int) + 1
-        return hit
+        return hit, where
+
+    def screen(self, starts: Array, ends: Array) -> tuple[Indices, Array]:
+        """As `collisions`, at fixed steps between the ends. It is quick, but may miss a graze."""
+        hit = np.full(len(starts), FREE)
+        where = np.full(len(starts), np.nan)
+        spans = ends - starts
+        travel = np.abs(spans) @ self.model.lipschitz
+        for step in SCREEN_STEPS:
+            moves = np.flatnonzero(hit == FREE)
+            pieces = (travel[moves] / step).astype(int)
+            interval, index = _subdivide(pieces)
+            move = moves[interval]
+            fraction = (index + 0.5) / (pieces[interval] + 1)
+            clearances = self._clearances(starts[move] + fraction[:, None] * spans[move], 0.0, 0.0)
+            colliding = np.flatnonzero(clearances.min(axis=0) < 0)
+            hit[move[colliding]] = clearances[:, colliding].argmin(axis=0)
+            where[move[colliding]] = fraction[colliding]
+        return hit, where
 
     def obstacle_on(self, path: Array, floor: Array | None = None) -> int:
         """The first obstacle on a path (w, n), or FREE."""

@@ -1,39 +1,40 @@
-"""Finds a collision-free path by the cheapest method that works: a straight move, a simple detour,
-RRT-Connect, or the roadmap of stored samples.
-"""
+"""Finds a collision-free path: the straight move if that is free, or else one over the roadmap."""
 
 from __future__ import annotations
 
 import contextlib
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from kinself.geometry import Array, norm
 from kinself.planning.collision.checker import FREE, CollisionChecker
-from kinself.planning.path.detours import simple_detour
+from kinself.planning.path.candidates import shortest_free
 from kinself.planning.path.escape import escape
 from kinself.planning.path.failure import NoPath
-from kinself.planning.path.rrt_connect import RrtConnect
-from kinself.planning.path.sample_roadmap import SampleRoadmapBuilder
-from kinself.planning.path.smoothing import round_corners, shortcut
+from kinself.planning.path.lazy_search import LazySearch, VisitedSearch
+from kinself.planning.path.roadmap import Roadmap
+from kinself.planning.path.smoothing import blends, round_corners, short_enough, shortcut
 
 SEARCH_BUDGET = 40_000  # collision tests
 MAX_GOALS = 8
-MAX_ROADMAP_GOALS = 4
-DETOUR_SHORTCUTS = 2  # rounds of shortcutting
-RRT_SHORTCUTS = 10
+SHORTCUT_ROUNDS = 2
+# Fractions of the straight move that are tested with its ends. They often spare its own check.
+GLANCES = np.linspace(0.05, 0.95, 12)[:, None]
+ONE_NODE_ROUNDING = 0.35
+# The paths over one node are tried in two batches, the shortest first. In each stage of a batch,
+# so many of them are screened at those fractions of their length.
+BATCHES = (
+    [(32, np.array([0.15, 0.33, 0.5, 0.67, 0.85]))],
+    [(128, np.array([0.3, 0.7])), (24, np.array([0.07, 0.15, 0.4, 0.5, 0.6, 0.85, 0.93]))],
+)
 
 
 @dataclass(frozen=True)
 class PathPlanner:
-    """Searches configuration space. It keeps nothing from one query to the next.
+    """Answers queries with one `roadmap`. With `visited_only`, all paths go over visited nodes."""
 
-    With `visited_only`, every path goes by way of the stored samples.
-    """
-
-    samples: SampleRoadmapBuilder | None = None
+    roadmap: Roadmap
     visited_only: bool = False
 
     def path(
@@ -49,57 +50,63 @@ class PathPlanner:
         A start in collision is left by a short first part. So is, in reverse, a goal that is only
         too near by the padding of `checker`, which is to say collision-free for `bare`.
         """
-        start_free, *goals_free = checker.free(np.vstack([start, goals]))
+        along = start + GLANCES * (goals[0] - start)
+        free = checker.free(np.vstack([along, start, goals]))
+        start_free, *goals_free = free[len(along) :]
         arrivals = _arrivals(checker, goals, goals_free, bare)
         departure = start[None] if start_free else escape(checker, start, bare)
         entries = np.array([arrival[0] for arrival in arrivals])
-        path = self._search(checker, departure[-1], entries, budget or SEARCH_BUDGET)
+        first_blocked = start_free and goals_free[0] and not free[: len(along)].all()
+        path = self._straight(checker, departure[-1], entries[int(first_blocked) :])
+        if path is None:
+            path = self._search(checker, departure[-1], entries, budget or SEARCH_BUDGET)
         arrival = arrivals[int(norm(entries - path[-1]).argmin())]
         return np.vstack([departure[:-1], path, arrival[1:]])
 
-    def _search(self, checker: CollisionChecker, start: Array, goals: Array, budget: int) -> Array:
-        """Between collision-free configurations."""
-        if self.visited_only:
-            if (path := self._over_samples(checker, start, goals)) is None:
-                raise NoPath("space that the arm has not visited", "unvisited")
-            return path
-        hit = checker.obstacles(np.tile(start, (len(goals), 1)), goals)
-        if (hit == FREE).any():
-            return np.array([start, goals[(hit == FREE).argmax()]])
-
-        hits = Counter(hit.tolist())
-        path = None
-        if not checker.model.whole:  # where the arm has been says more than its tip alone can
-            path = self._over_samples(checker, start, goals[:MAX_ROADMAP_GOALS])
-        if path is None:
-            path = _through_free_space(checker, start, goals, budget, hits)
-        if path is None and checker.model.whole:
-            path = self._over_samples(checker, start, goals[:MAX_ROADMAP_GOALS])
-        if path is None:
-            # The user can move a box, so the arm itself is named last.
-            obstacle = max(hits, key=lambda number: (number <= len(checker.boxes), hits[number]))
-            raise NoPath(checker.describe(obstacle), "between")
-        return round_corners(checker, path)
-
-    def _over_samples(self, checker: CollisionChecker, start: Array, goals: Array) -> Array | None:
-        if self.samples is None:
+    def _straight(self, checker: CollisionChecker, start: Array, goals: Array) -> Array | None:
+        if self.visited_only or not len(goals):
             return None
-        return self.samples.roadmap().path(
-            start, goals, lambda a, b: checker.obstacles(a, b) == FREE, self.visited_only
-        )
+        free = checker.obstacles(np.tile(start, (len(goals), 1)), goals) == FREE
+        return np.array([start, goals[free.argmax()]]) if free.any() else None
 
+    def _search(self, checker: CollisionChecker, start: Array, goals: Array, budget: int) -> Array:
+        """Over the roadmap, between collision-free configurations."""
+        roadmap = self.roadmap
+        # Where the arm has been says more than its tip alone can.
+        if self.visited_only or not checker.model.whole:
+            roadmap.update(checker, visited_only=True)
+            visited = VisitedSearch(roadmap, checker, strict=self.visited_only)
+            if (path := visited.path(start, goals, budget)) is not None:
+                return path if self.visited_only else round_corners(checker, path)
+            if self.visited_only:
+                raise NoPath("space that the arm has not visited", "unvisited")
+        roadmap.update(checker)
+        search = LazySearch(roadmap, checker)
+        if (path := self._over_one_node(checker, start, goals)) is None:
+            path = search.path(start, goals, budget)
+        elif short_enough(path):
+            return path
+        if path is not None:
+            return round_corners(checker, shortcut(checker, path, SHORTCUT_ROUNDS))
+        hits = search.hits
+        hits.update(checker.obstacles(np.tile(start, (len(goals), 1)), goals).tolist())
+        # The user can move a box, so the arm itself is named last.
+        obstacle = max(hits, key=lambda number: (number <= len(checker.boxes), hits[number]))
+        raise NoPath(checker.describe(obstacle), "between")
 
-def _through_free_space(
-    checker: CollisionChecker, start: Array, goals: Array, budget: int, hits: Counter[int]
-) -> Array | None:
-    """Adds the obstacles that were in the way to `hits`."""
-    if (path := simple_detour(checker, start, goals)) is not None:
-        return shortcut(checker, path, DETOUR_SHORTCUTS)
-    search = RrtConnect(checker, start, goals)
-    if (path := search.search(budget)) is not None:
-        return shortcut(checker, path, RRT_SHORTCUTS)
-    hits.update(search.hits)
-    return None
+    def _over_one_node(self, checker: CollisionChecker, start: Array, goals: Array) -> Array | None:
+        """Most often, some node can be joined to both ends. That needs no search of the graph."""
+        nodes = self.roadmap.nodes[self.roadmap.free]
+        to_goals = norm(nodes - goals[:, None])
+        ranked = np.argsort(norm(nodes - start) + to_goals.min(axis=0))
+        for stages in BATCHES:
+            best, ranked = np.split(ranked, [stages[0][0]])
+            ends = goals[to_goals[:, best].argmin(axis=0)]
+            curves = blends(start, nodes[best], ends, ONE_NODE_ROUNDING)
+            paths = np.hstack([np.tile(start, (len(best), 1, 1)), curves, ends[:, None]])
+            if (path := shortest_free(checker, paths, stages)) is not None:
+                return path
+        return None
 
 
 def _arrivals(

@@ -4,69 +4,85 @@ from __future__ import annotations
 
 import numpy as np
 
-from kinself.geometry import Array, norm
-from kinself.planning.collision.checker import CollisionChecker
-from kinself.planning.path.candidates import free_at, free_throughout, interpolate, path_lengths
+from kinself.geometry import Array, norm, normalize
+from kinself.planning.collision.checker import FREE, CollisionChecker
+from kinself.planning.path.candidates import free_throughout, path_lengths
 
-SHORTCUTS = 48  # drawn in each round
-SCREENINGS = np.array([0.15, 0.38, 0.62, 0.85]), np.linspace(0.04, 0.96, 14)  # fractions of each
-OVERHANG = 0.1  # of the path's length: draws this far beyond an end stand for that end
-MIN_GAIN = 0.005  # of the path's length: a shortcut that saves less is not tried
+PIECES = 8  # about how many a path is cut into, and each of its segments into two at least
+MIN_GAIN = 0.003  # of the path's length: a chord that saves less is not tried
 SHORT_ENOUGH = 1.3  # times the straight distance
 ROUNDING = np.array([0.35, 0.12])  # fractions of the segments beside a corner, the preferred first
 CURVE_POINTS = 7
 
 
+def short_enough(path: Array) -> bool:
+    return bool(path_lengths(path) <= SHORT_ENOUGH * norm(path[-1] - path[0]))
+
+
 def shortcut(checker: CollisionChecker, path: Array, rounds: int) -> Array:
-    """Randomised shortcutting: sections of a path (w, n) are replaced by their chords."""
-    rng = np.random.default_rng(0)
+    """Each round cuts a path (w, n) into pieces, and takes the shortest way over free chords."""
     for _ in range(rounds):
-        if path_lengths(path) <= SHORT_ENOUGH * norm(path[-1] - path[0]):
+        if short_enough(path):
             break
-        along = np.append(0, (norm(np.diff(path, axis=0)) + 1e-12).cumsum())
-        fractions, chords = _free_chords(checker, path, rng)
-        sections = fractions * along[-1]
-        kept = ~((along > sections[:, :1]) & (along < sections[:, 1:])).any(axis=0)
-        _, order = np.unique(np.append(along[kept], sections), return_index=True)
-        path = np.vstack([path[kept], *chords])[order]
+        lengths = norm(np.diff(path, axis=0))
+        counts = np.maximum(2, np.ceil(PIECES * lengths / lengths.sum()).astype(int))
+        cuts = zip(path[:-1], path[1:], counts, strict=True)
+        points = np.vstack([*(np.linspace(a, b, k, endpoint=False) for a, b, k in cuts), path[-1]])
+        path = _without_straight_points(_over_chords(checker, points))
     return path
 
 
-def _free_chords(
-    checker: CollisionChecker, path: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Sections that do not overlap, as fractions (m, 2) of the path, and their chords (m, 2, n).
+def _over_chords(checker: CollisionChecker, points: Array) -> Array:
+    """All chords are screened. Those of the shortest way are checked, until all of them pass."""
+    distances = norm(points[:, None] - points)
+    along = np.append(0, distances.diagonal(1).cumsum())
+    starts, ends = np.nonzero(along - along[:, None] - distances > MIN_GAIN * along[-1])
+    checked = np.eye(len(points), k=1, dtype=bool)
+    usable = checked.copy()
+    usable[starts, ends] = checker.screen(points[starts], points[ends])[0] == FREE
+    while True:
+        way = _shortest_way(np.where(usable, distances, np.inf))
+        starts, ends = np.array([way[:-1], way[1:]])[:, ~checked[way[:-1], way[1:]]]
+        checked[starts, ends] = True
+        usable[starts, ends] = checker.obstacles(points[starts], points[ends]) == FREE
+        if usable[starts, ends].all():
+            return points[way]
 
-    They are chosen greedily from a random batch, by the length that they save.
+
+def _shortest_way(costs: Array) -> list[int]:
+    """From the first point to the last, by dynamic programming. costs[i, j] is for i < j."""
+    least = np.zeros(len(costs))
+    ways = [[0]]
+    for end in range(1, len(costs)):
+        totals = least[:end] + costs[:end, end]
+        least[end] = totals.min()
+        ways.append([*ways[totals.argmin()], end])
+    return ways[-1]
+
+
+def _without_straight_points(path: Array) -> Array:
+    path = path[np.append(norm(np.diff(path, axis=0)) > 0, True)]
+    turns = norm(np.diff(normalize(np.diff(path, axis=0)), axis=0))
+    return np.asarray(path[np.concatenate([[True], turns > 1e-9, [True]])])
+
+
+def blends(before: Array, corners: Array, after: Array, fraction: float) -> Array:
+    """Parabolas (m, CURVE_POINTS, n) that replace corners (m, n), so that the arm can keep moving.
+
+    For a corner c between the waypoints a and b, and the fraction s, that is
+    c + s·((1 - t)²·(a - c) + t²·(b - c)) for t from 0 to 1.
     """
-    sections = np.sort(rng.uniform(-OVERHANG, 1 + OVERHANG, (SHORTCUTS, 2)).clip(0, 1))
-    chords = interpolate(path[None], sections.ravel()).reshape(SHORTCUTS, 2, -1)
-    gains = sections[:, 1] - sections[:, 0] - path_lengths(chords) / path_lengths(path)
-    best = np.argsort(-gains)[: (gains > MIN_GAIN).sum()]
-    for fractions in SCREENINGS:
-        best = best[free_at(checker, chords[best], fractions)]
-    chosen = []
-    while len(best):
-        chosen.append(best[0])
-        begin, end = sections[best[0]]
-        best = best[(sections[best, 0] >= end) | (sections[best, 1] <= begin)]
-    free = free_throughout(checker, chords[chosen])
-    return sections[chosen][free], chords[chosen][free]
+    t = np.linspace(0, 1, CURVE_POINTS)[:, None]
+    bulges = (1 - t) ** 2 * (before - corners)[:, None] + t**2 * (after - corners)[:, None]
+    return np.asarray(corners[:, None] + fraction * bulges)
 
 
 def round_corners(checker: CollisionChecker, path: Array) -> Array:
-    """Blends each corner with a parabola, so that the arm can keep moving through it.
-
-    For a corner c between the waypoints a and b, and a fraction s from `ROUNDING`, that is
-    c + s·((1 - t)²·(a - c) + t²·(b - c)) for t from 0 to 1. Where each collides, the corner stays.
-    """
-    t = np.linspace(0, 1, CURVE_POINTS)[:, None]
-    corners = path[1:-1, None]
-    bulges = (1 - t) ** 2 * (path[:-2, None] - corners) + t**2 * (path[2:, None] - corners)
-    parts = list(corners)
-    sharp = np.arange(len(corners))
+    """Blends each corner by the first of `ROUNDING` that is collision-free, if any is."""
+    parts = list(path[1:-1, None])
+    sharp = np.arange(len(parts))
     for fraction in ROUNDING:
-        curves = corners[sharp] + fraction * bulges[sharp]
+        curves = blends(path[sharp], path[sharp + 1], path[sharp + 2], fraction)
         free = free_throughout(checker, curves)
         for corner, curve in zip(sharp[free], curves[free], strict=True):
             parts[corner] = curve
