@@ -52,7 +52,7 @@ async def test_an_empty_hand_is_noticed_and_withdrawn(trained):
 async def test_a_held_thing_counts_in_collisions(gripping):
     low = {"position": [0.15, -0.15, 0.035], "tool": "fingertips", "direction": [0, 0, -1]}
     await gripping.run("pick", position=[0.16, -0.08, 0.06], width=SIZE)
-    assert gripping.service.picture(gripping.present).parts[-1] == "held"
+    assert gripping.service.view(gripping.present).parts[-1] == "held"
     with pytest.raises(Refusal, match="the table"):
         await gripping.run("reach", **low)
     await gripping.run("grip", opening=0.4)

@@ -1,6 +1,5 @@
 """A `Robot` with no broker and no processes: the real worker service, on a made-up arm."""
 
-import json
 import time
 from dataclasses import replace
 
@@ -118,8 +117,8 @@ class FakeRobot:
         if self._status is None:
             self._status = _piped(self.service.sync(_piped(self.scene)))
             self.events += self._status.notices
-            if self._status.history:
-                self.store.set_fact("bodies", json.loads(self._status.history))
+            if history := _piped(self.service.unsaved_bodies()):
+                self.store.save_history(history)
         return self._status
 
     held = property(lambda self: self.scene.held)

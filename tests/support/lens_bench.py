@@ -1,6 +1,5 @@
 """An arm in front of a camera that sends corners, with the real store and worker and no broker."""
 
-import json
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -128,8 +127,8 @@ class LensBench:
 
     def sync(self):
         status = self.worker.sync()
-        if status.history:
-            self.store.set_fact("bodies", json.loads(status.history))
+        if history := self.worker.unsaved_bodies():
+            self.store.save_history(history)
         self.alarms += [notice for notice in status.notices if notice.type == "body_changed"]
 
     @property

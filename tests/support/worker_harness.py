@@ -1,7 +1,5 @@
 """The worker's service on a real store, fed with simulated samples and no broker."""
 
-import json
-
 import numpy as np
 
 from kinself.description.joints import JointLayout
@@ -39,8 +37,8 @@ class WorkerHarness:
 
     def sync(self):
         self.status = self.service.sync()
-        if self.status.history:
-            self.store.set_fact("bodies", json.loads(self.status.history))
+        if history := self.service.unsaved_bodies():
+            self.store.save_history(history)
         self.events += [n for n in self.status.notices if n.type.startswith("body_")]
 
     def add(self, joints, position, rotation, approach=None, outcome="done"):
@@ -75,7 +73,9 @@ class WorkerHarness:
 
     def error(self):
         joints = 0.8 * self.arm.spread(100, np.random.default_rng(1))
-        residuals = self.service.predict(joints).positions - true_tips(self.body, joints)[:, :3, 3]
+        residuals = (
+            self.service.planning.predict(joints).positions - true_tips(self.body, joints)[:, :3, 3]
+        )
         return np.sqrt((residuals**2).sum(axis=1).mean())
 
     def changes(self):

@@ -81,10 +81,10 @@ def test_a_suspected_change_is_tested_where_the_model_is_sure(tmp_path, rng):
 
     def sigma_at_next_sample(arm):
         worker.explore(arm, 1)
-        return worker.service.predict(worker.present[None]).sigmas[0]
+        return worker.service.planning.predict(worker.present[None]).sigmas[0]
 
     worker.explore(body, 24)
-    usual = np.median(worker.service.predict(body.arm.spread(200, rng)).sigmas)
+    usual = np.median(worker.service.planning.predict(body.arm.spread(200, rng)).sigmas)
     slipped = body.damaged("joint_offset", rng)[0]
     assert sigma_at_next_sample(slipped) > usual
     assert sigma_at_next_sample(slipped) < usual

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from kinself.worker import model_loader, service
+from kinself.worker import model_loader, training
 from kinself.worker.assembly import build_service
 from kinself.worker.config import LearnerSpec, WorkerConfig
 from tests.support.stores import DESK, LAYOUT, fill, opened
@@ -43,7 +43,7 @@ class Counting(Learner):
 def _small_bounds(monkeypatch):
     for name, value in {"NEWEST": 150, "NEWEST_FOR_A_CHAIN": 150}.items():
         monkeypatch.setattr(model_loader, name, value)
-    monkeypatch.setattr(service, "MAX_SAMPLES", 600)
+    monkeypatch.setattr(training, "MAX_SAMPLES", 600)
 
 
 def started(folder, name="counting", source=COUNTING):
@@ -129,8 +129,8 @@ CHAIN = f"""{COUNTING}
 @pytest.fixture
 def chain_worker(tmp_path, monkeypatch):
     """Its learner fits a chain, and holds just as many samples as it may."""
-    monkeypatch.setattr(service, "MAX_CHAIN_SAMPLES", 320)
-    monkeypatch.setattr(service.PoorFitMonitor, "check", lambda *_: [])
+    monkeypatch.setattr(training, "MAX_CHAIN_SAMPLES", 320)
+    monkeypatch.setattr(training.PoorFitMonitor, "check", lambda *_: [])
     fill(tmp_path, 290)
     worker = started(tmp_path, source=CHAIN)
     fill(tmp_path, 30, seed=1)
@@ -166,8 +166,8 @@ def test_a_chain_does_not_start_again_while_a_change_is_suspected(chain_worker, 
 def test_screw_predicts_the_same_from_its_cache(tmp_path, rng):
     fill(tmp_path, 220)
     poses = LAYOUT.arm.spread(20, rng)
-    fitted = started(tmp_path, "screw", None).predict(poses)
-    cached = started(tmp_path, "screw", None).predict(poses)
+    fitted = started(tmp_path, "screw", None).planning.predict(poses)
+    cached = started(tmp_path, "screw", None).planning.predict(poses)
     assert (tmp_path / "model-cache.json").exists()
     np.testing.assert_allclose(cached.positions, fitted.positions, atol=1e-4)
     np.testing.assert_allclose(cached.sigmas, fitted.sigmas, rtol=0.1)

@@ -45,7 +45,9 @@ async def test_gp_names_a_jammed_joint_whose_encoder_reads_the_true_angle(tmp_pa
     named = [(event.fields["cause"], event.fields["joint"]) for event in robot.told("body_changed")]
     assert named == [("joint_stuck", "j1")]
     joints = 0.8 * arm_of(body).spread(50, rng)
-    errors = norm(robot.service.predict(joints).positions - true_tips(jammed, joints)[:, :3, 3])
+    errors = norm(
+        robot.service.planning.predict(joints).positions - true_tips(jammed, joints)[:, :3, 3]
+    )
     assert errors.mean() < 0.003
 
 
@@ -58,7 +60,7 @@ async def test_a_misread_marker_does_not_bend_the_model(tmp_path, rng, learner):
     await robot.show(samples[:120], at_once=True)
     await robot.show(samples[120:])
     assert sorted(robot.service.planning.planner.learner.distrusted()) == misread
-    heights = robot.service.predict(samples.joints[misread]).positions[:, 2]
+    heights = robot.service.planning.predict(samples.joints[misread]).positions[:, 2]
     assert np.abs(heights - 0.1).max() < 0.002
 
 

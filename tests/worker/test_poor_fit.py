@@ -30,7 +30,7 @@ async def test_a_parallel_arm_is_told_of_a_better_learner(tmp_path, rng):
     robot.use("gp")
     await robot.status()
     joints = 0.9 * parallel.configurations(parallel.linear_delta, 50, rng)
-    errors = robot.service.predict(joints).positions - parallel.linear_delta(joints)
+    errors = robot.service.planning.predict(joints).positions - parallel.linear_delta(joints)
     assert np.linalg.norm(errors, axis=1).mean() < event.fields["error"] / 2
 
 

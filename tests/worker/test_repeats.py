@@ -68,11 +68,13 @@ def test_the_same_five_goals_for_long_do_not_crowd_out_the_rest_at_a_start(learn
         monkeypatch.setattr(model_loader, name, value)
     worker = learned(DESK, "screw", 40)
     error = worker.error()
-    expected = worker.service.predict(goals_of(worker) / 2).sigmas
+    expected = worker.service.planning.predict(goals_of(worker) / 2).sigmas
     visit(worker, observe(DESK, goals_of(worker), worker.rng), 150, sync=False)
     worker.restart()
     assert worker.error() < 1.2 * error
-    assert worker.service.predict(goals_of(worker) / 2).sigmas == pytest.approx(expected, rel=0.3)
+    assert worker.service.planning.predict(goals_of(worker) / 2).sigmas == pytest.approx(
+        expected, rel=0.3
+    )
     worker.add_samples(10)
     assert worker.events == []
 

@@ -33,6 +33,10 @@ class AsyncStore:
         self._thread = ThreadPoolExecutor(1, "store")
         self._failing = False
 
+    @property
+    def revision(self) -> int:
+        return self._store.revision
+
     async def do(
         self, method: Callable[Concatenate[Store, P], R], *args: P.args, **kwargs: P.kwargs
     ) -> R:

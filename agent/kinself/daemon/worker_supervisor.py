@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import json
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -69,8 +68,8 @@ class WorkerSupervisor:
 
     @property
     def _revision(self) -> tuple[int, int]:
-        """Changes with every stored sample and every change of the scene."""
-        return self._publisher.state.samples, self._scene.current.revision
+        """Changes with the stored samples and bodies, and with the scene."""
+        return self._storage.revision, self._scene.current.revision
 
     @property
     def workspace(self) -> Workspace | None:
@@ -86,10 +85,6 @@ class WorkerSupervisor:
             f"Only the tip is kept out of boxes, not the rest of the arm: the learner "
             f"{self.choice.name!r} does not know where its links are."
         )
-
-    def invalidate(self) -> None:
-        """For a change of the store that adds no sample."""
-        self._synced = None
 
     async def status(self) -> ModelStatus:
         await self._background.shielded(self._call_with_recovery(None, ()))
@@ -123,7 +118,7 @@ class WorkerSupervisor:
                     self.worker = worker
                     self.choice = choice
                     self._opened_for = arm
-                    self.invalidate()
+                    self._synced = None
                     self._publish_status(status, bodies=False)
                     self._publisher.update_state(learner=name)
             finally:
@@ -148,7 +143,6 @@ class WorkerSupervisor:
         async with self._call_lock:
             await self._storage.do(method)
             self._restart_curve()
-            self.invalidate()
 
     def _restart_curve(self) -> None:
         """A learning curve is that of one learner on one body."""
@@ -226,19 +220,19 @@ class WorkerSupervisor:
             self.choice = self._with_source(self.choice)
             self.worker, status = await self._spawn(self.choice, arm)
             self._opened_for = arm
-            await self._apply_status(status)
+            await self._apply_status(self.worker.api(CALL_SECONDS), status)
         if self._synced != self._revision:
             self._synced = self._revision
             api = self.worker.api(CALL_SECONDS)
             if self.before_sync:
                 await self.before_sync(api)
-            await self._apply_status(await api.sync(self._scene.current))
+            await self._apply_status(api, await api.sync(self._scene.current))
         return self.worker
 
-    async def _apply_status(self, status: ModelStatus) -> None:
-        with contextlib.suppress(Refusal):  # the worker offers unsaved bodies again
-            if status.history:
-                await self._storage.do(Store.set_fact, "bodies", json.loads(status.history))
+    async def _apply_status(self, api: WorkerClient, status: ModelStatus) -> None:
+        with contextlib.suppress(Refusal):  # the worker offers them again
+            if history := await api.unsaved_bodies():
+                await self._storage.do(Store.save_history, history)
         self._publish_status(status, bodies=True)
         if any(notice.type == "body_changed" for notice in status.notices):
             self._restart_curve()

@@ -32,7 +32,6 @@ class ModelStatus:
     flipped: bool  # the newest sample's orientation is not to be believed
     change: str | None  # the diagnosis, while the model recovers from a change of the body
     notices: list[Notice]
-    history: str | None  # the bodies as JSON, when they differ from the stored ones
     workspace: Workspace | None = None
     tools: dict[str, Tool] = field(default_factory=dict)  # the description's and the owner's
     pending_tools: list[str] = field(default_factory=list)  # described, but not yet located
@@ -76,7 +75,7 @@ class Grasp:
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
+class ModelView:
     """The arm and its recent samples as the model has them, in the base frame."""
 
     positions: Array  # (k, 3), of the samples

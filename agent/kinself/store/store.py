@@ -36,6 +36,7 @@ class Store:
 
     def __init__(self, folder: Path, *, write: bool = True) -> None:
         self.folder = folder
+        self.revision = 0  # counts the changes of samples and bodies that a worker must take in
         self._lock = database.lock(folder) if write else None
         self._latch_file = folder / "stopped"
         self._reserve = folder / "reserve"
@@ -198,6 +199,7 @@ class Store:
             measurements.insert(self._db, sample)
             self._write_fact("frames", _frames_fact(frames))
             self._write_fact("base_frame", base_frame)
+        self.revision += 1
 
     def count(self) -> int:
         return measurements.count(self._db)
@@ -229,11 +231,15 @@ class Store:
     def history(self) -> BodyHistory:
         return BodyHistory.model_validate(self.fact("bodies") or {})
 
+    def save_history(self, history: BodyHistory) -> None:
+        self.set_fact("bodies", history.model_dump(mode="json"))
+
     def start_afresh(self) -> None:
         """Begins a body that inherits nothing. No earlier one returns, and no sample is lost."""
         history = self.history()
         history.forgotten_before = history.begin(self.last_sample() + 1, parent=None).id
-        self.set_fact("bodies", history.model_dump(mode="json"))
+        self.save_history(history)
+        self.revision += 1
 
     def extend_curve(self, samples: int, expected_error: float) -> None:
         """The learning curve, with a point for every 5% of growth."""

@@ -7,8 +7,9 @@ from typing import Any, Protocol
 
 from kinself.geometry import Array
 from kinself.planning.api import PlanningClient, remote
-from kinself.planning.results import ModelStatus, Picture
+from kinself.planning.results import ModelStatus, ModelView
 from kinself.planning.scene import Scene
+from kinself.store.bodies import BodyHistory
 
 
 class StartupApi(Protocol):
@@ -27,6 +28,9 @@ class WorkerApi(Protocol):
     def sync(self, scene: Scene | None) -> ModelStatus:
         """Takes in the scene, and the samples and bodies that were stored since the last call."""
 
+    def unsaved_bodies(self) -> BodyHistory | None:
+        """The bodies as the trainer has them, for as long as the store has others."""
+
     def self_test(self) -> None:
         """Calls what a goal would, so that a broken learner fails before it is in charge."""
 
@@ -42,7 +46,7 @@ class WorkerApi(Protocol):
     def model_file(self, cameras: list[dict[str, Any]]) -> tuple[str, str | None]:
         """The text of a model file with these `KnownCamera`s, and what it leaves out."""
 
-    def picture(self, present: Array) -> Picture:
+    def view(self, present: Array) -> ModelView:
         """What the live view draws, with the arm at this configuration."""
 
 
@@ -52,9 +56,10 @@ class WorkerClient(PlanningClient):
     import_learner = remote(StartupApi.import_learner)
     open = remote(StartupApi.open)
     sync = remote(WorkerApi.sync)
+    unsaved_bodies = remote(WorkerApi.unsaved_bodies)
     self_test = remote(WorkerApi.self_test)
     calibrate_cameras = remote(WorkerApi.calibrate_cameras)
     describe = remote(WorkerApi.describe)
     export = remote(WorkerApi.export)
     model_file = remote(WorkerApi.model_file)
-    picture = remote(WorkerApi.picture)
+    view = remote(WorkerApi.view)

@@ -14,16 +14,17 @@ from kinself.learning import Notice, Prediction
 from kinself.planning import results, scene, tasks
 from kinself.planning.collision.contacts import Contact
 from kinself.planning.collision.distance import Aabb
+from kinself.store.bodies import BodyHistory
 
 _TAG = "\0kind"  # no name that a user or a plugin would choose
 HEADER = struct.Struct("<I")
-_RECORDS = {
+_RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Aabb, Contact, Notice, Prediction, Tool, scene.HeldObject, scene.Scene),
         *(tasks.Approach, tasks.LookAtTask, tasks.PoseTask, tasks.GraspTarget),
         *(results.Grasp, results.IkSolution, results.ModelStatus, results.MotionPlan),
-        *(results.Picture, results.Workspace),
+        *(results.ModelView, results.Workspace, BodyHistory),
     )
 }
 
@@ -33,6 +34,8 @@ def _encode(value: Any) -> Any:
         return {_TAG: "array", "shape": value.shape, "values": value.ravel().tolist()}
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, BodyHistory):
+        return {_TAG: "BodyHistory", **value.model_dump(mode="json")}
     if _RECORDS.get(type(value).__name__) is type(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {_TAG: type(value).__name__, **fields}

@@ -13,7 +13,8 @@ from kinself.learning import Blueprint
 from kinself.protocol.camera import KnownCamera
 from kinself.protocol.values import MAX_PAYLOAD_BYTES
 from kinself.worker.model_loader import ModelLoader
-from kinself.worker.trainer import OnlineTrainer
+from kinself.worker.trainer import State
+from kinself.worker.training import TrainedModel
 
 if TYPE_CHECKING:
     from kinself.worker.config import LearnerSpec
@@ -23,7 +24,7 @@ MAX_BYTES = MAX_PAYLOAD_BYTES - 4096  # the rest is for the response's other fie
 
 def model_text(
     choice: LearnerSpec,
-    trainer: OnlineTrainer,
+    model: TrainedModel,
     loader: ModelLoader,
     blueprint: Blueprint | None,
     tools: dict[str, Tool],
@@ -32,15 +33,13 @@ def model_text(
     """The file's text, and a sentence for each thing that it leaves out."""
     from kinself.offline import model_file  # not at the worker's start, which goals wait for
 
-    if trainer.recovering:
+    if model.state is State.RECOVERING:
         raise Refusal(
             "untrained", "The arm has changed, and is not learned again yet. Run: kinself learn"
         )
-    samples = loader.read(np.array(trainer.model.sample_ids, dtype=np.intp)).with_tip().samples
+    samples = loader.read(np.array(model.sample_ids, dtype=np.intp)).with_tip().samples
     poses = {name: tool.marker_from_tool for name, tool in tools.items() if not tool.problem}
-    file = model_file.compose(
-        choice.name, trainer.learner, samples, choice.options, blueprint, poses
-    )
+    file = model_file.compose(choice.name, model.learner, samples, choice.options, blueprint, poses)
     file.cameras = [KnownCamera.model_validate(camera | {"markers": None}) for camera in cameras]
     notes = [
         f"The tool {name!r} is left out, as it may have moved." for name in tools.keys() - poses

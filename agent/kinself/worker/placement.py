@@ -22,10 +22,14 @@ class DescriptionPlacement:
 
     def __init__(self, description: ArmDescription, loader: ModelLoader, on_table: bool) -> None:
         self.description = description
-        self.mismatch: str | None = None
         self._loader = loader
         self._on_table = on_table
-        self._latest = Registration.nominal(description)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forgets all fits, as when the stored samples have moved."""
+        self.mismatch: str | None = None
+        self._latest = Registration.nominal(self.description)
         self._priors: dict[tuple[int, str | None], Registration] = {}
         self._fitted_for: tuple[int, str | None] | None = None
         self._count = 0
@@ -36,6 +40,12 @@ class DescriptionPlacement:
         return None if self.mismatch else self._latest
 
     def update(self, history: BodyHistory, last_id: int, learner: Learner) -> None:
+        if not self.description.suits(learner.arm):
+            self.mismatch = (
+                f"The description {self.description.name!r} has other joints than this arm, which "
+                f"has {', '.join(learner.arm.names)}. It is not used. Remove the setting `preset`."
+            )
+            return
         body = history.current
         key = body.id, body.cause
         fresh = last_id - self._last_id

@@ -58,6 +58,11 @@ class State(Enum):
     SUSPICIOUS = auto()
     RECOVERING = auto()
 
+    @property
+    def calm(self) -> bool:
+        """Whether no change of the body is suspected."""
+        return self in (State.WARMING_UP, State.WATCHING)
+
 
 class OnlineTrainer:
     """Owns the present body's learner, and the history of bodies.
@@ -108,11 +113,6 @@ class OnlineTrainer:
     @property
     def recovering(self) -> bool:
         return not self.history.current.settled
-
-    @property
-    def calm(self) -> bool:
-        """Whether no change of the body is suspected."""
-        return self.state in (State.WARMING_UP, State.WATCHING)
 
     @property
     def learner(self) -> ValidatedLearner:

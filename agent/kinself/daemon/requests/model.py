@@ -107,7 +107,7 @@ async def scene(
     storage: AsyncStore,
     settings: Settings,
 ) -> Scene:
-    found = await api.picture(robot.present)
+    found = await api.view(robot.present)
     positions = found.positions.tolist()
     errors = [None] * len(positions) if found.residuals is None else found.residuals.tolist()
     markers = locator.in_base_frame()

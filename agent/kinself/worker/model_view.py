@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import numpy as np
 
-from kinself.description.tool import Tool
 from kinself.geometry import Array, norm, transform
-from kinself.learning import Samples
-from kinself.planning.motion_planner import MotionPlanner
-from kinself.planning.results import Picture
+from kinself.planning.queries import PlanningQueries
+from kinself.planning.results import ModelView
 
 
-def picture(
-    planner: MotionPlanner, samples: Samples, tools: dict[str, Tool], present: Array
-) -> Picture:
-    """The samples with their residuals, and the arm and its tools at the configuration (n,)."""
+def model_view(planning: PlanningQueries, first_id: int, present: Array) -> ModelView:
+    """The samples from an id on with their residuals, and the arm and its tools at `present`."""
+    planner = planning.planner
+    seen = np.isfinite(planning.recent.positions[:, 0])
+    samples = planning.recent[seen & (planning.recent_ids >= first_id)]
     learner = planner.learner
     if not learner.trained:
-        return Picture(samples.positions, None, None, np.empty((0, 3)), np.empty((0, 7)), [], {})
+        return ModelView(samples.positions, None, None, np.empty((0, 3)), np.empty((0, 7)), [], {})
     marker = learner.predict(present[None])
     rotation = np.full((3, 3), np.nan) if marker.rotations is None else marker.rotations[0]
     tip = transform(marker.positions[0], rotation)
     shape = planner.checkers.model
     axes = shape.segments(present[None])
-    placed = {} if marker.rotations is None else tools
-    return Picture(
+    placed = {} if marker.rotations is None else planning.tools
+    return ModelView(
         positions=samples.positions,
         residuals=norm(learner.predict(samples.joints).positions - samples.positions),
         tip=tip,
