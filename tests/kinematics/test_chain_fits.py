@@ -85,7 +85,7 @@ def test_a_linear_problem_has_the_textbook_estimate_and_covariance(rng):
 
     solution = least_squares(linearise, np.zeros(3), np.add)
     assert np.allclose(solution.state, np.linalg.lstsq(design, measured)[0])
-    assert np.allclose(solution.hessian, design.T @ design / 0.25)
+    assert np.allclose(solution.covariance, 0.25 * np.linalg.inv(design.T @ design))
 
 
 def test_damping_finds_the_minimum_where_gauss_newton_diverges():

@@ -17,11 +17,6 @@ from kinself.learning import Arm
 GRAVITY = np.array([0.0, 0.0, -9.81])
 
 
-def joint_transforms(chain: Blueprint, slides: Mask, joints: Array) -> Array:
-    """Each joint's own motion (..., n, 4, 4), at configurations (..., n)."""
-    return Chain(chain, slides).joint_transforms(joints)
-
-
 @dataclass(frozen=True, eq=False)
 class Capsules:
     """Each is all points within its radius of a line segment, given in its link's frame."""

@@ -203,7 +203,7 @@ def register(
     positions, orientations = best.residuals[:2]
     return replace(
         best.state,
-        covariance=np.asarray(np.linalg.inv(best.hessian), float),
+        covariance=best.covariance,
         noise=np.array([positions.sigma, orientations.sigma]),
         residual=float(np.median(norm(positions.values))),
         cost=best.cost,

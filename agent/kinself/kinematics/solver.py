@@ -44,10 +44,15 @@ class Residual:
         losses = (self.tail_dof + self.values.shape[1]) * np.log1p(self.squares / self.tail_dof)
         return float(losses.sum() + 2 * self.values.size * np.log(self.sigma))
 
+    @property
+    def weights(self) -> Array:
+        """w (k,)"""
+        robust = (self.tail_dof + self.values.shape[1]) / (self.tail_dof + self.squares)
+        return np.asarray(robust / self.sigma**2)
+
     def weighted(self) -> tuple[Array, Array]:
         """The rows √w·J (k·d, size) and √w·r (k·d,)."""
-        weights = (self.tail_dof + self.values.shape[1]) / (self.tail_dof + self.squares)
-        roots = np.sqrt(weights)[:, None] / self.sigma
+        roots = np.sqrt(self.weights)[:, None]
         design = (self.jacobians * roots[..., None]).reshape(-1, self.jacobians.shape[2])
         return design, (self.values * roots).ravel()
 
@@ -58,11 +63,17 @@ class Solution(Generic[State]):
 
     state: State
     residuals: Sequence[Residual]  # at that state
-    hessian: Array  # H, whose inverse is the covariance of a step
+    hessian: Array  # H
 
     @property
     def cost(self) -> float:
         return sum(residual.cost for residual in self.residuals)
+
+    @property
+    def covariance(self) -> Array:
+        """H⁻¹, of a step. H is scaled first, as its entries may span many orders of magnitude."""
+        sizes = np.sqrt(np.outer(self.hessian.diagonal(), self.hessian.diagonal()))
+        return np.asarray(np.linalg.inv(self.hessian / sizes) / sizes)
 
 
 def least_squares(
@@ -88,9 +99,11 @@ def least_squares(
             damped = present.hessian * (1 + damping * np.eye(len(step)))
             step = np.linalg.solve(damped, gradient)
         state = retract(present.state, np.asarray(step, float))
-        residuals = linearise(state)
-        pairs = zip(present.residuals, residuals, strict=True)
-        if sum(replace(old, values=new.values).cost for old, new in pairs) < present.cost:
+        with np.errstate(all="ignore"):  # a step that overflows is turned down by its cost
+            residuals = linearise(state)
+            pairs = zip(present.residuals, residuals, strict=True)
+            cost = sum(replace(old, values=new.values).cost for old, new in pairs)
+        if cost < present.cost:
             present, gradient = _expand(state, residuals)
             damping /= 10
         elif step @ gradient < tolerance:

@@ -8,17 +8,17 @@ likelihood (REML). The evidence is Laplace's approximation. With the squared Mah
 d² = r' C⁻¹ r of each sample, f degrees of freedom and the prior N(m, P), the cost is
 
     Σ (f + 8) log(1 + d² / f) + |r_base / s_base|² + (x - m)' P⁻¹ (x - m).
-
-Each step is one of iteratively reweighted least squares, with the weights w = (f + 8) / (f + d²).
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from kinself.geometry import Array, Indices
+from kinself.kinematics import Residual, Solution, least_squares
 from kinself.perception.bundle_model import (
     METRES_PER_RADIAN,
     BundleModel,
@@ -34,7 +34,8 @@ NOISE_PRIOR_WEIGHT = 3.0  # as many residuals as `PRIOR_NOISE` counts for
 DEGREES_OF_FREEDOM = 6.0
 MAX_DETECTOR_NOISE = 0.3  # pixels
 PINNED_PIXELS = 0.002
-MAX_STEPS = 60
+MAX_ROUNDS = 15
+STEPS = 20  # in each round, at one estimate of the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,26 +89,16 @@ def adjust(
     """The priors must cover every parameter. A later one replaces an earlier one."""
     problem = _Problem(model, samples, priors)
     point = problem.evaluate(start)
-    damping = 1e-6
-    for step in range(MAX_STEPS):
-        system = problem.linearise(point, noise)
-        scale = np.diag(np.diag(system.hessian))
-        gain = 0.0
-        for _ in range(8):
-            trial = problem.evaluate(
-                point.x + np.linalg.solve(system.hessian + damping * scale, system.gradient)
-            )
-            if (cost := problem.cost(trial, system)) < system.cost:
-                gain = system.cost - cost
-                point = trial
-                damping /= 10
-                break
-            damping = max(10 * damping, 1e-9)
-        if gain < 10 or step > MAX_STEPS // 3:
-            previous = noise
-            noise = problem.update_noise(point, system, noise)
-            if gain < 0.05 and np.abs(np.log(noise / previous)).max() < 0.03:
-                break
+    for _ in range(MAX_ROUNDS):
+        whitening = problem.whitening(point, noise)
+        linearise = partial(problem.linearise, whitening=whitening, noise=noise)
+        solution = least_squares(linearise, point, problem.retract, max_steps=STEPS, tolerance=0.05)
+        gain = sum(residual.cost for residual in linearise(point)) - solution.cost
+        point = solution.state
+        previous = noise
+        noise = problem.update_noise(solution, whitening, noise)
+        if gain < 1 and np.abs(np.log(noise / previous)).max() < 0.03:
+            break
     return problem.estimate(point, noise)
 
 
@@ -120,17 +111,6 @@ class _Iterate:
     base: Projection | None
     hand_residuals: Array
     base_residuals: Array
-
-
-@dataclass(frozen=True, eq=False)
-class _NormalEquations:
-    """The normal equations at a point, and the weights that they were made with."""
-
-    hessian: Array
-    gradient: Array
-    whitening: Array  # (k, 8, 8): the inverse of C's Cholesky factor
-    base_sigmas: Array  # (p, 1)
-    cost: float
 
 
 class _Problem:
@@ -148,7 +128,7 @@ class _Problem:
             covariance[:, prior.indices] = 0
             covariance[np.ix_(prior.indices, prior.indices)] = prior.covariance
             self._mean[prior.indices] = prior.mean
-        self._precision = _scaled_inverse(covariance)
+        self._prior_whitening = np.linalg.inv(np.linalg.cholesky(covariance))
 
     def evaluate(self, x: Array) -> _Iterate:
         samples = self._samples
@@ -162,51 +142,43 @@ class _Problem:
                 x, hand, base, residuals, samples.base_corners.reshape(-1, 8) - base.pixels
             )
 
-    def cost(self, point: _Iterate, weights: _NormalEquations) -> float:
-        return self._cost(point, weights.whitening, weights.base_sigmas)
+    def retract(self, point: _Iterate, step: Array) -> _Iterate:
+        return self.evaluate(point.x + step)
 
-    def _cost(self, point: _Iterate, whitening: Array, base_sigmas: Array) -> float:
-        deviation = point.x - self._mean
-        with np.errstate(all="ignore"):
-            losses = np.log1p(_distances(point, whitening) / DEGREES_OF_FREEDOM)
-            base = ((point.base_residuals / base_sigmas) ** 2).sum()
-            return float(
-                (DEGREES_OF_FREEDOM + 8) * losses.sum()
-                + base
-                + deviation @ self._precision @ deviation
-            )
-
-    def linearise(self, point: _Iterate, noise: Array) -> _NormalEquations:
+    def whitening(self, point: _Iterate, noise: Array) -> Array:
+        """The inverse of C's Cholesky factor (k, 8, 8)."""
         covariances = sample_covariances(self._model, point.hand, noise).sum(axis=0)
-        whitening = np.linalg.inv(np.linalg.cholesky(covariances))
-        weighted = whitening * np.sqrt(_weights(point, whitening))[:, None, None]
-        design = (weighted @ point.hand.by_parameters).reshape(-1, len(point.x))
-        residuals = (weighted @ point.hand_residuals[..., None]).ravel()
-        pinned = False if self._samples.pinned is None else self._samples.pinned
-        detector = min(noise[0], MAX_DETECTOR_NOISE)  # the rest of s_p is the chain's misfit
-        measured = np.maximum(detector, self._samples.base_sigmas)
-        sigmas = np.where(pinned, PINNED_PIXELS, measured).reshape(-1, 1)
-        if point.base:
-            rows = point.base.by_parameters / sigmas[..., None]
-            design = np.vstack([design, rows.reshape(-1, len(point.x))])
-            residuals = np.append(residuals, point.base_residuals / sigmas)
-        hessian = design.T @ design + self._precision
-        gradient = design.T @ residuals + self._precision @ (self._mean - point.x)
-        return _NormalEquations(
-            hessian, gradient, whitening, sigmas, self._cost(point, whitening, sigmas)
-        )
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(covariances)))
 
-    def update_noise(self, point: _Iterate, system: _NormalEquations, noise: Array) -> Array:
-        """One fixed-point step of REML, shrunk towards `PRIOR_NOISE`.
+    def linearise(self, point: _Iterate, whitening: Array, noise: Array) -> list[Residual]:
+        """Of the hand's marker, of the prior, and of the base marker if there is one."""
+        hand = (whitening @ point.hand_residuals[..., None])[..., 0]
+        prior = self._prior_whitening[None]
+        found = [
+            Residual(hand, whitening @ point.hand.by_parameters, tail_dof=DEGREES_OF_FREEDOM),
+            Residual(prior @ (self._mean - point.x), prior),
+        ]
+        if point.base:
+            pinned = False if self._samples.pinned is None else self._samples.pinned
+            detector = min(noise[0], MAX_DETECTOR_NOISE)  # the rest of s_p is the chain's misfit
+            measured = np.maximum(detector, self._samples.base_sigmas)
+            sigmas = np.where(pinned, PINNED_PIXELS, measured).reshape(-1, 1)
+            jacobians = point.base.by_parameters / sigmas[..., None]
+            found.append(Residual(point.base_residuals / sigmas, jacobians))
+        return found
+
+    def update_noise(self, solution: Solution[_Iterate], whitening: Array, noise: Array) -> Array:
+        """One fixed-point step of REML with the robust weights w, shrunk towards `PRIOR_NOISE`.
 
         Each component Cᵢ is scaled by Σ w·r'C⁻¹CᵢC⁻¹r over its expectation Σ tr(Q Cᵢ), where
         Q = C⁻¹ - w·C⁻¹J H⁻¹ J'C⁻¹ allows for what the parameters have absorbed.
         """
-        weights = _weights(point, system.whitening)
-        precision = system.whitening.swapaxes(1, 2) @ system.whitening
+        point = solution.state
+        weights = solution.residuals[0].weights
+        precision = whitening.mT @ whitening
         scores = (precision @ point.hand_residuals[..., None])[..., 0]
         design = precision @ point.hand.by_parameters
-        absorbed = design @ _scaled_inverse(system.hessian) @ design.swapaxes(1, 2)
+        absorbed = design @ solution.covariance @ design.swapaxes(1, 2)
         projection = precision - weights[:, None, None] * absorbed
         components = sample_covariances(self._model, point.hand, noise)
         observed = np.einsum("ka,ckab,kb->c", weights[:, None] * scores, components, scores)
@@ -217,23 +189,13 @@ class _Problem:
 
     def estimate(self, point: _Iterate, noise: Array) -> Estimate:
         """The log evidence is -(cost + log det(H P) + Σ log det C) / 2, up to a constant."""
-        system = self.linearise(point, noise)
-        log_det_hp = np.linalg.slogdet(system.hessian)[1] - np.linalg.slogdet(self._precision)[1]
-        log_det_c = -2 * np.log(np.einsum("kii->ki", system.whitening)).sum()
-        evidence = -float(system.cost + log_det_hp + log_det_c) / 2
-        distances = _distances(point, system.whitening)
-        return Estimate(point.x, _scaled_inverse(system.hessian), noise, distances, evidence)
-
-
-def _distances(point: _Iterate, whitening: Array) -> Array:
-    return np.asarray(((whitening @ point.hand_residuals[..., None]) ** 2).sum(axis=(1, 2)))
-
-
-def _weights(point: _Iterate, whitening: Array) -> Array:
-    return (DEGREES_OF_FREEDOM + 8) / (DEGREES_OF_FREEDOM + _distances(point, whitening))
-
-
-def _scaled_inverse(matrix: Array) -> Array:
-    """Of a covariance or a precision whose entries differ by many orders of magnitude."""
-    sizes = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
-    return np.asarray(np.linalg.inv(matrix / sizes) / sizes)
+        whitening = self.whitening(point, noise)
+        linearise = partial(self.linearise, whitening=whitening, noise=noise)
+        solution = least_squares(linearise, point, self.retract, max_steps=0)
+        log_det_p = -2 * np.log(self._prior_whitening.diagonal()).sum()
+        log_det_c = -2 * np.log(np.einsum("kii->ki", whitening)).sum()
+        log_dets = np.linalg.slogdet(solution.hessian)[1] + log_det_p + log_det_c
+        evidence = -float(solution.cost + log_dets) / 2
+        return Estimate(
+            point.x, solution.covariance, noise, solution.residuals[0].squares, evidence
+        )

@@ -16,7 +16,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kinself.description.arm import joint_transforms
 from kinself.geometry import (
     Array,
     Indices,
@@ -27,7 +26,7 @@ from kinself.geometry import (
     so3_exp,
     transform,
 )
-from kinself.learning import Blueprint
+from kinself.kinematics import Blueprint, Chain
 from kinself.perception.intrinsics import CameraIntrinsics
 from kinself.perception.square_pose import SQUARE, offset_edges
 
@@ -149,15 +148,11 @@ class BundleModel:
         coefficients = x[self.errors].reshape(n, -1)
         joints = samples.joints + (samples.joint_errors * coefficients).sum(axis=2)
         slides = self.slides[:, None]
-        motions = joint_transforms(self.chain, self.slides, joints)
-        camera_from_frames = np.empty((count, n + 2, 4, 4))  # the joints, the tip and the root
-        link = frames[n + 2 + samples.places]
-        camera_from_frames[:, -1] = link
-        for joint in range(n):
-            camera_from_frames[:, joint] = link @ frames[joint]
-            link = camera_from_frames[:, joint] @ motions[:, joint]
-        marker = link @ frames[n]
-        camera_from_frames[:, n] = marker
+        chain = Chain(replace(self.chain, origins=frames[:n]), self.slides)
+        links = frames[n + 2 + samples.places, None] @ chain.link_poses(joints)
+        # Of the joints, the tip and the root.
+        camera_from_frames = np.concatenate([links @ frames[: n + 1], links[:, :1]], axis=1)
+        marker = camera_from_frames[:, n]
         if self.eye_in_hand:
             marker = invert(marker)
             camera_from_frames = marker[:, None] @ camera_from_frames
