@@ -51,8 +51,8 @@ def test_a_cheap_serial_arm_gets_no_notice_and_is_seldom_checked(
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_without_scipy_the_rivals_are_fitted_in_another_process(monkeypatch, caplog):
-    monkeypatch.delitem(sys.modules, "scipy", raising=False)
+def test_without_the_optimiser_the_rivals_are_fitted_in_another_process(monkeypatch, caplog):
+    monkeypatch.delitem(sys.modules, "scipy.optimize", raising=False)
     monkeypatch.setattr(
         cross_validation, "chainless_errors", lambda *_: {"gp": np.array([os.getppid(), np.nan])}
     )

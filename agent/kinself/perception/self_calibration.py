@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy.special import chdtri
 
 from kinself.geometry import Array, cross, norm
-from kinself.learning.numerics import chi2_critical_value
 from kinself.perception.bundle_adjustment import Estimate, GaussianPrior, adjust, sample_covariances
 from kinself.perception.bundle_model import (
     EDGE_BIAS,
@@ -215,7 +215,7 @@ def _fisheye_if_better(fit: CameraFit, known: PriorKnowledge) -> CameraFit:
 
 def _chi2_ratio(estimate: Estimate, claim: GaussianPrior) -> float:
     """Above 1, the claim is rejected by a χ² test."""
-    return estimate.mahalanobis2(claim) / chi2_critical_value(len(claim.indices), FALSE_ALARM)
+    return estimate.mahalanobis2(claim) / float(chdtri(len(claim.indices), FALSE_ALARM))
 
 
 def _wide_priors(

@@ -103,8 +103,8 @@ def _chainless_errors(
     folds: Sequence[validation.Fold],
     names: Sequence[str] = validation.CHAINLESS_LEARNERS,
 ) -> dict[str, Array]:
-    """In a child process, as those learners import SciPy, which the worker would never unload."""
-    if "scipy" in sys.modules:
+    """In a child process, as the worker would never unload the optimiser that `gp` imports."""
+    if "scipy.optimize" in sys.modules:
         return validation.chainless_errors(arm, samples, folds, names)
     from kinself.learning.isolation import ChildFailed, isolated  # 1 MB, for `multiprocessing`
 

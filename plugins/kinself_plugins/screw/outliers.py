@@ -12,7 +12,7 @@ from kinself_plugins.screw.noise import MIN_DOF
 
 FALSE_REJECTION = 1e-4  # the probability that a sound measurement is taken for an outlier
 # The logarithm of `outlier_limit`, as a polynomial in MIN_DOF / dof that is within 1e-6 of it.
-# Importing scipy for the quantile would cost the worker 20 MB.
+# Importing scipy for the quantile would add a tenth to the time of `kinself fit`.
 _LOG_LIMIT = np.array([0.0079078, -0.0285025, -0.025839, 0.4028514, 1.6756125, 3.0496295])
 
 
