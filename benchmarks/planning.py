@@ -32,13 +32,13 @@ from kinself.learning import Arm, Learner, Samples
 from kinself.planning.arm_model import ArmModel
 from kinself.planning.collision.checker import FINE
 from kinself.planning.collision.contacts import TraversedPaths
-from kinself.planning.collision.distance import Aabb
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.candidates import path_lengths
 from kinself.planning.path.planner import PathPlanner
 from kinself.planning.path.roadmap import Roadmap
 from kinself.planning.registration import Registration, register
-from kinself.planning.scene import Scene
+from kinself.scene.scene import Scene
+from kinself.scene.shapes import Aabb
 
 SEED = 0
 SCENES = 10

@@ -6,7 +6,7 @@ import pytest
 from kinself.client import Refusal
 from kinself.daemon.mover import Mover
 from kinself.geometry import norm, normalize
-from kinself.planning.collision.distance import between_segments
+from kinself.scene.shapes import between_segments
 from tests.support.arms import finely
 from tests.support.live import until
 

@@ -8,13 +8,12 @@ import pytest
 
 from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.safety_gate import SafetyGate
-from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
 from kinself.mqtt.stop_latch import StopLatch
 from kinself.planning.results import MotionPlan
-from kinself.planning.scene import Scene, SceneChanged
 from kinself.protocol.codec import encode
 from kinself.protocol.devices import ArmInfo, ArmState, ArmStatus
+from kinself.scene.scene import Scene, SceneChanged
 
 JOINT = {"name": "pan", "kind": "revolute", "min": -1, "max": 1, "max_velocity": 2}
 INFO = ArmInfo.model_validate({"joints": [JOINT], "home": [0]})
@@ -26,8 +25,7 @@ class Bench:
     def __init__(self):
         self.latch = StopLatch()
         self.channel = SimpleNamespace(connected=True, main=Mock())
-        self.arm = ArmProxy(Mock(), lambda _info: None)
-        self.arm.layout = JointLayout(INFO)
+        self.arm = ArmProxy(Mock(), lambda _info: None, INFO)
         self.says("info", INFO)
         self.says("status", ArmStatus(online=True))
         self.reads(0)

@@ -7,7 +7,7 @@ from hypothesis.extra.numpy import arrays
 from kinself.description.capsule_fit import fit_capsules
 from kinself.description.presets import load_preset
 from kinself.errors import KinselfError
-from kinself.planning.collision.distance import between_segments
+from kinself.scene.shapes import between_segments
 
 SO101 = load_preset("SO-101")
 

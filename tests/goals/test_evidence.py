@@ -114,6 +114,27 @@ async def test_an_owners_tool_is_refused_once_the_marker_has_shifted(trained, no
         await trained.run("reach", position=TARGET.tolist(), tool="pen")
 
 
+async def test_a_tool_that_is_mounted_on_the_hand_is_carried_over(trained):
+    marker_from_pen = transform(np.array([0, -0.05, 0.0]), np.eye(3))
+    hand_from_pen = trained.body.mount @ marker_from_pen
+    pen = (await trained.status()).hand.mount(Tool(marker_from_pen, "touch", body=1))
+    trained.change(tools={"pen": pen})
+    trained.body.mount[2, 3] += 0.03
+    await trained.run("reach", position=TARGET.tolist(), tool="pen")
+    assert (
+        norm((trained.body.links(trained.present)[0, -1] @ hand_from_pen)[:3, 3] - TARGET) < 0.005
+    )
+
+
+async def test_a_held_object_keeps_its_place_in_the_hand_when_the_marker_shifts(gripping):
+    await gripping.run("pick", position=TOP)
+    in_hand = np.linalg.solve(gripping.grasp, [*TOP[:2], 0, 1])
+    gripping.body.mount[0, 3] += 0.03
+    await gripping.run("place", position=SPOT.tolist())
+    underside = (gripping.body.fingertips(gripping.paths[-2][-1]) @ in_hand)[:3]
+    assert norm((underside - SPOT)[:2]) < 0.01
+
+
 async def test_an_arm_that_is_caught_leaves_by_the_way_it_came(trained):
     await trained.run("reach", position=START.tolist(), **DOWN)
     await trained.run("reach", position=TARGET.tolist(), **DOWN)

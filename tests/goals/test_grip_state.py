@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kinself.goals.grip_state import CONTACT_MARGIN, MIN_LAG, GripState, Phase
-from kinself.planning.scene import HeldObject
+from kinself.scene.scene import HeldObject
 
 WIDTH = 0.2  # the opening at which the jaws meet the cube
 CUBE = HeldObject(np.zeros(3), 0.03, 0.03, 0.0, WIDTH, np.eye(3)[0], np.eye(3)[2])

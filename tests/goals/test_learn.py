@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from kinself.errors import Refusal
-from kinself.planning.collision.distance import to_boxes
+from kinself.scene.shapes import to_boxes
 from tests.support.fake_robot import MisbuiltArm
 
 pytestmark = pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
 from kinself.geometry import invert, normalize, so3_exp, transform
-from kinself.planning.collision.distance import to_boxes
+from kinself.scene.shapes import to_boxes
 from kinself.settings import Settings
 from kinself.worker.config import LearnerSpec, WorkerConfig
 from tests.support.fake_robot import CAMERA, MisbuiltArm

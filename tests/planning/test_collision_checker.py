@@ -19,7 +19,6 @@ from kinself.planning.collision.capsule_chain import CapsuleChain
 from kinself.planning.collision.checker import BATCH, FINE, FREE, CollisionChecker, Padding
 from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.collision.described_model import described_model
-from kinself.planning.collision.distance import Aabb, between_segments, to_boxes
 from kinself.planning.collision.model import CollisionModel, Segments
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.candidates import path_lengths
@@ -27,7 +26,8 @@ from kinself.planning.path.planner import PathPlanner
 from kinself.planning.path.roadmap import Roadmap
 from kinself.planning.path.smoothing import shortcut
 from kinself.planning.registration import Registration
-from kinself.planning.scene import HeldObject, Scene
+from kinself.scene.scene import HeldObject, Scene
+from kinself.scene.shapes import Aabb, between_segments, to_boxes
 from tests.support.arms import finely
 
 SO101 = load_preset("so101")

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kinself.geometry import norm
-from kinself.planning.collision.distance import between_segments, to_boxes
+from kinself.scene.shapes import between_segments, to_boxes
 
 points = st.tuples(*[st.floats(-0.3, 0.3)] * 3).map(np.array)
 SHARES = np.linspace(0, 1, 400)[:, None]

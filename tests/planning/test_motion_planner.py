@@ -8,12 +8,12 @@ from kinself.devices.sim.ground_truth import ArmSpec, GroundTruthArm
 from kinself.errors import Refusal
 from kinself.geometry import norm
 from kinself.planning.collision.checker import FINE, FREE
-from kinself.planning.collision.contacts import MEMORY_SECONDS, Contact
-from kinself.planning.collision.distance import Aabb, between_segments
 from kinself.planning.path import planner
 from kinself.planning.path.cartesian import cartesian_path
 from kinself.planning.path.roadmap import Roadmap
 from kinself.planning.tasks import PoseTask
+from kinself.scene.scene import MEMORY_SECONDS, Contact
+from kinself.scene.shapes import Aabb, between_segments
 from kinself_plugins.screw import ScrewLearner
 from tests.support.arms import (
     Oracle,

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from kinself.errors import Refusal
-from kinself.planning.collision.distance import Aabb
 from kinself.planning.path import roadmap as module
 from kinself.planning.path.failure import NoPath
 from kinself.planning.path.lazy_search import LazySearch, VisitedSearch
 from kinself.planning.path.roadmap import SPREAD, Roadmap
+from kinself.scene.shapes import Aabb
 from tests.support.arms import Oracle, OutlinedOracle, arm_of, finely
 from tests.support.planar import (
     BODY,

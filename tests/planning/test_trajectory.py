@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from kinself.geometry import norm
-from kinself.planning.collision.distance import between_segments
 from kinself.planning.trajectory import time_parameterise
+from kinself.scene.shapes import between_segments
 
 SPEEDS, ACCELERATIONS = np.array([2.0, 0.3, 1.0]), np.array([8.0, 0.5, 4.0])
 poses = st.tuples(*[st.floats(-2, 2) | st.sampled_from([0.0, 1e-7])] * 3)

@@ -15,11 +15,10 @@ from kinself.goals.robot import MoveResult
 from kinself.goals.trail import Trail
 from kinself.perception.frames import BaseFramePoses
 from kinself.planning.api import PlanningClient
-from kinself.planning.collision.contacts import Contact
-from kinself.planning.collision.distance import Aabb
-from kinself.planning.scene import Scene
 from kinself.protocol.codec import validate_goal
 from kinself.protocol.devices import ArmInfo
+from kinself.scene.scene import Contact, Scene
+from kinself.scene.shapes import Aabb
 from kinself.store.measurements import Measurement
 from kinself.store.store import Store
 from kinself.worker import ipc

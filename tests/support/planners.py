@@ -5,7 +5,7 @@ from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.planner import PathPlanner
 from kinself.planning.path.roadmap import Roadmap
-from kinself.planning.scene import Scene
+from kinself.scene.scene import Scene
 
 
 def planner_for(learner, boxes=(), contacts=(), radius=0.02, roadmap=None, **model):

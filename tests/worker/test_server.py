@@ -7,7 +7,7 @@ import pytest
 
 from kinself.planning.api import PlanningApi
 from kinself.planning.results import ModelStatus
-from kinself.planning.scene import Scene
+from kinself.scene.scene import Scene
 from kinself.worker import ipc
 from kinself.worker.api import StartupApi, WorkerApi, WorkerClient
 from kinself.worker.config import LearnerSpec, WorkerConfig

@@ -21,11 +21,11 @@ JOINTS = "pan", "lift", "flex", "roll"
         ("camera_moved", None, False),
     ],
 )
-def test_a_tool_gets_a_warning_after_any_change_that_may_be_a_moved_marker(cause, joint, warned):
+def test_a_tool_has_a_problem_after_any_change_that_may_be_a_moved_marker(cause, joint, warned):
     history = BodyHistory()
     changed = history.begin(10, parent=1)
     changed.explain(Diagnosis(cause, joint, "", True))
     tools = {"old": Tool(np.eye(4), "set", body=1), "new": Tool(np.eye(4), "set", body=changed.id)}
-    checked = checked_tools(tools, history, JOINTS)
+    checked = checked_tools(tools, history, JOINTS, None)
     assert bool(checked["old"].problem) == warned
     assert checked["new"].problem is None

@@ -15,7 +15,6 @@ from kinself.daemon.components import Components
 from kinself.daemon.dispatcher import Dispatcher
 from kinself.daemon.health import report_health
 from kinself.daemon.stop_controller import StopController
-from kinself.description.joints import JointLayout
 from kinself.description.urdf.geometry import check_shapes
 from kinself.errors import KinselfError, Refusal
 from kinself.goals import plausibility
@@ -268,11 +267,8 @@ class Agent:
             components.publisher.problem("other_arm", str(error))
             self._fail(error)
             return
-        if components.worker.arm != info:
-            components.arm.layout = JointLayout(info)
-            components.worker.arm = info
+        if components.arm.bind(info):
             components.background.start(components.worker.status())
-        components.arm.changed.notify()
 
 
 def _not_admitted(why: str) -> None:

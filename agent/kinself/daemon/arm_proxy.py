@@ -50,10 +50,16 @@ class ActiveCommand:
 class ArmProxy:
     """The arm as its bridge last reported it.
 
-    `on_info` is called with the description of an arm that is online, and must set `layout`.
+    `on_info` is called with the description of an arm that is online, and must `bind` it.
+    Until then, the `stored` one holds.
     """
 
-    def __init__(self, publisher: StatusPublisher, on_info: Callable[[ArmInfo], None]) -> None:
+    def __init__(
+        self,
+        publisher: StatusPublisher,
+        on_info: Callable[[ArmInfo], None],
+        stored: ArmInfo | None = None,
+    ) -> None:
         self._publisher = publisher
         self._on_info = on_info
         self._announced: ArmInfo | None = None
@@ -63,7 +69,7 @@ class ArmProxy:
         self.changed = Condition()
         self.online = False
         self.stop_name: str | None = None  # of the stop that the bridge holds
-        self.layout: JointLayout | None = None
+        self.layout = JointLayout(stored) if stored else None
         self.joints: Array | None = None
         self.moving = False
         self.gripping: bool | None = None  # None: the bridge does not say
@@ -132,6 +138,13 @@ class ArmProxy:
     def set_offline(self) -> None:
         self.online = False
         self.changed.notify()
+
+    def bind(self, info: ArmInfo) -> bool:
+        """Returns whether that changes the layout."""
+        if changed := self.layout is None or self.layout.info != info:
+            self.layout = JointLayout(info)
+        self.changed.notify()
+        return changed
 
     def begin(self, command: ActiveCommand) -> None:
         self._command = command

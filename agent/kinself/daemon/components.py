@@ -19,7 +19,6 @@ from kinself.daemon.robot import LiveRobot
 from kinself.daemon.safety_gate import SafetyGate
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor, first_choice
-from kinself.description.joints import JointLayout
 from kinself.description.presets import load_preset
 from kinself.description.urdf.parser import MAX_MIB
 from kinself.files import read_text
@@ -62,13 +61,13 @@ class Components:
         self.background = BackgroundTasks()
         self.publisher = StatusPublisher(connection, state)
         self.storage = AsyncStore(store, self.publisher)
-        self.arm = ArmProxy(self.publisher, on_arm_info)
+        self.arm = ArmProxy(self.publisher, on_arm_info, store.arm())
         self.cameras = ObservationBuffer(
             frames, self.publisher, BaseFrame(frames, store.base_frame())
         )
         self.scene = PlanningScene(store, self.storage, self.publisher)
         self.worker = WorkerSupervisor(
-            settings, choice, self.storage, self.publisher, self.background, self.scene
+            settings, choice, self.storage, self.publisher, self.background, self.scene, self.arm
         )
         misplaced = MisplacedBoxes(store, self.scene, self.storage, self.publisher, self.background)
         if not self.cameras.base.active:
@@ -113,6 +112,3 @@ class Components:
             self.publisher,
             self.background,
         )
-        if info := store.arm():
-            self.arm.layout = JointLayout(info)
-            self.worker.arm = info

@@ -20,9 +20,8 @@ from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.goals.robot import MoveResult
-from kinself.planning.collision.contacts import Contact
 from kinself.planning.results import MotionPlan
-from kinself.planning.scene import HeldObject, SceneChanged
+from kinself.scene.scene import Contact, HeldObject, SceneChanged
 from kinself.store.measurements import Measurement
 
 log = structlog.get_logger()

@@ -15,9 +15,8 @@ from kinself.daemon.status_publisher import StatusPublisher
 from kinself.description.tool import Tool
 from kinself.geometry import Array
 from kinself.goals.grip_state import SQUEEZE, GripState, Phase
-from kinself.planning.collision.contacts import Contact
-from kinself.planning.collision.distance import Aabb
-from kinself.planning.scene import HeldObject, Scene
+from kinself.scene.scene import Contact, HeldObject, Scene
+from kinself.scene.shapes import Aabb
 from kinself.store.store import Store
 
 MAX_CONTACTS = 20

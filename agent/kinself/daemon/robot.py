@@ -17,7 +17,7 @@ from kinself.goals.robot import MoveResult
 from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
 from kinself.planning.results import Grasp, ModelStatus, MotionPlan
-from kinself.planning.scene import HeldObject
+from kinself.scene.scene import HeldObject
 
 
 class LiveRobot:

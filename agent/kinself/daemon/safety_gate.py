@@ -15,9 +15,9 @@ from kinself.geometry import Array
 from kinself.mqtt.stop_channel import StopChannel
 from kinself.mqtt.stop_latch import StopLatch
 from kinself.planning.results import MotionPlan
-from kinself.planning.scene import SceneChanged
 from kinself.planning.trajectory import SHORTEST_SECONDS, time_parameterise
 from kinself.protocol.devices import ArmCommand
+from kinself.scene.scene import SceneChanged
 
 LATE_SECONDS = 5.0  # beyond twice its planned time, before a command is given up
 CAREFUL_SHARE = 0.5  # of the usual speed, while the body is unknown or has changed

@@ -7,6 +7,7 @@ import contextlib
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
 from kinself.daemon.planning_scene import PlanningScene
@@ -48,6 +49,7 @@ class WorkerSupervisor:
         publisher: StatusPublisher,
         background: BackgroundTasks,
         scene: PlanningScene,
+        arm: ArmProxy,
     ) -> None:
         self._settings = settings
         self._storage = storage
@@ -60,7 +62,7 @@ class WorkerSupervisor:
         self.choice = choice
         self.worker: WorkerProcess | None = None
         self.latest: ModelStatus | None = None
-        self.arm: ArmInfo | None = None
+        self._arm = arm
         self.api = WorkerClient(self._call)
         self.before_sync: Callable[[WorkerClient], Awaitable[None]] | None = None
         self._scene = scene
@@ -97,7 +99,7 @@ class WorkerSupervisor:
     async def use(self, name: str, options: dict[str, Any]) -> None:
         """The new worker reads the samples while the old learner works on."""
         async with self._swap_lock:
-            arm = self._need_arm()
+            arm = self._arm.known_layout.info
             try:
                 choice = self._with_source(LearnerSpec(name=name, options=options))
                 worker, status = await self._spawn(choice, arm)
@@ -147,11 +149,6 @@ class WorkerSupervisor:
     def _restart_curve(self) -> None:
         """A learning curve is that of one learner on one body."""
         self._background.start(self._storage.do(Store.set_fact, "curve", []))
-
-    def _need_arm(self) -> ArmInfo:
-        if self.arm is None:
-            raise Refusal("arm_offline", "No arm has announced itself yet. Start its bridge.")
-        return self.arm
 
     def _with_source(self, choice: LearnerSpec) -> LearnerSpec:
         try:
@@ -213,7 +210,7 @@ class WorkerSupervisor:
         return Refusal("learner_failed", message)
 
     async def _synchronized_worker(self) -> WorkerProcess:
-        arm = self._need_arm()
+        arm = self._arm.known_layout.info
         if not (self.worker and self.worker.alive and self._opened_for == arm):
             await self.close()
             self._synced = self._revision

@@ -19,3 +19,4 @@ class Tool:
     sigma: float | None = None  # of its position, metres
     body: int = 0  # the body that the arm had when it was defined
     problem: str | None = None  # why it may no longer be right
+    hand_from_tool: Array | None = None  # if it is mounted on a described hand

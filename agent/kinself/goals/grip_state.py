@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 
 from kinself.planning.jaws import NEARLY_CLOSED
-from kinself.planning.scene import HeldObject
+from kinself.scene.scene import HeldObject
 
 SQUEEZE = 0.07  # how far the setpoint lies inside a picked object, at least
 MAX_SQUEEZE = 0.13  # and at most: an object that was grasped askew needs that to settle

@@ -7,8 +7,8 @@ import contextlib
 from kinself.errors import Refusal
 from kinself.goals.motion import MAX_CONTACTS, back_off, blocked, execute, rise
 from kinself.goals.robot import Outcome, Robot
-from kinself.planning.scene import SceneChanged
 from kinself.protocol.goals import Learn
+from kinself.scene.scene import SceneChanged
 
 MOVES_FOR_UNTIL = 300  # where the goal names no budget
 MAX_UNSEEN_IN_A_ROW = 10

@@ -13,7 +13,7 @@ from kinself.goals.grip_state import MIN_RELEASE
 from kinself.goals.robot import MoveResult, Robot
 from kinself.goals.trail import is_near
 from kinself.planning.results import LIFT, Grasp, MotionPlan
-from kinself.planning.scene import HeldObject, SceneChanged
+from kinself.scene.scene import HeldObject, SceneChanged
 
 MAX_CONTACTS = 4
 MAX_PLANS = 20

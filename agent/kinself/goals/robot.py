@@ -10,7 +10,7 @@ from kinself.geometry import Array
 from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
 from kinself.planning.results import Grasp, ModelStatus, MotionPlan
-from kinself.planning.scene import HeldObject
+from kinself.scene.scene import HeldObject
 
 
 @dataclass(frozen=True)

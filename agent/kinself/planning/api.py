@@ -9,8 +9,8 @@ from kinself.description.tool import Tool
 from kinself.geometry import Array
 from kinself.learning import Prediction
 from kinself.planning.results import Grasp, IkSolution, MotionPlan
-from kinself.planning.scene import HeldObject
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask
+from kinself.scene.scene import HeldObject
 
 P = ParamSpec("P")
 R = TypeVar("R")

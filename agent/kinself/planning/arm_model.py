@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from kinself.description.arm import ArmDescription, Capsules
+from kinself.description.hand import Hand
 from kinself.description.tool import FINGERTIPS, JAW, Tool
-from kinself.geometry import Array, invert, norm, normalize
+from kinself.geometry import Array, norm, normalize
 from kinself.learning import Learner
 from kinself.planning.collision.described_model import described_model
 from kinself.planning.collision.model import CollisionModel
 from kinself.planning.collision.outline_model import OutlineModel
 from kinself.planning.registration import Registration
-from kinself.planning.scene import HeldObject, Scene
+from kinself.scene.scene import HeldObject, Scene
 
 MARKER_RADIUS = 0.04  # to the corners of the card that the usual marker is printed on
 FINGER_RADIUS = 0.004  # of the capsule to a tool, on an arm with no description
@@ -43,28 +45,17 @@ class ArmModel:
     def has_shape(self) -> bool:
         return self.learner.trained or self.description is not None
 
-    @property
-    def _mount_sigma(self) -> float:
-        """Of the marker's position on the described hand, in metres."""
+    @cached_property
+    def hand(self) -> Hand | None:
         if self.registration is None:
-            return np.inf
-        return float(np.sqrt(np.diag(self.registration.covariance)[-6:-3].sum()))
-
-    @property
-    def marker_from_hand(self) -> Array | None:
-        """Once the samples have shown where the marker sits on the described hand."""
-        if self.registration is None or self._mount_sigma > MAX_MOUNT_SIGMA:
             return None
-        return invert(self.registration.hand_from_marker)
+        sigma = float(np.sqrt(np.diag(self.registration.covariance)[-6:-3].sum()))
+        return None if sigma > MAX_MOUNT_SIGMA else Hand(self.registration.hand_from_marker, sigma)
 
     def described_tools(self) -> dict[str, Tool]:
-        """The description's tools in the marker's frame, once that is known."""
-        if not self.description or self.marker_from_hand is None:
+        if not (self.description and self.hand):
             return {}
-        return {
-            name: Tool(self.marker_from_hand @ hand_from_tool, "preset", self._mount_sigma)
-            for name, hand_from_tool in self.description.tools.items()
-        }
+        return {name: self.hand.locate(at, "preset") for name, at in self.description.tools.items()}
 
     def collision_model(
         self, scene: Scene, openings: list[float], *, tight: bool = False, tip_only: bool = False
@@ -100,7 +91,7 @@ class ArmModel:
                 gripper.capsules_at(opening * self.gripper_travel)
                 for opening in sorted(set(openings))
             ]
-        if self.marker_from_hand is not None:
+        if self.hand:
             carried = Capsules.join(
                 _ball(link, np.zeros(3), MARKER_RADIUS), _fingers(link, scene.tools)
             )

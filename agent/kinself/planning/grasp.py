@@ -20,8 +20,8 @@ from kinself.planning.exploration.visibility import VisibilityModel
 from kinself.planning.jaws import Jaws
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.results import LIFT, Grasp
-from kinself.planning.scene import HeldObject
 from kinself.planning.tasks import GraspTarget, PoseTask
+from kinself.scene.scene import HeldObject
 
 UP = np.array([0.0, 0.0, 1.0])
 TILTS = (0.0, 0.25, 0.5, 0.75, 1.0)  # radians from the vertical
@@ -68,6 +68,7 @@ class GraspPlanner:
         offset = 0.0 if self.jaws.gaps is None else width / 2 + clearance
         depth = min(MAX_DEPTH, target.height / 2, max(target.height - MIN_HEIGHT, 0.0))
         outwards = self._outwards(target.top)
+        hand = self._planner.model.hand
         yaws = target.yaws or list(np.arctan2(outwards[1], outwards[0]) + np.arange(4) * np.pi / 2)
 
         def candidates(slant: float) -> Iterator[Grasp]:
@@ -91,6 +92,7 @@ class GraspPlanner:
                     opening=self.jaws.opening_for(width) if self.jaws.measured else 0.0,
                     closing=marker_from_base @ closing,
                     up=marker_from_base @ UP,
+                    hand_from_marker=hand.hand_from_marker if hand else None,
                 )
                 yield Grasp(present, marker, depth + APPROACH_HEIGHT, opening, squeeze, held)
 

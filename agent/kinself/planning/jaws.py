@@ -10,7 +10,7 @@ from kinself.description.tool import FINGERTIPS, JAW, Tool
 from kinself.errors import Refusal
 from kinself.geometry import Array, cross, norm, normalize, transform
 from kinself.planning.arm_model import ArmModel
-from kinself.planning.scene import HeldObject
+from kinself.scene.scene import HeldObject
 
 MIN_WIDTH = 0.006  # metres: jaws that close further than this hold nothing
 GAP_ERROR = 0.005  # metres: squeezing jaws bend, and one that swings moves on an arc
@@ -44,8 +44,8 @@ class Jaws:
             if problem := tools[name].problem:
                 raise Refusal("untrained", problem)
         pose = tools[FINGERTIPS].marker_from_tool
-        if gripper and model.marker_from_hand is not None:
-            across = model.marker_from_hand[:3, :3] @ gripper.closing
+        if gripper and model.hand:
+            across = model.hand.marker_from_hand[:3, :3] @ gripper.closing
             openings = gripper.travels / model.gripper_travel
             return Jaws(_frame(pose, across), openings, gripper.gaps, measured=True)
         if JAW not in tools:

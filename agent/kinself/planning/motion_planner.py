@@ -13,14 +13,14 @@ from kinself.geometry import Array, norm
 from kinself.planning.arm_model import ArmModel
 from kinself.planning.collision.checker import FREE, CollisionChecker, Padding
 from kinself.planning.collision.contacts import SAME_CONFIGURATION, TraversedPaths
-from kinself.planning.collision.distance import Aabb
 from kinself.planning.collision.scene_checkers import SceneCheckers
 from kinself.planning.ik import IkSolver
 from kinself.planning.path.failure import NoPath
 from kinself.planning.path.goal_solutions import JointGoal, PathGoal, TaskGoal
 from kinself.planning.path.planner import MAX_GOALS, PathPlanner
-from kinself.planning.scene import Scene
 from kinself.planning.tasks import Task
+from kinself.scene.scene import Scene
+from kinself.scene.shapes import Aabb
 
 OPTIONAL_BUDGET = 10_000  # collision tests, for a path that is preferred but not needed
 DESCRIBED_BUDGET = 100_000  # for one that is needed, as a description is quick to test

@@ -21,10 +21,10 @@ from kinself.planning.grasp import GraspPlanner
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.cartesian import cartesian_path
 from kinself.planning.results import Grasp, IkSolution, MotionPlan
-from kinself.planning.scene import HeldObject
 from kinself.planning.steering import steered_step, step_and_alternatives
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, Task, tool_poses
 from kinself.planning.views import views_near
+from kinself.scene.scene import HeldObject
 
 LIKELY_SEEN = 0.7  # a probability of detection that makes other solutions needless
 SURELY_SEEN = 0.85  # and one beyond which solutions count as equally visible

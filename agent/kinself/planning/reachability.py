@@ -9,10 +9,10 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.learning import Learner
-from kinself.planning.collision.distance import Aabb
 from kinself.planning.results import IkSolution
 from kinself.planning.tasks import Task, tool_poses
 from kinself.protocol.values import FARTHEST_METRES
+from kinself.scene.shapes import Aabb
 
 MAX_SIGMA = 0.05  # metres: with a larger sigma than this the arm would be moving blind
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from kinself.description.hand import Hand
 from kinself.description.tool import Tool
 from kinself.geometry import Array
 from kinself.learning import Notice
-from kinself.planning.scene import HeldObject
+from kinself.scene.scene import HeldObject
 
 LIFT = 0.045  # metres that the hand rises from a grasp
 
@@ -33,6 +34,7 @@ class ModelStatus:
     change: str | None  # the diagnosis, while the model recovers from a change of the body
     notices: list[Notice]
     workspace: Workspace | None = None
+    hand: Hand | None = None
     tools: dict[str, Tool] = field(default_factory=dict)  # the description's and the owner's
     pending_tools: list[str] = field(default_factory=list)  # described, but not yet located
     mismatch: str | None = None  # why the description is not used

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from kinself.geometry import Array
 from kinself.planning.api import PlanningClient, remote
 from kinself.planning.results import ModelStatus, ModelView
-from kinself.planning.scene import Scene
+from kinself.scene.scene import Scene
 from kinself.store.bodies import BodyHistory
 
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from kinself.description.hand import Hand
 from kinself.description.tool import Tool
 from kinself.learning import Notice, Prediction
-from kinself.planning import results, scene, tasks
-from kinself.planning.collision.contacts import Contact
-from kinself.planning.collision.distance import Aabb
+from kinself.planning import results, tasks
+from kinself.scene.scene import Contact, HeldObject, Scene
+from kinself.scene.shapes import Aabb
 from kinself.store.bodies import BodyHistory
 
 _TAG = "\0kind"  # no name that a user or a plugin would choose
@@ -21,7 +22,7 @@ HEADER = struct.Struct("<I")
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Aabb, Contact, Notice, Prediction, Tool, scene.HeldObject, scene.Scene),
+        *(Aabb, Contact, Notice, Prediction, Tool, Hand, HeldObject, Scene),
         *(tasks.Approach, tasks.LookAtTask, tasks.PoseTask, tasks.GraspTarget),
         *(results.Grasp, results.IkSolution, results.ModelStatus, results.MotionPlan),
         *(results.ModelView, results.Workspace, BodyHistory),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from kinself.description.arm import ArmDescription
@@ -14,7 +16,7 @@ from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.planner import PathPlanner
 from kinself.planning.path.roadmap import Roadmap
 from kinself.planning.queries import PlanningQueries
-from kinself.planning.scene import Scene
+from kinself.scene.scene import Scene
 from kinself.store.measurements import SampleBatch
 from kinself.worker.camera_calibration import CameraCalibrator
 from kinself.worker.config import WorkerConfig
@@ -83,6 +85,8 @@ class PlannerBuilder:
             registration=trained.registration,
             gripper_travel=float((layout.high - layout.low)[~layout.learned].max(initial=0)),
         )
+        tools = checked_tools(scene.tools, trained.history, layout.arm.names, model.hand)
+        scene = replace(scene, tools=tools, held=scene.held and scene.held.on(model.hand))
         margin = self._cameras.margin + RECOVERY_MARGIN * (trained.state is State.RECOVERING)
         planner = MotionPlanner(
             model, scene, self._paths, self._traversed, margin=margin, solver=self._solver
@@ -90,13 +94,12 @@ class PlannerBuilder:
         if trained.acting_learner.trained and self._solver is None:
             planner.prepare()  # now, so that no goal waits for it
             self._solver = planner.solver
-        own_tools = checked_tools(self._scene.tools, trained.history, layout.arm.names)
         rest = layout.info.rest
         return PlanningQueries(
             planner=planner,
             explorer=self._explorer,
             traversed=self._traversed,
-            tools=model.described_tools() | own_tools,
+            tools=model.described_tools() | scene.tools,
             recent=self._recent.samples,
             recent_ids=self._recent.ids,
             count=self._count,

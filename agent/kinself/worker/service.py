@@ -16,7 +16,7 @@ from kinself.learning.validation import ContractViolation
 from kinself.perception.corners import CalibrationUpdate
 from kinself.planning.queries import PlanningQueries
 from kinself.planning.results import ModelStatus, ModelView, Workspace
-from kinself.planning.scene import Scene
+from kinself.scene.scene import Scene
 from kinself.store.bodies import BodyHistory
 from kinself.store.store import Store
 from kinself.worker.camera_calibration import CameraCalibrator
@@ -86,6 +86,7 @@ class WorkerService:
             change=change,
             notices=model.notices,
             workspace=workspace,
+            hand=planner.model.hand,
             tools=self.planning.tools,
             pending_tools=list(description.tools) if description else [],
             mismatch=model.mismatch,

@@ -5,18 +5,31 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from kinself.description.hand import Hand
 from kinself.description.tool import Tool
 from kinself.store.bodies import BodyHistory, BodyRecord
 
 
 def checked_tools(
-    tools: dict[str, Tool], history: BodyHistory, joints: Sequence[str]
+    tools: dict[str, Tool], history: BodyHistory, joints: Sequence[str], hand: Hand | None
 ) -> dict[str, Tool]:
-    """A tool is given in the marker's frame, so it survives every change but one at the hand."""
-    return {
-        name: replace(tool, problem=_problem(name, tool, history, joints))
-        for name, tool in tools.items()
-    }
+    """A tool survives every change but one at the hand. If that is only a shift of the marker, a
+    tool that is mounted on the hand is carried over.
+    """
+    checked = dict(tools)
+    for name, tool in tools.items():
+        between = history.lineage(history.current.id) ^ history.lineage(tool.body)
+        bodies = map(history.body, between if tool.body else ())
+        causes = {body.cause for body in bodies if _marker_may_have_moved(body, joints)}
+        if causes == {"tool"} and hand and tool.hand_from_tool is not None:
+            checked[name] = hand.locate(tool.hand_from_tool, tool.source)
+        elif causes:
+            problem = (
+                f"The marker may have moved on the hand since the tool {name!r} was defined. "
+                f"Define it again: kinself tool touch {name}"
+            )
+            checked[name] = replace(tool, problem=problem)
+    return checked
 
 
 def _marker_may_have_moved(body: BodyRecord, joints: Sequence[str]) -> bool:
@@ -26,15 +39,3 @@ def _marker_may_have_moved(body: BodyRecord, joints: Sequence[str]) -> bool:
     if body.cause == "joint_offset":
         return body.joint == joints[-1]
     return body.cause in ("tool", "unknown")
-
-
-def _problem(name: str, tool: Tool, history: BodyHistory, joints: Sequence[str]) -> str | None:
-    if not tool.body:
-        return None
-    between = history.lineage(history.current.id) ^ history.lineage(tool.body)
-    if not any(_marker_may_have_moved(history.body(body), joints) for body in between):
-        return None
-    return (
-        f"The marker may have moved on the hand since the tool {name!r} was defined. "
-        f"Define it again: kinself tool touch {name}"
-    )

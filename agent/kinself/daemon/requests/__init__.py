@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Concatenate, ParamSpec
 
 from kinself.daemon.components import Components
@@ -30,6 +31,7 @@ def handlers(components: Components) -> dict[str, Handler]:
     publisher = components.publisher
     locator = components.cameras.locator
     plugins = components.settings.plugin_folder
+    save_tool = partial(tools.save_tool, scene, storage, publisher)
     return {
         "cancel": _quick(goals.cancel, components.executor),
         "pose/save": _quick(poses.save, robot, storage, publisher),
@@ -42,9 +44,9 @@ def handlers(components: Components) -> dict[str, Handler]:
         "contact/clear": _quick(keepouts.clear_contacts, scene),
         "locate": _slow(camera.locate, components.cameras),
         "camera/list": _quick(camera.list_all, locator),
-        "tool/set": _quick(tools.set_tool, scene, storage, publisher),
+        "tool/set": _quick(tools.set_tool, save_tool),
         "tool/remove": _quick(tools.remove, scene, publisher),
-        "tool/touch": _slow(tools.touch, tools.Touches(), robot, scene, storage, publisher),
+        "tool/touch": _slow(tools.touch, tools.Touches(), robot, save_tool),
         "tool/list": _slow(tools.list_all, robot, scene),
         "predict": _slow(model.predict, robot),
         "solve": _slow(model.solve, robot),

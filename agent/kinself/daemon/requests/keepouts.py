@@ -10,7 +10,6 @@ from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.errors import Refusal, suggest
 from kinself.goals import plausibility
-from kinself.planning.collision.contacts import MEMORY_SECONDS
 from kinself.protocol.envelope import Named, Request, Response
 from kinself.protocol.requests.keepouts import (
     BoxList,
@@ -20,6 +19,7 @@ from kinself.protocol.requests.keepouts import (
     StoredBox,
     StoredContact,
 )
+from kinself.scene.scene import MEMORY_SECONDS
 
 MAX_BOXES = 200
 

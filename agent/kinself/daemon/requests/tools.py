@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,8 @@ MAX_TOOLS = 50
 MAX_TOUCHES = 20
 TOUCH_SECONDS = 1800.0  # after so long, earlier touches were of another attempt
 
+SaveTool = Callable[[str, Tool], Awaitable[None]]
+
 
 class Touches:
     """The marker's poses in the tool calibration that is under way."""
@@ -41,29 +44,15 @@ class Touches:
         return self._poses
 
 
-async def set_tool(
-    request: SetTool, scene: PlanningScene, storage: AsyncStore, publisher: StatusPublisher
-) -> Response:
+async def set_tool(request: SetTool, save: SaveTool) -> Response:
+    """It is not mounted on the hand: the marker may have shifted, unnoticed, before this."""
     given = request.orientation
     rotation = rotation_from_quaternion(np.array(given.xyzw)) if given else np.eye(3)
-    await _save_tool(
-        request.name,
-        Tool(transform(np.array(request.position), rotation), "set"),
-        scene,
-        storage,
-        publisher,
-    )
+    await save(request.name, Tool(transform(np.array(request.position), rotation), "set"))
     return Response()
 
 
-async def touch(
-    request: TouchTool,
-    touches: Touches,
-    robot: LiveRobot,
-    scene: PlanningScene,
-    storage: AsyncStore,
-    publisher: StatusPublisher,
-) -> Touched:
+async def touch(request: TouchTool, touches: Touches, robot: LiveRobot, save: SaveTool) -> Touched:
     """The marker's pose comes from the model, which is steadier than one look at it."""
     await robot.arm.need()
     marker = await robot.planner.predict(robot.present[None], np.eye(4))
@@ -76,7 +65,8 @@ async def touch(
         if refusal.reason != "untrained":
             raise
         return Touched(touches=len(poses), message=refusal.message)
-    await _save_tool(request.name, tool, scene, storage, publisher)
+    hand = (await robot.status()).hand
+    await save(request.name, hand.mount(tool) if hand else tool)
     message = f"It is known to {(tool.sigma or 0) * 1000:.1f} mm. More touches refine it."
     return Touched(touches=len(poses), tool=_known(request.name, tool), message=message)
 
@@ -96,8 +86,12 @@ async def remove(request: Named, scene: PlanningScene, publisher: StatusPublishe
     return Response()
 
 
-async def _save_tool(
-    name: str, tool: Tool, scene: PlanningScene, storage: AsyncStore, publisher: StatusPublisher
+async def save_tool(
+    scene: PlanningScene,
+    storage: AsyncStore,
+    publisher: StatusPublisher,
+    name: str,
+    tool: Tool,
 ) -> None:
     own = scene.current.tools
     if len(own) >= MAX_TOOLS and name not in own:

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from kinself.geometry import Array, Indices, Mask
-from kinself.planning.collision.distance import Aabb, segment_box_distance, to_boxes
 from kinself.planning.collision.model import CollisionModel, Segments
+from kinself.scene.shapes import Aabb, segment_box_distance, to_boxes
 
 FREE = -1  # in the place of an obstacle's number
 COARSE = 0.08  # metres that the arm may move between two tested configurations, at first

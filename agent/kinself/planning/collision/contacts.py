@@ -9,15 +9,14 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from kinself.geometry import Array, norm, normalize
-from kinself.planning.collision.distance import Aabb, segment_box_separation, to_boxes
 from kinself.planning.collision.model import CollisionModel
+from kinself.scene.scene import Contact
+from kinself.scene.shapes import Aabb, segment_box_separation, to_boxes
 
-MEMORY_SECONDS = 3600.0
 BOX_SPACING = 0.04  # metres along the arm
 BOX_AHEAD = 0.02  # metres from the arm to a box's centre
 SLACK = 0.008  # metres left between a box and the padded arm at the ends of a move
@@ -26,20 +25,6 @@ SLACK = 0.008  # metres left between a box and the padded arm at the ends of a m
 CAUTION_LEVELS = (0.25, 0.45), (0.12, 0.6), (0.05, 0.8)
 SAME_CONFIGURATION = 0.03  # metres that any point of the arm may travel between the two
 MAX_TRAVERSED = 30
-
-
-@dataclass(frozen=True, eq=False)
-class Contact:
-    """A configuration at which a move was blocked."""
-
-    joints: Array
-    heading: Array  # of the joints, when they were stopped
-    time: float
-    tip: Array | None = None  # where the marker was seen
-
-    def strength(self, now: float) -> float:
-        """One for the first half of its life, then falling to zero."""
-        return float(np.clip(2 * (1 - abs(now - self.time) / MEMORY_SECONDS), 0, 1))
 
 
 def contact_boxes(

@@ -10,7 +10,7 @@ import numpy as np
 
 from kinself.geometry import Array, Indices, Mask, norm
 from kinself.learning import Arm
-from kinself.planning.collision.distance import segment_distance
+from kinself.scene.shapes import segment_distance
 
 PROBES = 32  # random configurations at which a model is examined
 LIPSCHITZ_SAFETY = 1.15  # for the configurations between the probes

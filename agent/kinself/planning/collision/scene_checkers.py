@@ -12,9 +12,9 @@ from kinself.geometry import Array, norm
 from kinself.planning.arm_model import ArmModel
 from kinself.planning.collision.checker import FINE, CollisionChecker, Padding
 from kinself.planning.collision.contacts import contact_boxes
-from kinself.planning.collision.distance import Aabb
 from kinself.planning.collision.model import CollisionModel
-from kinself.planning.scene import Scene
+from kinself.scene.scene import Scene
+from kinself.scene.shapes import Aabb
 
 TRAVEL_HEIGHT = 0.01  # metres above the table, but for the two ends of a move
 EXPLORING_HEIGHT = 0.03

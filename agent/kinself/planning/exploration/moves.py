@@ -7,10 +7,10 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.planning.collision.checker import FREE, CollisionChecker
-from kinself.planning.collision.distance import to_boxes
 from kinself.planning.exploration.explorer import Explorer
 from kinself.planning.exploration.unplaced_table import MAX_DESCENT, kept_high
 from kinself.planning.motion_planner import MotionPlanner
+from kinself.scene.shapes import to_boxes
 
 MIN_SAMPLES_FOR_BOXES = 5  # after which a description is registered well enough to test boxes
 MIN_TRAVEL = 0.01  # metres

@@ -1,0 +1,73 @@
+"""The planning scene: all that a path depends on besides the kinematic model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kinself.description.hand import Hand
+from kinself.description.tool import Tool
+from kinself.geometry import Array
+from kinself.scene.shapes import Aabb
+
+MEMORY_SECONDS = 3600.0  # of a contact
+
+
+class SceneChanged(Exception):
+    """A plan was not sent, or was halted, because the scene has changed under its path."""
+
+
+@dataclass(frozen=True, eq=False)
+class Contact:
+    """A configuration at which a move was blocked."""
+
+    joints: Array
+    heading: Array  # of the joints, when they were stopped
+    time: float
+    tip: Array | None = None  # where the marker was seen
+
+    def strength(self, now: float) -> float:
+        """One for the first half of its life, then falling to zero."""
+        return float(np.clip(2 * (1 - abs(now - self.time) / MEMORY_SECONDS), 0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldObject:
+    """An object between the jaws."""
+
+    centre: Array  # (3,), in the frame of the hand's marker
+    width: float  # between the jaws
+    height: float
+    slant: float  # of the hand from the vertical when it was grasped, radians
+    opening: float  # of the gripper when closed on it, from 0 to 1
+    closing: Array  # (3,), horizontal when it was grasped: the jaws' direction, in the same frame
+    up: Array  # (3,), in the same frame
+    hand_from_marker: Array | None = None  # where that frame was on the hand, if that is known
+
+    def on(self, hand: Hand | None) -> HeldObject:
+        """In the frame of the marker where that is now."""
+        if hand is None or self.hand_from_marker is None:
+            return self
+        shift = hand.marker_from_hand @ self.hand_from_marker
+        rotation = shift[:3, :3]
+        return replace(
+            self,
+            centre=rotation @ self.centre + shift[:3, 3],
+            closing=rotation @ self.closing,
+            up=rotation @ self.up,
+            hand_from_marker=hand.hand_from_marker,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """The daemon owns it. A plan names the `revision` that it was made for."""
+
+    revision: int = 0
+    boxes: dict[str, Aabb] = field(default_factory=dict)
+    contacts: list[Contact] = field(default_factory=list)
+    tools: dict[str, Tool] = field(default_factory=dict)  # the owner's
+    held: HeldObject | None = None
+    opening: float | None = None  # of the gripper, from 0 to 1; None while unknown
+    tracking_error: Array | None = None  # (n,): how far each joint has lately left its paths
