@@ -14,7 +14,7 @@ async def canned(stage):
 
 
 @pytest.mark.slow
-async def test_advice_names_the_flag_and_warnings_are_printed(stage, canned):
+async def test_a_refusal_and_its_warnings_are_printed(stage, canned):
     canned["goal"] = {
         "state": "failed",
         "reason": "unreachable",
@@ -25,7 +25,7 @@ async def test_advice_names_the_flag_and_warnings_are_printed(stage, canned):
     assert code == 1
     assert errors.splitlines() == [
         "kinself: warning: The learner 'gp' took over.",
-        "kinself: Choose a nearer target, or set --or-closest.",
+        "kinself: Choose a nearer target, or set or_closest.",
     ]
     assert json.loads(printed)["message"].endswith("or_closest.")
 

@@ -2,18 +2,51 @@
 
 from __future__ import annotations
 
-import copy
-import importlib
-import pkgutil
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option, Typer
 from typer.main import get_command_name
 
-from kinself.cli import commands
+from kinself.cli.commands import (
+    camera,
+    check_learner,
+    compare,
+    goals,
+    learner,
+    offline,
+    picture,
+    saving,
+    scene,
+    services,
+    setup,
+    simulators,
+    state_folder,
+    status,
+    tool,
+)
+from kinself.cli.common import NUMBERS
 from kinself.cli.help import use_plain_help
 
-app = Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+# By their headings in the help, and in the order that a newcomer needs.
+PANELS: dict[str, list[Any]] = {
+    "Set up a robot": [setup.init, setup.doctor, setup.up],
+    "Set up a camera": [camera.markers, camera.calibrate, camera.detect],
+    "Run": [services.run, services.arm, camera.camera],
+    "Simulate": [simulators.demo, simulators.sim, simulators.mujoco],
+    "Connect other programs": [services.view, services.home_assistant, services.mcp],
+    "Move the arm": [*goals.COMMANDS, status.stop, status.resume],
+    "Ask the agent": [status.status, status.watch, status.cancel, picture.snapshot, picture.locate],
+    "Work with the state folder": [state_folder.backup, state_folder.restore, state_folder.samples],
+    "Work with models": [
+        offline.fit,
+        offline.predict,
+        offline.export,
+        saving.save,
+        saving.calibrate_urdf,
+    ],
+    "Develop": [compare.compare, check_learner.check_learner, services.schema],
+}
+GROUPS = learner.learner, learner.body, scene.pose, scene.keepout, scene.contact, tool.tool
 
 
 def _version(wanted: bool) -> None:
@@ -24,7 +57,6 @@ def _version(wanted: bool) -> None:
         raise Exit
 
 
-@app.callback()
 def _kinself(
     version: Annotated[
         bool, Option("--version", help="Print the version.", callback=_version, is_eager=True)
@@ -37,20 +69,21 @@ def _kinself(
 
 
 def app_for(arguments: list[str]) -> Typer:
-    """`app` with only the command that the arguments begin with, or all of it if there is none.
+    """With only the command that the arguments begin with, or with all if there is none.
 
     Typer builds the parser of every command that it has, which costs time and memory.
     """
-    for command in app.registered_commands:
-        assert command.callback
-        if arguments[:1] == [command.name or get_command_name(command.callback.__name__)]:
-            narrowed = copy.copy(app)
-            narrowed.registered_commands = [command]
-            narrowed.registered_groups = []
-            return narrowed
+    app = Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_kinself)
+    every = [(panel, command) for panel, commands in PANELS.items() for command in commands]
+    named = [each for each in every if [get_command_name(each[1].__name__)] == arguments[:1]]
+    for panel, command in named or every:
+        context = NUMBERS if command in (*goals.WITH_NUMBERS, picture.locate) else None
+        app.command(rich_help_panel=panel, context_settings=context)(command)
+    for group in () if named else GROUPS:
+        app.add_typer(group, no_args_is_help=True, rich_help_panel="Ask the agent")
+    use_plain_help(app)
     return app
 
 
-for _module in pkgutil.iter_modules(commands.__path__):
-    importlib.import_module(f"{commands.__name__}.{_module.name}").register(app)
-use_plain_help(app)
+app = app_for([])

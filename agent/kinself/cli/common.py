@@ -1,4 +1,4 @@
-"""What the commands share: options, exit codes, logging and signals."""
+"""What the commands share: exit codes, logging and signals."""
 
 from __future__ import annotations
 
@@ -10,15 +10,13 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Coroutine, Iterator
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import structlog
-from typer import Option, Typer
 
 from kinself.client import NoAnswer
 from kinself.errors import KinselfError, Refusal
-from kinself.settings import DEFAULT_BROKER, DEFAULT_ROBOT, PASSWORD_VARIABLE
+from kinself.settings import PASSWORD_VARIABLE
 
 # Exit codes
 FAILED = 1
@@ -28,20 +26,6 @@ STOPPED = 4
 
 NUMBERS = {"ignore_unknown_options": True}  # so that -0.1 is a number and not a flag
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4}
-
-Broker = Annotated[str | None, Option(help="The MQTT broker.", show_default=DEFAULT_BROKER)]
-RobotName = Annotated[str | None, Option(help="The robot's name.", show_default=DEFAULT_ROBOT)]
-Config = Annotated[Path | None, Option(help="A TOML file of settings.")]
-StateDir = Annotated[
-    Path | None, Option(help="The state folder.", show_default="~/.local/state/kinself/ROBOT")
-]
-Json = Annotated[bool, Option("--json", help="Print JSON.")]
-
-
-def add(app: Typer, panel: str, *commands: Callable[..., None], **settings: Any) -> None:
-    """Registers commands under a heading of the help. help.py orders the headings."""
-    for command in commands:
-        app.command(rich_help_panel=panel, **settings)(command)
 
 
 def exit_code(error: KinselfError) -> int:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Annotated, Any, get_args, get_origin
+from typing import Annotated, Any, get_args
 
 from pydantic.fields import FieldInfo
 from typer import Argument, Option
 
-from kinself.cli.session import AGENT_FLAGS, AgentSession, SessionCommand, with_flags
+from kinself.cli.flags import Command, inner_type, with_flags
+from kinself.cli.session import AGENT_FLAGS, AgentSession
 from kinself.errors import KinselfError
 from kinself.protocol.goals import Goal
 
@@ -23,11 +24,12 @@ Down = Annotated[bool, Option("--down", help="Short for --direction 0 0 -1.")]
 Preempt = Annotated[bool, Option("--preempt", help="Cancel the running and waiting goals first.")]
 
 
-def goal_command(model: type[Goal]) -> Callable[[SessionCommand], Callable[..., None]]:
+def goal_command(model: type[Goal]) -> Callable[[Command[AgentSession]], Callable[..., None]]:
     """As `agent_command`, with --preempt, and a flag for each optional field but `position`.
 
     The command declares its arguments, and takes the flags as `**fields`.
     """
+    shared = {"preempt": Preempt} | AGENT_FLAGS
     flags = {}
     for name, field in model.own_fields().items():
         if not field.is_required() and name != "position":
@@ -35,7 +37,7 @@ def goal_command(model: type[Goal]) -> Callable[[SessionCommand], Callable[..., 
         if name == "direction":
             flags["down"] = Down
 
-    def decorate(command: SessionCommand) -> Callable[..., None]:
+    def decorate(command: Command[AgentSession]) -> Callable[..., None]:
         def run(session: AgentSession, **given: Any) -> None:
             if "orientation" in given:
                 given["orientation"] = quaternion(given["orientation"])
@@ -43,15 +45,13 @@ def goal_command(model: type[Goal]) -> Callable[[SessionCommand], Callable[..., 
                 given["direction"] = _pointing(given["direction"], given.pop("down"))
             command(session, **given)
 
-        return with_flags(wraps(command)(run), {"preempt": Preempt} | AGENT_FLAGS, flags)
+        return with_flags(AgentSession, shared, **flags)(wraps(command)(run))
 
     return decorate
 
 
 def _flag(name: str, field: FieldInfo) -> Any:
-    kind: Any = field.annotation
-    while get_origin(kind) not in (None, tuple):  # the type inside Annotated and Optional
-        kind = get_args(kind)[0]
+    kind = inner_type(field.annotation)
     if kind is bool:
         return Annotated[bool, Option(f"--{name.replace('_', '-')}", help=field.description)]
     default = field.default is not None and str(field.default)

@@ -1,4 +1,4 @@
-"""Typer's help, without its programmer's notation, and in the order that a newcomer needs."""
+"""Typer's help, without its programmer's notation."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ from typing import Any
 
 from typer import Typer
 from typer.core import TyperArgument, TyperCommand, TyperGroup, TyperOption
-
-_PANELS = ["Set", "Run", "Move", "Ask", "Work"]  # by their first word
 
 
 def _tidy(parameters: list[Any]) -> None:
@@ -41,19 +39,11 @@ class _Command(TyperCommand):
 
 
 class _Group(TyperGroup):
-    """A group whose help lists its commands panel by panel."""
+    """A group whose help shows flags as they are typed."""
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
         _tidy(self.get_params(ctx))
         super().format_help(ctx, formatter)
-
-    def list_commands(self, ctx: Any) -> list[str]:
-        def rank(name: str) -> tuple[int, bool]:
-            panel = str(getattr(self.commands[name], "rich_help_panel", None))
-            first_word = panel.split()[0]
-            return _PANELS.index(first_word) if first_word in _PANELS else 0, "camera" in panel
-
-        return sorted(super().list_commands(ctx), key=rank)
 
 
 def use_plain_help(app: Typer) -> None:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import enum
-import inspect
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
 from typer import Option
 
+from kinself.cli.flags import with_flags
 from kinself.errors import KinselfError
 
 if TYPE_CHECKING:
@@ -63,7 +62,11 @@ Orientation = Annotated[
     ),
 ]
 Tip = Annotated[
-    TipKind, _flag("camera: it is on the hand, and each row is a fixed marker's pose as it saw it.")
+    TipKind | None,
+    _flag(
+        "camera: it is on the hand, and each row is a fixed marker's pose as it saw it.",
+        default="marker",
+    ),
 ]
 MarkerSize = Annotated[float | None, _flag("For a log of corners: the square's side in metres.")]
 Resolution = Annotated[str | None, _flag("For a log of corners: the pictures' size, as 1280x720.")]
@@ -108,7 +111,7 @@ class LogFlags(JointFlags):
 
     sliding: Sliding = None
     orientation: Orientation = None
-    tip: Tip = TipKind.marker
+    tip: Tip = None
 
     @property
     def eye_in_hand(self) -> bool:
@@ -136,23 +139,5 @@ class LogFlags(JointFlags):
         return np.array([number in numbers for number in known])
 
 
-def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command a flag for each field of its first argument, a `JointFlags` or `LogFlags`.
-
-    Typer reads flags from a signature, so this makes one with those fields in it.
-    """
-    hints = get_type_hints(command, include_extras=True)
-    first, *declared = inspect.signature(command).parameters.values()
-    group = hints[first.name]
-    hints |= get_type_hints(group, include_extras=True)
-    added = inspect.signature(group).parameters.values()
-    parameters = [each.replace(annotation=hints[each.name]) for each in (*declared, *added)]
-
-    def run(**given: Any) -> None:
-        flags = group(**{field.name: given.pop(field.name) for field in fields(group)})
-        command(flags, **given)
-
-    run.__name__ = command.__name__
-    run.__doc__ = command.__doc__
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    return run
+with_joint_flags = with_flags(JointFlags, get_type_hints(JointFlags, include_extras=True))
+with_log_flags = with_flags(LogFlags, get_type_hints(LogFlags, include_extras=True))

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogFormatter
+from matplotlib.ticker import FuncFormatter, LogFormatter, LogLocator, NullFormatter
 
 from kinself.errors import KinselfError
 from kinself.geometry import Array
+from kinself.offline.compare import Entry
 from kinself.offline.fit import FitResult
 
 BLUE = "#1f6fb2"
@@ -66,4 +67,22 @@ def draw_fit(fit: FitResult, path: Path) -> None:
     where.scatter(*positions[distrusted].T, marker="x", color=RED, s=40, depthshade=False)
     where.set_title("Where the errors lie")
     figure.colorbar(dots, label="mm", shrink=0.7, pad=0.1)
+    save(figure, path)
+
+
+def draw_curves(entries: list[Entry], path: Path) -> None:
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    axes = figure.add_subplot()
+    for entry in sorted(entries, key=lambda entry: entry.learner):
+        if entry.curve:
+            errors = [max(1000 * score.mean, 1e-6) for score in entry.curve]
+            counts = [score.samples for score in entry.curve]
+            axes.plot(counts, errors, marker="o", ms=4, label=entry.learner.replace("$", r"\$"))
+    axes.set(xscale="log", xlabel="samples learned", title="Mean error on held-out samples")
+    log_millimetres(axes)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
+    figure.legend(loc="outside right center", frameon=False)
     save(figure, path)

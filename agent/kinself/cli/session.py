@@ -3,34 +3,29 @@
 from __future__ import annotations
 
 import asyncio
-import inspect
 import json
 import signal
 import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Concatenate, TypeVar, get_args, get_type_hints
+from typing import Any, TypeVar
 
 from typer import Exit
-from typer.models import OptionInfo
 
 from kinself import settings
-from kinself.cli.common import Broker, Config, Json, RobotName
+from kinself.cli.flags import ADDRESS_FLAGS, Json, with_flags
 from kinself.client import Client, NoAnswer
-from kinself.client.advice import accuracy, rephrase
+from kinself.client.accuracy import accuracy
 from kinself.errors import KinselfError, Refusal
 from kinself.mqtt.stop_sender import CUT_POWER
 from kinself.protocol.agent import GoalStatus
-from kinself.protocol.requests import VERBS
 
 INTERRUPTED = 130
 Fields = dict[str, Any]
 T = TypeVar("T")
 
-AGENT_FLAGS = {"broker": Broker, "robot": RobotName, "config": Config, "as_json": Json}
-_ARGUMENTS = {"position": "X Y Z"}
-_COMMANDS = {verb: f"`kinself {verb.replace('/', ' ')}`" for verb in VERBS if "/" in verb}
+AGENT_FLAGS = ADDRESS_FLAGS | {"as_json": Json}
 
 
 @dataclass(frozen=True)
@@ -43,7 +38,6 @@ class AgentSession:
     as_json: bool
     urgent: bool = False  # for a stop, which no mistake in the settings may hold up
     preempt: bool = False
-    flags: dict[str, str] = field(default_factory=dict)  # the command's own, by protocol field
     warned: set[str] = field(default_factory=set)
 
     def _address(self) -> settings.Address:
@@ -69,12 +63,15 @@ class AgentSession:
     def call(self, work: Callable[[Client], Awaitable[T]]) -> T:
         """Connects and awaits `work`. Ctrl-C and SIGTERM cancel it, and with it its goal."""
         address = self._address()
+        connected = False
 
         async def main() -> T:
+            nonlocal connected
             task = asyncio.current_task()
             assert task
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
             async with Client(address) as client:
+                connected = True
                 return await work(client)
 
         try:
@@ -83,7 +80,7 @@ class AgentSession:
             raise Exit(INTERRUPTED) from None
         except NoAnswer as error:
             message = str(error)
-            if self.urgent and CUT_POWER not in message:
+            if self.urgent and not connected:  # a stop's receipt says this by itself
                 message += f" No stop was sent. {CUT_POWER}"
             if self.as_json:
                 print(json.dumps({"reason": "no_answer", "message": message}))
@@ -92,17 +89,13 @@ class AgentSession:
             if self.as_json:
                 print(json.dumps({**error.details, "reason": error.reason, "message": str(error)}))
             self._warn(error.details)
-            raise Refusal(error.reason, self.advice(error.message), **error.details) from None
-
-    def advice(self, message: str) -> str:
-        """The agent's message, with flags and commands in place of the protocol's names."""
-        return rephrase(message, _ARGUMENTS | self.flags | _COMMANDS)
+            raise
 
     def _warn(self, fields: Fields) -> None:
         for warning in fields.get("warnings") or []:
             if warning not in self.warned:  # each status of a goal repeats them
                 self.warned.add(warning)
-                print(f"kinself: warning: {self.advice(warning)}", file=sys.stderr)
+                print(f"kinself: warning: {warning}", file=sys.stderr)
 
     def request(self, verb: str, say: Callable[[Fields], str], **fields: Any) -> None:
         """Sends one request, and prints its answer."""
@@ -128,46 +121,7 @@ class AgentSession:
         self.run(work, _success)
 
 
-SessionCommand = Callable[Concatenate[AgentSession, ...], None]
-
-
-def agent_command(command: SessionCommand) -> Callable[..., None]:
-    """Gives a command --broker, --robot, --config and --json, as its first argument's session."""
-    return with_flags(command, AGENT_FLAGS, {})
-
-
-def with_flags(
-    command: SessionCommand, shared: dict[str, Any], fields: dict[str, Any]
-) -> Callable[..., None]:
-    """Typer reads flags from a signature, so this makes one with more flags appended.
-
-    The values of `shared` go into the session, and those of `fields` to the command.
-    """
-    hints = get_type_hints(command, include_extras=True) | fields
-    _, *declared = inspect.signature(command).parameters.values()
-    own = [p.replace(annotation=hints[p.name]) for p in declared if p.kind is not p.VAR_KEYWORD]
-    own += map(_keyword, fields, fields.values())
-    added = map(_keyword, shared, shared.values())
-    optional = [parameter.name for parameter in own if parameter.default is not parameter.empty]
-    flags = {name: f"--{name.replace('_', '-')}" for name in optional if _is_flag(hints[name])}
-
-    def run(**given: Any) -> None:
-        session = AgentSession(**{name: given.pop(name) for name in shared}, flags=flags)
-        command(session, **given)
-
-    run.__name__ = command.__name__
-    run.__doc__ = command.__doc__
-    run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
-    return run
-
-
-def _keyword(name: str, hint: Any) -> inspect.Parameter:
-    default = False if get_args(hint)[0] is bool else None
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=hint)
-
-
-def _is_flag(hint: Any) -> bool:
-    return any(isinstance(extra, OptionInfo) for extra in get_args(hint))
+agent_command = with_flags(AgentSession, AGENT_FLAGS)
 
 
 def millimetres(metres: float | None) -> str:

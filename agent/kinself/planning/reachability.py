@@ -43,7 +43,7 @@ def require_in_reach(solution: IkSolution, task: Task, slack: float = 0.0) -> No
     if solution.error < 3 * (solution.sigma or 0):
         require_confidence(solution, task)
     shortfall = f"{solution.error * 1000:,.0f} mm"
-    advice = 'Choose a nearer target, or set "or_closest".'
+    advice = 'Choose a nearer target, or ask for the closest point ("or_closest").'
     if wrong_unit := bool(norm(task.position) > FARTHEST_METRES):
         advice = "Positions are in metres. Is this one in millimetres?"
     elif task.has_angle:

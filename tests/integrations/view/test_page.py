@@ -74,7 +74,7 @@ async def test_an_owner_reaches_draws_a_box_changes_the_learner_and_stops(robot)
         await type_in(tab, "Target", ["0.2", "-", "0.25"])
         await press(tab, "Reach the target")
         await type_in(tab, "Target", [0.6, 0, 0.3])
-        await see(tab, "set “As near as possible”")
+        await see(tab, "ask for the closest point")
         assert robot.sim.arm.moves == moves
 
         await press(tab, "Boxes", "tab")

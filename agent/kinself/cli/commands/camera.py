@@ -8,19 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option
 
 from kinself import settings
-from kinself.cli.common import (
-    Broker,
-    Config,
-    RobotName,
-    add,
-    explaining,
-    log_to_stderr,
-    need_extra,
-    run_until_signal,
-)
+from kinself.cli.common import explaining, log_to_stderr, need_extra, run_until_signal
+from kinself.cli.flags import Broker, Config, RobotName
 from kinself.errors import KinselfError
 
 if TYPE_CHECKING:
@@ -204,8 +196,3 @@ def _options(
     with explaining(CameraOptions):
         given = {name: value for name, value in flags.items() if value is not None}
         return CameraOptions.model_validate(saved.model_dump() | given)
-
-
-def register(app: Typer) -> None:
-    add(app, "Run", camera)
-    add(app, "Set up a camera", markers, calibrate, detect)

@@ -9,11 +9,20 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option, Typer
+from typer import Argument, Exit, Option
 
 from kinself import settings
-from kinself.cli.common import FAILED, Config, Json, RobotName, StateDir, add
-from kinself.cli.learner_flags import Options, Plugins, learner_options, plugin_folder
+from kinself.cli.common import FAILED
+from kinself.cli.flags import (
+    Config,
+    Json,
+    Options,
+    Plugins,
+    RobotName,
+    StateDir,
+    learner_options,
+    plugin_folder,
+)
 from kinself.files import read_text
 
 
@@ -61,7 +70,3 @@ def check_learner(
         print(f"\n{name} {'keeps' if kept else 'breaks'} the contract.")
     if not kept:
         raise Exit(FAILED)
-
-
-def register(app: Typer) -> None:
-    add(app, "Work with files", check_learner)

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit, Option, Typer
+from typer import Argument, Exit, Option
 
 from kinself import settings
-from kinself.cli.common import FAILED, Config, Json, RobotName, StateDir, add, need_extra
-from kinself.cli.learner_flags import Options, Plugins, learner_options, plugin_folder
+from kinself.cli.commands.state_folder import stored_samples
+from kinself.cli.common import FAILED, need_extra
+from kinself.cli.flags import (
+    Config,
+    Json,
+    Options,
+    Plugins,
+    RobotName,
+    StateDir,
+    learner_options,
+    plugin_folder,
+)
 from kinself.cli.log_flags import LogFlags, with_log_flags
 from kinself.errors import KinselfError
 
@@ -66,7 +75,7 @@ def compare(
             "--sliding, the columns and the units describe a log. Name one, or leave them out."
         )
     else:
-        arm, samples = _stored(chosen.folder)
+        arm, samples = stored_samples(chosen.folder, markers=True)
     comparison = Comparison(arm, samples)
     width = max(map(len, [*names, "learner"]))
     if not as_json:
@@ -93,7 +102,7 @@ def compare(
     if not scores:
         raise Exit(FAILED)
     if plot:
-        from kinself.cli.curves import draw_curves
+        from kinself.cli.plots import draw_curves
 
         draw_curves(entries, plot)
 
@@ -110,17 +119,6 @@ def _logged(path: Path, flags: LogFlags) -> tuple[Arm, Samples]:
     return fit.arm_for(samples, slides), samples
 
 
-def _stored(folder: Path) -> tuple[Arm, Samples]:
-    from kinself.description.joints import JointLayout
-    from kinself.store.store import Store
-
-    with contextlib.closing(Store(folder, write=False)) as store:
-        if not (info := store.arm()):
-            raise KinselfError(f"The store in {folder} has no samples yet. Run `kinself learn`.")
-        layout = JointLayout(info)
-        return layout.arm, store.samples(layout, markers=True)
-
-
 def _cells(entry: Entry) -> str:
     if not (score := entry.score):
         return f"    {entry.failure}"
@@ -130,7 +128,3 @@ def _cells(entry: Entry) -> str:
     cells = ("-" if v is None else f"{v:.{2 if v < 10 else 1 if v < 100 else 0}f}" for v in values)
     later = f"    with fewer samples {entry.failure}" if entry.failure else ""
     return "".join(f"{cell:>12}" for cell in cells) + later
-
-
-def register(app: Typer) -> None:
-    add(app, "Work with files", compare)

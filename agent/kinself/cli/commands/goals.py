@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Annotated, Any
 
-from typer import Argument, Typer
+from typer import Argument
 
-from kinself.cli.common import NUMBERS, add
 from kinself.cli.goal_flags import OptionalXyz, Xyz, goal_command
 from kinself.cli.session import AgentSession
 from kinself.errors import KinselfError
@@ -80,6 +79,17 @@ def look_at(session: AgentSession, position: Xyz, **fields: Any) -> None:
     session.goal("look_at", position=position, **fields)
 
 
-def register(app: Typer) -> None:
-    add(app, "Move the arm", learn, go, grip)
-    add(app, "Move the arm", reach, look_at, follow, move_joints, context_settings=NUMBERS)
+@goal_command(goals.Pick)
+def pick(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> None:
+    """Pick an object up. Name the middle of its top."""
+    session.goal("pick", position=position, **fields)
+
+
+@goal_command(goals.Place)
+def place(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> None:
+    """Set the held object down. Name the spot under its middle."""
+    session.goal("place", position=position, **fields)
+
+
+WITH_NUMBERS = reach, look_at, follow, move_joints, pick, place
+COMMANDS = learn, go, grip, *WITH_NUMBERS

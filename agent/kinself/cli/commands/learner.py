@@ -7,11 +7,11 @@ import time
 
 from typer import Typer
 
-from kinself.cli.learner_flags import Options, learner_options
+from kinself.cli.flags import Options, learner_options
 from kinself.cli.session import AgentSession, Fields, agent_command
 
-learner = Typer(no_args_is_help=True, help="List, swap and reload learners while the arm works.")
-body = Typer(no_args_is_help=True, help="List the bodies that the arm has had, or start afresh.")
+learner = Typer(name="learner", help="List, swap and reload learners while the arm works.")
+body = Typer(name="body", help="List the bodies that the arm has had, or start afresh.")
 
 
 def _learners(answer: Fields) -> str:
@@ -77,8 +77,3 @@ def list_bodies(session: AgentSession) -> None:
 def reset(session: AgentSession) -> None:
     """Start from no model, as after a rebuild. The old samples stay in the store, unused."""
     session.request("body/reset", _bodies)
-
-
-def register(app: Typer) -> None:
-    app.add_typer(learner, name="learner", rich_help_panel="Ask the agent")
-    app.add_typer(body, name="body", rich_help_panel="Ask the agent")

@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option
 
-from kinself import settings
-from kinself.cli.common import Config, Json, RobotName, StateDir, add, need_extra
-from kinself.cli.learner_flags import Options, Plugins, learner_options, plugin_folder
-from kinself.cli.log_flags import JointFlags, LogFlags, MarkerSize, Resolution, with_log_flags
+from kinself.cli.common import need_extra
+from kinself.cli.flags import (
+    Json,
+    Options,
+    Plugins,
+    learner_options,
+    plugin_folder,
+)
+from kinself.cli.log_flags import (
+    JointFlags,
+    LogFlags,
+    MarkerSize,
+    Resolution,
+    with_joint_flags,
+    with_log_flags,
+)
 from kinself.errors import KinselfError
-from kinself.files import write_text
 
 ModelFile = Annotated[Path, Argument(help="A file from `kinself fit`.")]
 
@@ -117,7 +127,7 @@ def fit(
         draw_fit(result, plot)
 
 
-@with_log_flags
+@with_joint_flags
 def predict(
     flags: JointFlags,
     model: ModelFile,
@@ -147,29 +157,3 @@ def export(model: ModelFile, plugins: Plugins = None) -> None:
     text, _, verdict = urdf.export(learner, learned.joints)
     sys.stdout.buffer.write(text.encode())
     print(verdict, file=sys.stderr)
-
-
-def samples(
-    out: Annotated[Path | None, Option(help="The file to write.", show_default="printed")] = None,
-    state_dir: StateDir = None,
-    robot: RobotName = None,
-    config: Config = None,
-) -> None:
-    """Write the stored samples as a log. The agent may be running."""
-    from kinself.description.joints import JointLayout
-    from kinself.offline.log_writer import format_log
-    from kinself.store.store import Store
-
-    folder = settings.load(config, state_dir=state_dir, robot=robot).folder
-    with contextlib.closing(Store(folder, write=False)) as store:
-        if not (info := store.arm()):
-            raise KinselfError(f"The store in {folder} has no samples yet. Run `kinself learn`.")
-        text = format_log(store.samples(JointLayout(info)))
-    if out:
-        write_text(out, text)
-    else:
-        sys.stdout.write(text)
-
-
-def register(app: Typer) -> None:
-    add(app, "Work with files", fit, predict, export, samples)

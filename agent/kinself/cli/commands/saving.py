@@ -7,11 +7,10 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option
 
 from kinself import settings
-from kinself.cli.common import add
-from kinself.cli.learner_flags import Plugins, plugin_folder
+from kinself.cli.flags import Plugins, plugin_folder
 from kinself.cli.session import AgentSession, Fields, agent_command
 from kinself.client import Client
 from kinself.errors import KinselfError
@@ -105,7 +104,3 @@ def calibrate_urdf(
     print(f"Wrote {out}. {verdict}")
     if "<mesh" in text and out.resolve().parent != urdf.resolve().parent:
         print(f"kinself: warning: its meshes are named as from {urdf.parent}.", file=sys.stderr)
-
-
-def register(app: Typer) -> None:
-    add(app, "Work with files", save, calibrate_urdf)

@@ -11,9 +11,9 @@ from kinself.cli.session import AgentSession, Fields, agent_command, numbers
 
 Corner = tuple[float, float, float]
 
-pose = Typer(no_args_is_help=True, help="Save, list and remove poses.")
-keepout = Typer(no_args_is_help=True, help="Set, list and remove boxes that the arm stays out of.")
-contact = Typer(no_args_is_help=True, help="List and forget the places where the arm was blocked.")
+pose = Typer(name="pose", help="Save, list and remove poses.")
+keepout = Typer(name="keepout", help="Set, list and remove boxes that the arm stays out of.")
+contact = Typer(name="contact", help="List and forget the places where the arm was blocked.")
 
 
 @pose.command("save")
@@ -102,9 +102,3 @@ def list_contacts(session: AgentSession) -> None:
 def clear_contacts(session: AgentSession) -> None:
     """Forget them, as when the obstacle is gone."""
     session.request("contact/clear", lambda _: "Forgotten.")
-
-
-def register(app: Typer) -> None:
-    app.add_typer(pose, name="pose", rich_help_panel="Ask the agent")
-    app.add_typer(keepout, name="keepout", rich_help_panel="Ask the agent")
-    app.add_typer(contact, name="contact", rich_help_panel="Ask the agent")

@@ -2,152 +2,137 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
+import os
+import sys
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option, confirm
 
 from kinself import settings
-from kinself.cli.common import (
+from kinself.cli.common import log_to_stderr, need_extra, run_until_signal
+from kinself.cli.flags import (
+    ADDRESS_FLAGS,
+    FOLDER_FLAGS,
     Broker,
     Config,
     RobotName,
-    StateDir,
-    add,
-    explaining,
-    log_to_stderr,
-    run_until_signal,
+    with_settings,
 )
 from kinself.errors import KinselfError, suggest
+from kinself.settings import Settings
+
+Port = Annotated[str | None, Option(help="The arm's serial port.", show_default="the only one")]
+Preset = Annotated[str | None, Option(help="so100, so101 or koch.")]
+LeRobot = Annotated[Path | None, Option(help="LeRobot's calibration file for this arm.")]
 
 
-def run(
-    tip: Annotated[str | None, Option(help="The marker on the hand, or 'camera'.")] = None,
-    base: Annotated[
-        str | None, Option(help="The marker that is the world, or 'camera'.", show_default="camera")
-    ] = None,
-    broker: Broker = None,
-    robot: RobotName = None,
-    state_dir: StateDir = None,
-    camera: Annotated[
-        str | None, Option(help="Which of several cameras is the tip or the base.")
-    ] = None,
-    settle: Annotated[
-        float | None,
-        Option(help="Seconds from the end of a move to its first frame.", show_default="0.3"),
-    ] = None,
-    speed: Annotated[
-        float | None, Option(help="The share of each joint's top speed.", show_default="0.5")
-    ] = None,
-    learner: Annotated[str | None, Option(help="The learner.", show_default="screw")] = None,
-    plugins: Annotated[
-        Path | None,
-        Option(help="A folder of learners as .py files.", show_default="STATE-DIR/plugins"),
-    ] = None,
-    link_radius: Annotated[
-        float | None, Option(help="Half the thickness of the arm, metres.", show_default="0.02")
-    ] = None,
-    preset: Annotated[
-        str | None, Option(help="A built-in description of the arm, such as so101.")
-    ] = None,
-    table: Annotated[
-        bool | None,
-        Option(
-            "--table/--no-table",
-            help="The arm stands on a table, and the base marker lies on it.",
-            show_default="table",
-        ),
-    ] = None,
-    hand_radius: Annotated[
-        float | None,
-        Option(
-            help="How far the fingers reach from the hand's marker, metres.",
-            show_default="0.085 on a table",
-        ),
-    ] = None,
-    urdf: Annotated[Path | None, Option(help="The maker's model, to start from.")] = None,
-    urdf_tip: Annotated[str | None, Option(help="The URDF's link that carries the tip.")] = None,
-    urdf_shapes: Annotated[
-        bool | None,
-        Option(
-            "--urdf-shapes/--no-urdf-shapes",
-            help="Take the arm's shape from the URDF, which needs its meshes.",
-            show_default="yes",
-        ),
-    ] = None,
-    log_level: Annotated[str | None, Option(help="debug, info, warning or error.")] = None,
-    config: Config = None,
-) -> None:
+@with_settings(
+    ADDRESS_FLAGS | FOLDER_FLAGS,
+    tip="The marker on the hand, or 'camera'.",
+    base="The marker that is the world, or 'camera'.",
+    camera="Which of several cameras is the tip or the base.",
+    settle="Seconds from the end of a move to its first frame.",
+    speed="The share of each joint's top speed.",
+    learner="The learner.",
+    plugins="A folder of learners as .py files.",
+    link_radius="Half the thickness of the arm, metres.",
+    preset="A built-in description of the arm, such as so101.",
+    table="The arm stands on a table, and the base marker lies on it.",
+    hand_radius="How far the fingers reach from the hand's marker, metres.",
+    urdf="The maker's model, to start from.",
+    urdf_tip="The URDF's link that carries the tip.",
+    urdf_shapes="Take the arm's shape from the URDF, which needs its meshes.",
+    log_level="debug, info, warning or error.",
+)
+def run(chosen: Settings) -> None:
     """Run the agent."""
-    chosen = settings.load(**locals())
     from kinself.daemon.agent import serve
 
     log_to_stderr(chosen.log_level, chosen.log_format)
     run_until_signal(partial(serve, chosen))
 
 
-def sim(
-    arm: Annotated[
-        str, Option(help="desk, so101 (on a table with cubes), six, scara, planar, or a TOML file.")
-    ] = "desk",
+def arm(
+    port: Port = None,
+    preset: Preset = None,
+    lerobot: LeRobot = None,
+    release: Annotated[
+        bool, Option("--release", help="Only switch the torque off. The arm drops.")
+    ] = False,
     broker: Broker = None,
     robot: RobotName = None,
-    tip: Annotated[str, Option(help="The id of the marker on the hand.")] = "7",
-    base: Annotated[str, Option(help="The id of the marker that is the world.")] = "0",
-    camera_on: Annotated[str, Option(help="table or hand.")] = "table",
-    marker: Annotated[
-        list[str] | None, Option(help="A further marker, as ID=X,Y,Z in the base marker's frame.")
-    ] = None,
-    link_markers: Annotated[bool, Option("--link-markers", help="A marker on every link.")] = False,
-    obstacle: Annotated[
-        list[str] | None,
-        Option(help="A box that blocks the arm, as NAME=X,Y,Z,X,Y,Z: two corners."),
-    ] = None,
-    noise: Annotated[float, Option(help="Position noise along each axis, metres.")] = 0.001,
-    turn_noise: Annotated[float, Option(help="Orientation noise, radians.")] = 0.01,
-    points_only: Annotated[bool, Option("--points-only", help="Send no orientations.")] = False,
-    delay: Annotated[float, Option(help="Seconds from exposure to publishing.")] = 0.05,
-    fps: Annotated[float, Option(help="Frames a second.")] = 30,
-    hidden: Annotated[float, Option(help="The share of samples with the marker hidden.")] = 0,
-    view_angle: Annotated[
-        float, Option(help="Degrees that the marker may face away and be seen.")
-    ] = 180,
-    encoders: Annotated[bool, Option(help="Report joints in results.")] = True,
-    speedup: Annotated[float, Option(help="Move so many times faster than real time.")] = 1,
-    seed: int = 0,
     config: Config = None,
 ) -> None:
-    """Run a simulated arm and camera."""
-    flags = dict(locals())
-    from kinself.devices.sim.ground_truth import GroundTruthArm
-    from kinself.devices.sim.options import SimOptions
-    from kinself.devices.sim.simulator import Simulator
+    """Run the bridge for an arm of Feetech STS or Dynamixel X servos."""
+    need_extra("servos", "rustypot", "serial")
+    from kinself.devices.servos import scan, service, torque
+    from kinself.devices.servos.options import ServoOptions
 
     chosen = settings.load(config, broker=broker, robot=robot)
-    with explaining(SimOptions):
-        given = {name: flags[name] for name in SimOptions.model_fields if name in flags}
-        boxes = [(corners[:3], corners[3:]) for _, corners in map(_named_numbers, obstacle or [])]
-        objects = dict(map(_named_numbers, marker or []))
-        options = SimOptions(**given, objects=objects, obstacles=boxes)
-    simulator = Simulator(chosen, GroundTruthArm.load(arm), options)
+    lerobot = lerobot and lerobot.expanduser().absolute()
+    options = settings.section(
+        config, "servos", ServoOptions, port=port, preset=preset, lerobot=lerobot
+    )
+    if release:
+        with scan.connect(options) as bus:
+            if sys.stdin.isatty():
+                confirm("The arm will drop. Are you holding it?", abort=True)
+            torque.release(bus)
+        print("The arm has let go.")
+        return
     log_to_stderr(chosen.log_level, chosen.log_format)
-    frames = f"--tip camera --base {base}" if camera_on == "hand" else f"--tip {tip} --base {base}"
-    if arm == "so101" and camera_on == "table":
-        frames += " --preset so101"
-    elif arm != "so101":  # only that one stands on a table
-        frames += " --no-table"
-    print(f"Simulating {arm!r}. Its agent: kinself run {frames}", flush=True)
-    run_until_signal(simulator.run)
+    stop_file = chosen.folder / "arm-stopped"
+    run_until_signal(partial(service.serve, chosen, options, stop_file=stop_file))
 
 
-def _named_numbers(text: str) -> tuple[str, list[float]]:
-    name, _, numbers = text.rpartition("=")
-    try:
-        return name, [float(number) for number in numbers.split(",")]
-    except ValueError:
-        raise KinselfError(f"Cannot read {text!r}. Write it like cup=0.2,0.1,0.") from None
+@with_settings(ADDRESS_FLAGS, discovery_prefix="As set in Home Assistant.")
+def home_assistant(chosen: Settings) -> None:
+    """Show the robot in Home Assistant, by MQTT discovery."""
+    from kinself.integrations.home_assistant.discovery import DiscoveryPublisher
+
+    log_to_stderr(chosen.log_level, chosen.log_format)
+    run_until_signal(DiscoveryPublisher(chosen).run)
+
+
+@with_settings(ADDRESS_FLAGS)
+def mcp(chosen: Settings) -> None:
+    """Let a language model use the arm: an MCP server on standard input and output."""
+    need_extra("mcp", "mcp", "PIL")
+    from kinself.integrations.mcp.server import ArmServer
+
+    async def serve(shutdown: asyncio.Event) -> None:
+        server = ArmServer(chosen)
+        serving = asyncio.create_task(server.serve_stdio())
+        signalled = asyncio.create_task(shutdown.wait())
+        await asyncio.wait([serving, signalled], return_when=asyncio.FIRST_COMPLETED)
+        await server.close()
+        if not serving.done():
+            os._exit(0)  # the SDK reads the input in a thread that nothing can interrupt
+        serving.result()
+
+    run_until_signal(serve)
+
+
+@with_settings(ADDRESS_FLAGS)
+def view(
+    chosen: Settings,
+    port: Annotated[
+        int,
+        Option(min=0, max=65000, help="On this computer only; the next free one if it is taken."),
+    ] = 8080,
+    camera: Annotated[
+        str | None, Option(help="Whose picture to show.", show_default="the first")
+    ] = None,
+) -> None:
+    """Watch and steer the arm in a browser, in 3-D or in the camera's picture."""
+    need_extra("view", "viser")
+    from kinself.integrations.view.page import serve
+
+    run_until_signal(partial(serve, chosen, port, camera=camera))
 
 
 def schema(
@@ -160,8 +145,3 @@ def schema(
     if topic and topic not in known:
         raise KinselfError(f"There is no topic {topic!r}. {suggest(topic, known)}")
     print(json.dumps(known[topic] if topic else known, indent=2))
-
-
-def register(app: Typer) -> None:
-    add(app, "Run", run, sim)
-    add(app, "Work with files", schema)

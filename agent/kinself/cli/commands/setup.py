@@ -11,20 +11,16 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Exit, Option, Typer, secho
+from typer import Exit, Option, secho
 
 from kinself import settings
-from kinself.cli.commands.arm import LeRobot, Port, Preset
-from kinself.cli.common import (
-    FAILED,
+from kinself.cli.commands.services import LeRobot, Port, Preset
+from kinself.cli.common import FAILED, explaining, need_extra, run_until_signal
+from kinself.cli.flags import (
     Broker,
     Config,
     Json,
     RobotName,
-    add,
-    explaining,
-    need_extra,
-    run_until_signal,
 )
 from kinself.errors import KinselfError
 
@@ -133,7 +129,3 @@ def up(
     if not config_writer.names_a_broker(chosen):
         need_extra("servos", "amqtt")
     run_until_signal(Launcher(chosen, config, broker_port, main).serve)
-
-
-def register(app: Typer) -> None:
-    add(app, "Set up a robot", init, doctor, up)

@@ -6,15 +6,30 @@ import asyncio
 import contextlib
 import json
 import time
+from dataclasses import replace
 from typing import Annotated
 
-from typer import Argument, Typer
+from typer import Argument
 
-from kinself.cli.common import add
 from kinself.cli.session import AgentSession, Fields, agent_command, millimetres
-from kinself.client import Client, Refusal
+from kinself.client import Client, NoAnswer, Refusal
 
 _BODIES_SECONDS = 2.0  # a busy learner must not hold up the status
+
+
+@agent_command
+def stop(session: AgentSession) -> None:
+    """Halt the arm, and refuse goals until `resume`."""
+
+    async def work(client: Client) -> Fields:
+        receipt = await client.stop()
+        if not receipt.confirmed:
+            raise NoAnswer(receipt.message)
+        return {"ok": True, "confirmed_by": receipt.confirmed_by, "message": receipt.message}
+
+    replace(session, urgent=True).run(
+        work, lambda fields: f"{fields['message']} To go on: kinself resume"
+    )
 
 
 @agent_command
@@ -87,8 +102,3 @@ def watch(session: AgentSession) -> None:
 
 def _short(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
-
-
-def register(app: Typer) -> None:
-    add(app, "Move the arm", resume)
-    add(app, "Ask the agent", status, watch, cancel)

@@ -8,6 +8,7 @@ import re
 import sys
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
@@ -34,7 +35,7 @@ several times, with the hand tilted and turned as differently as you can each ti
 
 The arm may also be moved from the view or another terminal."""
 
-tool = Typer(no_args_is_help=True, help="Set, find, list and remove points on the hand.")
+tool = Typer(name="tool", help="Set, find, list and remove points on the hand.")
 Name = Annotated[str, Argument(help="The tool's name. `pick` works with fingertips.")]
 
 
@@ -64,7 +65,7 @@ def list_tools(session: AgentSession) -> None:
     """List the tools, in the frame of the hand's marker."""
 
     def say(answer: Fields) -> str:
-        lines = [session.advice(_describe(known)) for known in answer["tools"]]
+        lines = [_describe(known) for known in answer["tools"]]
         return "\n".join(lines) or "There are no tools. Find one: kinself tool touch fingertips"
 
     session.request("tool/list", say)
@@ -91,7 +92,7 @@ def touch(
 ) -> None:
     """Find a tool by touching one spot with it a few times. This guides you."""
     if once:
-        session.request("tool/touch", partial(_progress, session), name=name, position=position)
+        session.request("tool/touch", itemgetter("message"), name=name, position=position)
         return
     found = _guide(replace(session, as_json=False), name, position)
     if found is None:
@@ -119,7 +120,7 @@ def _guide(session: AgentSession, name: str, position: Triple | None) -> Fields 
             _show(refusal.message)
             continue
         touches = answer["touches"]
-        _show(_progress(session, answer))
+        _show(answer["message"])
         if "tool" in answer:
             found = answer
             _show("It is saved. End with q, or touch again.")
@@ -162,10 +163,6 @@ async def _is_revolute(client: Client, joints: list[float], index: int) -> bool:
     return 2 * math.acos(min(cosine, 1.0)) > step / 2
 
 
-def _progress(session: AgentSession, answer: Fields) -> str:
-    return session.advice(answer["message"])
-
-
 def _describe(known: Fields) -> str:
     source = {"preset": "from the preset", "touch": "by touch"}.get(known["source"], "as set")
     text = f"{known['name']}: {numbers(known['position'], decimals=4)}, {source}"
@@ -183,7 +180,3 @@ def _ask(prompt: str) -> str | None:
     print(prompt, end="", file=sys.stderr, flush=True)
     line = sys.stdin.readline()
     return line.strip().lower() if line else None
-
-
-def register(app: Typer) -> None:
-    app.add_typer(tool, name="tool", rich_help_panel="Ask the agent")

@@ -15,7 +15,7 @@ from mcp.server import Server, ServerRequestContext
 from mcp.server.stdio import stdio_server
 
 from kinself.client import Address, Client, NoAnswer
-from kinself.client.advice import accuracy
+from kinself.client.accuracy import accuracy
 from kinself.errors import KinselfError, Refusal, suggest
 from kinself.integrations.mcp import tools
 from kinself.integrations.mcp.arguments import SchemaWithoutTuples

@@ -12,11 +12,11 @@ import structlog
 import viser
 
 from kinself.client import Client, NoAnswer
-from kinself.client.advice import accuracy
+from kinself.client.accuracy import accuracy
 from kinself.errors import KinselfError, Refusal
 from kinself.geometry import Array
 from kinself.integrations.view.actions import Actions
-from kinself.integrations.view.panel import Panel, Panels, advice
+from kinself.integrations.view.panel import Panel, Panels
 from kinself.integrations.view.picture import PictureView
 from kinself.integrations.view.scene import ERROR_COLOURS, ERROR_MILLIMETRES, SceneView
 from kinself.integrations.view.server import HOST, LocalServer
@@ -147,7 +147,7 @@ class Page:
         faults = [f"The {device} is offline." for device, online in devices.items() if not online]
         shown = {
             "summary": f"{activity}\n{state.samples} samples stored · {expected}",
-            "faults": [*faults, advice(state.problem)] if state.problem else faults,
+            "faults": [*faults, state.problem] if state.problem else faults,
             "stopped": state.activity == "stopped",
             "holding": state.holding,
         }
@@ -214,7 +214,7 @@ class Page:
             self._show_plan("The purple line is the planned path.")
         except Refusal as refusal:
             await self._show_path([], None)
-            self._show_plan(advice(refusal.message), bad=True)
+            self._show_plan(refusal.message, bad=True)
 
     def _show_plan(self, text: str, bad: bool = False) -> None:
         self._panels.show("plan", {"text": text, "bad": bad})

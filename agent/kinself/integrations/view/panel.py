@@ -13,7 +13,6 @@ from typing import Any
 from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
-from kinself.client.advice import rephrase
 from kinself.errors import Refusal
 from kinself.protocol import codec
 
@@ -21,17 +20,6 @@ Fields = dict[str, Any]
 
 MAX_EVENTS = 50
 MAX_TEXT = 600
-_CONTROLS = {
-    "or_closest": "“As near as possible”",
-    "height": "“Height”",
-    "kinself learn": "press “Learn for 20 moves”",
-    "kinself resume": "press “Resume”",
-}
-
-
-def advice(message: str) -> str:
-    """The agent's message, naming the page's controls in place of fields and commands."""
-    return rephrase(message[:MAX_TEXT], _CONTROLS)
 
 
 class Panel:
@@ -129,6 +117,6 @@ class Panels:
 
     def note(self, text: str, bad: bool = False) -> None:
         """Adds a line to the list of events."""
-        event = {"time": time.strftime("%H:%M:%S"), "text": advice(text), "bad": bad}
+        event = {"time": time.strftime("%H:%M:%S"), "text": text[:MAX_TEXT], "bad": bad}
         self._events.appendleft(event)
         self.show("events", list(self._events))

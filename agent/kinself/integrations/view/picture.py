@@ -10,7 +10,7 @@ from kinself.client import Client
 from kinself.errors import KinselfError, Refusal
 from kinself.geometry import Array
 from kinself.integrations.view.overlay import Projector
-from kinself.integrations.view.panel import Panel, Panels, advice
+from kinself.integrations.view.panel import Panel, Panels
 from kinself.protocol.camera import KnownCamera
 from kinself.protocol.values import LenientMessage, Number, Pixel
 
@@ -66,7 +66,7 @@ class PictureView:
                 jpeg = await self._client.snapshot((await self._require_camera()).name)
             except KinselfError as error:
                 for panel in self._watching():
-                    panel.show("no_picture", advice(str(error)))
+                    panel.show("no_picture", str(error))
                 await asyncio.sleep(RETRY_SECONDS)
             else:
                 for panel in self._watching():
@@ -96,7 +96,7 @@ class PictureView:
         try:
             preview = await self._preview(click)
         except KinselfError as error:
-            preview = {"text": advice(str(error)), "bad": True}
+            preview = {"text": str(error), "bad": True}
         panel.show("preview", preview | {"click": click.click})
 
     async def _preview(self, click: Click) -> Fields:

@@ -1,33 +1,18 @@
-"""Commands that pick and place objects, and that find them in the camera's picture."""
+"""Commands that get the camera's picture, and find places in it."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option
 
-from kinself.cli.common import NUMBERS, add
-from kinself.cli.goal_flags import OptionalXyz, goal_command
 from kinself.cli.session import AgentSession, Fields, agent_command, numbers
 from kinself.client import Client
 from kinself.errors import KinselfError
 from kinself.files import write_bytes
-from kinself.protocol import goals
 
 Camera = Annotated[str | None, Option(help="Which camera.", show_default="the only one")]
-
-
-@goal_command(goals.Pick)
-def pick(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> None:
-    """Pick an object up. Name the middle of its top."""
-    session.goal("pick", position=position, **fields)
-
-
-@goal_command(goals.Place)
-def place(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> None:
-    """Set the held object down. Name the spot under its middle."""
-    session.goal("place", position=position, **fields)
 
 
 @agent_command
@@ -64,9 +49,3 @@ def snapshot(
         return {"file": str(file)}
 
     session.run(work, lambda _: f"Wrote {file}.")
-
-
-def register(app: Typer) -> None:
-    add(app, "Move the arm", pick, place, context_settings=NUMBERS)
-    add(app, "Ask the agent", snapshot)
-    add(app, "Ask the agent", locate, context_settings=NUMBERS)
