@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+
+import tomlkit
 
 from kinself.devices.camera.options import MIN_REST_FPS, CameraOptions
 from kinself.devices.servos.options import JointOptions, ServoOptions
@@ -60,8 +61,7 @@ class _Line:
 
     def __str__(self) -> str:
         value = str(self.value) if isinstance(self.value, Path) else self.value
-        # JSON's strings and numbers are TOML's too, but for this one character.
-        text = json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+        text = tomlkit.item(value).as_string()
         line = f"{'' if self.active else '# '}{self.name} = {text}"
         return f"{line:<31} # {self.comment}" if self.comment else line
 

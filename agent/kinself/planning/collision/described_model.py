@@ -86,7 +86,7 @@ class DescribedModel(CollisionModel):
         return lowest - self._table, self._sigmas[1]
 
     def skeleton(self, joints: Array) -> Array:
-        poses = self._registration.link_poses(self._description, joints)
+        poses = self._registration.base_from_links(joints)
         capsules = self._description.capsules
         ends = capsules.ends[capsules.links == len(self.arm.names)].reshape(-1, 3)
         furthest = poses[:, -1] @ np.append(ends[norm(ends).argmax()], 1)

@@ -13,9 +13,9 @@ from __future__ import annotations
 from collections import Counter
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from kinself.geometry import Array, Indices, Mask, norm, normalize
-from kinself.learning.numerics import nearest_neighbours
 from kinself.planning.collision.checker import FREE, CollisionChecker
 from kinself.planning.path.roadmap import SAME_NODE, VISITED_NEIGHBOURS, Roadmap, metric
 
@@ -112,12 +112,12 @@ class LazySearch:
         drawn = few[np.arange(draws), outermost] + radii * directions / weights
         drawn = drawn.clip(roadmap.arm.low, roadmap.arm.high)
         drawn = drawn[self._checker.free(drawn)]
-        gaps, nearest = nearest_neighbours(inside * weights, drawn * weights, 1)
-        joined = np.flatnonzero(self._checker.screen(inside[nearest[:, 0]], drawn)[0] == FREE)
-        chosen = joined[np.argsort(-gaps[joined, 0])[:GROWTH_NODES]]
+        gaps, nearest = np.atleast_1d(*KDTree(inside * weights).query(drawn * weights))
+        joined = np.flatnonzero(self._checker.screen(inside[nearest], drawn)[0] == FREE)
+        chosen = joined[np.argsort(-gaps[joined])[:GROWTH_NODES]]
         outside = np.append(roadmap.free & ~part, np.zeros(len(chosen), bool))
         new = roadmap.add(drawn[chosen])
-        back = roadmap.join(np.array([np.flatnonzero(part)[nearest[chosen, 0]], new]))
+        back = roadmap.join(np.array([np.flatnonzero(part)[nearest[chosen]], new]))
         roadmap.was_clear[back] = True
         self._check(roadmap.join(roadmap.nearest(new, outside, weights, GROWTH_LINKS)))
         return True
@@ -189,10 +189,7 @@ class _Graph:
         self._count = len(roadmap.nodes)
 
     def distances(self, sources: Indices) -> Array:
-        """From the nearest of `sources` to each node, by Bellman and Ford's method.
-
-        Importing SciPy for its Dijkstra would cost the worker more time than many queries do.
-        """
+        """From the nearest of `sources` to each node, by Bellman and Ford's method."""
         distances = np.full(self._count, np.inf)
         before = distances.copy()
         distances[sources] = 0

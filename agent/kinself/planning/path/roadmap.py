@@ -12,10 +12,10 @@ What it remembers only guides a search. No path is used without a check of its o
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from kinself.geometry import Array, Indices, Mask, norm
 from kinself.learning import Arm, Samples
-from kinself.learning.numerics import nearest_neighbours
 from kinself.planning.collision.checker import CollisionChecker
 
 NEIGHBOURS = 16
@@ -95,8 +95,11 @@ class Roadmap:
     ) -> Indices:
         """Pairs (2, m) of each node and its nearest neighbours, itself perhaps included."""
         others = np.flatnonzero(among)
-        points = self.nodes[others] * weights
-        rows = nearest_neighbours(points, self.nodes[nodes] * weights, count + 1)[1]
+        if not (len(nodes) and len(others)):
+            return np.empty((2, 0), np.intp)
+        tree = KDTree(self.nodes[others] * weights, balanced_tree=False)  # quicker to build
+        ranks = np.arange(min(count + 1, len(others))) + 1
+        rows = tree.query(self.nodes[nodes] * weights, ranks)[1]
         return np.array([nodes.repeat(rows.shape[1]), others[rows].ravel()])
 
     def join(self, *pairs: Indices) -> Indices:
