@@ -16,8 +16,7 @@ from kinself.errors import KinselfError
 _LONG_KEY = re.compile(r"""(\.[ \t]*[\w"'-]+[ \t]*){50}""")  # tomllib's memory is quadratic in it
 
 
-def read_text(path: Path, limit_mib: int, *, any_code_page: bool = False) -> str:
-    """`any_code_page` is for files in which only ASCII carries meaning."""
+def read_bytes(path: Path, limit_mib: int) -> bytes:
     limit = limit_mib << 20
     try:
         with path.open("rb") as file:
@@ -31,6 +30,12 @@ def read_text(path: Path, limit_mib: int, *, any_code_page: bool = False) -> str
         raise KinselfError(
             f"{path} is larger than the limit of {limit_mib} MiB. Use a smaller one."
         )
+    return data
+
+
+def read_text(path: Path, limit_mib: int, *, any_code_page: bool = False) -> str:
+    """`any_code_page` is for files in which only ASCII carries meaning."""
+    data = read_bytes(path, limit_mib)
     try:
         text = data.decode(json.detect_encoding(data))  # UTF-8, 16 or 32, marked or not
     except UnicodeDecodeError as error:

@@ -4,10 +4,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from kinself import model_file
 from kinself.description.tool import Tool
 from kinself.errors import Refusal
 from kinself.learning import Samples
-from kinself.offline import model_file
 from kinself.protocol.values import MAX_PAYLOAD_BYTES
 from kinself.worker.config import LearnerSpec
 from kinself.worker.model_export import model_text

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from kinself import model_file
 from kinself.description.urdf import read_urdf
 from kinself.geometry import norm
 from kinself.learning import Learner, Prediction
-from kinself.offline import fit, model_file
+from kinself.offline import fit
 from kinself.offline.log_reader import read_log
 from kinself.offline.log_writer import format_log
 from kinself.offline.units import Units
@@ -73,7 +74,7 @@ def test_another_learner_is_kept_for_a_parallel_arm(kinself, log, tmp_path, rng)
     assert "Kept gp" in said
     assert "Warning" not in said
     joints = 0.9 * parallel.configurations(mechanism, 100, rng)
-    predicted = model_file.load(tmp_path / "model").predict(joints).positions
+    predicted = model_file.read(tmp_path / "model").learner.predict(joints).positions
     assert norm(predicted - mechanism(joints)).mean() < 0.0004
 
 

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kinself import model_file
 from kinself.errors import KinselfError
 from kinself.learning import Blueprint
-from kinself.offline import model_file
 from tests.support.synthetic_arm import fitted_screw
 
 
@@ -19,7 +19,7 @@ from tests.support.synthetic_arm import fitted_screw
 def saved(body, tmp_path_factory):
     path, samples = tmp_path_factory.mktemp("model") / "m", body.log(6, np.random.default_rng(0))
     blueprint = Blueprint(body.links[:-1], body.axes, np.eye(4))
-    model_file.save(path, "screw", fitted_screw(body, samples), samples, {}, blueprint)
+    model_file.compose("screw", fitted_screw(body, samples), samples, {}, blueprint).write(path)
     return path.read_text()
 
 
@@ -29,7 +29,7 @@ def load(tmp_path):
         (path := tmp_path / "m").write_text(
             fields if isinstance(fields, str) else json.dumps(fields)
         )
-        return model_file.load(path)
+        return model_file.read(path).learner
 
     return load
 
@@ -63,7 +63,7 @@ def test_a_cut_or_nested_or_huge_file_is_refused(saved, load, tmp_path):
             load(text)
     os.truncate(tmp_path / "m", (model_file.MAX_MIB << 20) + 1)
     with pytest.raises(KinselfError, match="larger than the limit"):
-        model_file.load(tmp_path / "m")
+        model_file.read(tmp_path / "m")
 
 
 JUNK = st.sampled_from([None, True, -1, 0, 1e308, 10**400, "", "x", [], [[]], {}, float("nan")])

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from kinself import model_file
 from kinself.description.presets import load_preset
 from kinself.geometry import so3_exp, transform
 from kinself.learning import Arm, Blueprint, Samples
 from kinself.learning.validation import ValidatedLearner
 from kinself.lerobot.degrees import servo_zeros
-from kinself.offline import model_file
 from kinself_plugins.screw import ScrewLearner
 
 NAMES = "shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wrist_roll"

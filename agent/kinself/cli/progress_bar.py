@@ -6,7 +6,7 @@ import contextlib
 import sys
 from collections.abc import Iterator
 
-from kinself.offline.progress import Progress, silent
+from kinself.offline.fit import Progress, silent
 
 
 @contextlib.contextmanager

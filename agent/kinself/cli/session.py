@@ -20,9 +20,9 @@ from kinself.client.accuracy import accuracy
 from kinself.errors import KinselfError, Refusal
 from kinself.mqtt.stop_sender import CUT_POWER
 from kinself.protocol.agent import GoalStatus
+from kinself.protocol.codec import Fields
 
 INTERRUPTED = 130
-Fields = dict[str, Any]
 T = TypeVar("T")
 
 AGENT_FLAGS = ADDRESS_FLAGS | {"as_json": Json}

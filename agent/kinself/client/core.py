@@ -18,8 +18,8 @@ from kinself.mqtt.threaded_connection import ThreadedConnection
 from kinself.protocol import codec
 from kinself.protocol.agent import GoalStatus, State
 from kinself.protocol.envelope import Request
+from kinself.protocol.goals import Cancel
 from kinself.protocol.requests import VERBS
-from kinself.protocol.requests.goals import Cancel
 from kinself.settings import DEFAULT_BROKER, Address
 
 Message = tuple[str, dict[str, Any]]

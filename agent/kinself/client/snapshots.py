@@ -16,10 +16,8 @@ class Snapshots:
     """It connects when first asked, so a client that wants no pictures receives none."""
 
     def __init__(self, address: Address) -> None:
-        self._address = address
-        self._connection: Connection | None = None
+        self._connection = Connection(address, ["camera/+/snapshot"], self._on_message)
         self._running: asyncio.Task[None] | None = None
-        self._connected = asyncio.Event()
         self._waiting: dict[asyncio.Future[bytes], str] = {}  # each with its answer's topic
 
     async def take(self, camera: str) -> bytes:
@@ -31,8 +29,9 @@ class Snapshots:
         self._waiting[answer] = topic
         try:
             async with asyncio.timeout(ANSWER_SECONDS):
-                connection = await self._connect()
-                connection.send(f"{topic}/get", b"{}")
+                self._running = self._running or asyncio.create_task(self._connection.run())
+                await self._connection.until_connected()
+                self._connection.send(f"{topic}/get", b"{}")
                 jpeg: bytes = await answer
         except TimeoutError:
             raise Refusal(
@@ -57,23 +56,7 @@ class Snapshots:
         if self._running:
             self._running.cancel()
             await asyncio.wait([self._running])
-        self._connection = None
         self._running = None
-
-    async def _connect(self) -> Connection:
-        if self._connection is None:
-            self._connection = Connection(
-                self._address, ["camera/+/snapshot"], self._on_message, changed=self._on_change
-            )
-            self._running = asyncio.create_task(self._connection.run())
-        await self._connected.wait()
-        return self._connection
-
-    def _on_change(self, connected: bool) -> None:
-        if connected:
-            self._connected.set()
-        else:
-            self._connected.clear()
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         for answer, wanted in self._waiting.items():

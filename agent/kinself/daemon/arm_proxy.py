@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kinself.daemon.condition import Condition
+from kinself.condition import Condition
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.description.joints import JointLayout
 from kinself.errors import Refusal

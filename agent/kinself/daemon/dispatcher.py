@@ -8,8 +8,8 @@ from functools import partial
 
 import structlog
 
+from kinself.condition import Condition
 from kinself.daemon.background_tasks import BackgroundTasks
-from kinself.daemon.condition import Condition
 from kinself.daemon.goal_executor import GoalExecutor
 from kinself.daemon.requests import Handler
 from kinself.daemon.stop_controller import StopController

@@ -12,8 +12,8 @@ from functools import partial
 
 import structlog
 
+from kinself.condition import Condition
 from kinself.daemon.background_tasks import BackgroundTasks
-from kinself.daemon.condition import Condition
 from kinself.daemon.goal_history import GoalHistory, PastGoal, digest
 from kinself.daemon.robot import LiveRobot
 from kinself.daemon.safety_gate import SafetyGate, stopped

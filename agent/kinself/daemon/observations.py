@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 
 import numpy as np
 
-from kinself.daemon.condition import Condition
+from kinself.condition import Condition
 from kinself.daemon.frame_history import FrameHistory, is_recent
 from kinself.daemon.locator import Locator, camera_offline
 from kinself.daemon.status_publisher import StatusPublisher

@@ -16,7 +16,7 @@ from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.planning.results import Workspace
 from kinself.protocol import goals
-from kinself.protocol.requests.keepouts import SetBox
+from kinself.protocol.requests.places import SetBox
 from kinself.protocol.requests.tools import SetTool, TouchTool
 from kinself.protocol.values import FARTHEST_METRES
 

@@ -21,7 +21,7 @@ from kinself.devices.servos.vendors import FEETECH, MIDDLE, TURN, shortest
 from kinself.errors import KinselfError
 from kinself.geometry import Array
 from kinself.learning import Arm
-from kinself.offline.model_file import ServoZero
+from kinself.model_file import ServoZero
 
 TICKS_PER_DEGREE = (TURN - 1) / 360
 RANGE_SLACK = 80  # ticks by which a limit that was shown by hand may exceed LeRobot's range

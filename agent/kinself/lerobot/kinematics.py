@@ -18,7 +18,7 @@ from kinself.geometry import Array, invert, norm, rotation_error, transform
 from kinself.learning import Blueprint
 from kinself.lerobot.chain_fit import distance, fit_chain
 from kinself.lerobot.degrees import DegreeMapping
-from kinself.offline.model_file import read
+from kinself.model_file import read
 from kinself.planning.ik import IkSolver
 from kinself.planning.tasks import PoseTask
 from kinself.protocol.values import FARTHEST_METRES

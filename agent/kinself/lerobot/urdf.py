@@ -13,7 +13,7 @@ from kinself.files import read_text
 from kinself.geometry import invert
 from kinself.lerobot.chain_fit import fit_chain
 from kinself.lerobot.degrees import DegreeMapping
-from kinself.offline.model_file import SavedModel
+from kinself.model_file import SavedModel
 
 
 def calibrated_urdf(

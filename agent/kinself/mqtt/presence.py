@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import asyncio
 import contextlib
 import uuid
 from collections.abc import Callable
 
+from kinself.condition import Condition
 from kinself.errors import Refusal
 from kinself.mqtt.connection import Connection
 from kinself.protocol import codec
@@ -27,7 +27,7 @@ class AgentProbe:
         self._request_id = ""
         self._online = False
         self._answered = False
-        self._decided = asyncio.Event()
+        self._changed = Condition()
 
     async def answers(self) -> bool:
         """Waits for the broker first, however long that takes. One call at a time."""
@@ -37,11 +37,10 @@ class AgentProbe:
         async with self._connection.running():
             await self._connection.drain()
             if self._online:
-                self._decided.clear()
                 self._connection.send(f"request/{_VERB}", Request(id=self._request_id))
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(ANSWER_SECONDS):
-                        await self._decided.wait()
+                await self._changed.until(
+                    lambda: self._answered or not self._online, ANSWER_SECONDS
+                )
         return self._answered
 
     def _on_message(self, topic: str, payload: bytes, _retained: bool) -> None:
@@ -50,5 +49,4 @@ class AgentProbe:
                 self._online = codec.decode(Status, payload).online
             elif codec.decode(Response, payload).id == self._request_id:
                 self._answered = True
-        if self._answered or not self._online:
-            self._decided.set()
+        self._changed.notify()

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import asyncio
-import contextlib
 import uuid
-from collections.abc import Callable
 from dataclasses import dataclass
 
+from kinself.condition import Condition
 from kinself.errors import Refusal
 from kinself.mqtt.connection import Connection
 from kinself.protocol import codec
@@ -73,7 +71,7 @@ class _Confirmations:
         self._moving: bool | None = None
         self.delivered = False
         self.refusal: str | None = None
-        self.changed = asyncio.Event()
+        self.changed = Condition()
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         try:
@@ -91,11 +89,11 @@ class _Confirmations:
                 self._bridge |= bool(fields.get("stopped"))
             elif topic == "arm/state":
                 self._moving = bool(fields.get("moving"))
-        self.changed.set()
+        self.changed.notify()
 
     def refused(self, why: str) -> None:
         self.refusal = why
-        self.changed.set()
+        self.changed.notify()
 
     def all_answered(self) -> bool:
         """Whether nobody who is online has more to say."""
@@ -112,14 +110,6 @@ class _Confirmations:
     @property
     def receipt(self) -> StopReceipt:
         return StopReceipt(self._agent, self._bridge, self._moving)
-
-    async def until(self, predicate: Callable[[], object], seconds: float) -> bool:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                while not predicate():
-                    self.changed.clear()
-                    await self.changed.wait()
-        return bool(predicate())
 
 
 async def send_stop(address: Address) -> StopReceipt:
@@ -139,7 +129,7 @@ async def send_stop(address: Address) -> StopReceipt:
         address, _TOPICS, confirmations.on_message, changed=publish, refused=confirmations.refused
     )
     async with connection.running():
-        await confirmations.until(
+        await confirmations.changed.until(
             lambda: confirmations.delivered or confirmations.refusal, BROKER_SECONDS
         )
         if not confirmations.delivered:
@@ -148,7 +138,7 @@ async def send_stop(address: Address) -> StopReceipt:
                     "not_admitted", f"{confirmations.refusal} No stop was sent. {CUT_POWER}"
                 )
             return StopReceipt(undelivered=_why_undelivered(connection, address))
-        await confirmations.until(confirmations.all_answered, CONFIRM_SECONDS)
+        await confirmations.changed.until(confirmations.all_answered, CONFIRM_SECONDS)
         if not confirmations.agent_is_stopped:
             connection.send("stop", Stop(id=stop.id, until_saved=True), retain=True, held=True)
             await connection.flush()

@@ -14,8 +14,7 @@ from kinself.learning.cross_validation import CHAIN_LEARNER, MakeLearner
 from kinself.offline import fit
 from kinself.offline.causes import COUPLED, Cause, CauseSearch
 from kinself.offline.dataset import Dataset
-from kinself.offline.fit import FitResult
-from kinself.offline.progress import Progress, silent
+from kinself.offline.fit import FitResult, Progress, silent
 
 if TYPE_CHECKING:
     from kinself.description.urdf import UrdfChain
@@ -88,7 +87,7 @@ def analyse(
 def _findings(result: FitResult, cause: Cause | None, impossible: str | None) -> list[Finding]:
     if impossible and not cause:
         tried = "No other order, coupling or unit of the joints fits."
-        return [Finding("impossible_terms", f"{impossible} {tried} {_advice(impossible)}")]
+        return [Finding("impossible_terms", f"{impossible} {tried} {_advice(result)}")]
     if not cause:
         return []
     if cause.kind == COUPLED:
@@ -99,18 +98,22 @@ def _findings(result: FitResult, cause: Cause | None, impossible: str | None) ->
     return [Finding("impossible_terms", impossible), named] if impossible else [named]
 
 
-def _advice(impossible: str) -> str:
+def _advice(result: FitResult) -> str:
     """For terms that no other reading of the log does away with."""
-    if "gear ratio" in impossible:
+    if _odd_ratios(result):
         return "Check each joint's unit and gearing. LeRobot's -100 to 100 needs --lerobot."
     return "It may be no serial chain: then the model holds only within the range of the log."
+
+
+def _odd_ratios(result: FitResult) -> dict[str, float]:
+    ratios = result.learner.describe().get("flaws", {}).get("ratio", {}).get("joints", {})
+    return {joint: ratio for joint, ratio in ratios.items() if abs(ratio - 1) > IMPOSSIBLE_RATIO}
 
 
 def _impossible_terms(result: FitResult) -> str | None:
     """A sentence on fitted terms that are far too large to be an arm's imperfections."""
     joint_errors: dict[str, Any] = result.learner.describe().get("flaws", {})
-    ratios = joint_errors.get("ratio", {}).get("joints", {})
-    odd = [f"{r:z.2f} for {joint}" for joint, r in ratios.items() if abs(r - 1) > IMPOSSIBLE_RATIO]
+    odd = [f"{ratio:z.2f} for {joint}" for joint, ratio in _odd_ratios(result).items()]
     terms = [f"a gear ratio of {', '.join(odd)}"] if odd else []
     terms += [
         f"a {kind} term worth {1000 * error['effect']:.0f} mm"

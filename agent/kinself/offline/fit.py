@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,6 @@ from kinself.learning.cross_validation import Fold, MakeLearner, train
 from kinself.learning.validation import ValidatedLearner
 from kinself.offline.columns import joint_names
 from kinself.offline.dataset import Dataset
-from kinself.offline.progress import Progress, silent
 
 if TYPE_CHECKING:
     from kinself.description.urdf import UrdfChain
@@ -26,6 +25,11 @@ ENOUGH_TESTED = 100  # rows, after which further folds are left out
 STILL = 2e-3  # radians or metres: a joint with less travel than this never moved
 POOR_FIT = 0.15  # of the positions' spread
 MAX_DISTRUSTED = 0.35  # of the rows: more are no outliers, but a part that the model fails on
+Progress = Callable[[str, float], None]  # the stage that begins, and about what share is done
+
+
+def silent(stage: str, done: float) -> None:
+    """The `Progress` that shows nothing."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from kinself.protocol.goals import GOALS, Goal
 from kinself.protocol.requests import VERBS
 from kinself.protocol.values import MAX_PAYLOAD_BYTES, Id
 
+Fields = dict[str, Any]  # of a message, as JSON has them
 M = TypeVar("M", bound=BaseModel)
 _ID: TypeAdapter[str] = TypeAdapter(Id)
 _MAX_FIELDS = 64
@@ -44,7 +45,7 @@ def _nulls(model: type[BaseModel]) -> dict[str, None]:
     return {name: None for name, field in fields if field.is_required() or name == "id"}
 
 
-def read_object(payload: bytes) -> dict[str, Any]:
+def read_object(payload: bytes) -> Fields:
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise Refusal("invalid", f"The payload has {len(payload):,} bytes. Send at most 1 MiB.")
     try:
@@ -63,14 +64,14 @@ def read_object(payload: bytes) -> dict[str, Any]:
     return value
 
 
-def read_id(fields: dict[str, Any]) -> str | None:
+def read_id(fields: Fields) -> str | None:
     try:
         return _ID.validate_python(fields.get("id"))
     except ValidationError:
         return None
 
 
-def validate(model: type[M], fields: dict[str, Any]) -> M:
+def validate(model: type[M], fields: Fields) -> M:
     try:
         return model.model_validate(fields)
     except ValidationError as error:
@@ -89,7 +90,7 @@ def decode_or_default(model: type[M], payload: bytes) -> M:
         return model()
 
 
-def validate_goal(fields: dict[str, Any]) -> Goal:
+def validate_goal(fields: Fields) -> Goal:
     kind = fields.get("kind")
     if not isinstance(kind, str):
         raise Refusal("invalid", f'A goal needs a "kind": one of {", ".join(GOALS)}.')

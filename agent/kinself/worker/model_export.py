@@ -31,7 +31,7 @@ def model_text(
     cameras: list[dict[str, Any]],
 ) -> tuple[str, str | None]:
     """The file's text, and a sentence for each thing that it leaves out."""
-    from kinself.offline import model_file  # not at the worker's start, which goals wait for
+    from kinself import model_file  # not at the worker's start, which goals wait for
 
     if model.state is State.RECOVERING:
         raise Refusal(

@@ -4,12 +4,12 @@ import cv2
 import numpy as np
 import pytest
 
+from kinself.cli.commands.camera import name_calibration
 from kinself.devices.camera.calibration import CalibrationViews
 from kinself.devices.camera.calibration_capture import from_frames, from_photos
 from kinself.devices.camera.charuco import BoardView
 from kinself.devices.camera.intrinsics_file import read_lens, write_lens
 from kinself.devices.camera.options import CameraOptions
-from kinself.devices.camera.settings_update import name_calibration
 from kinself.devices.camera.source import Frame
 from kinself.errors import KinselfError
 from kinself.geometry import so3_exp

@@ -14,6 +14,7 @@ from kinself import settings
 from kinself.cli.common import explaining, log_to_stderr, need_extra, run_until_signal
 from kinself.cli.flags import Broker, Config, RobotName
 from kinself.errors import KinselfError
+from kinself.files import read_text, write_text
 
 if TYPE_CHECKING:
     from kinself.devices.camera.options import CameraOptions
@@ -159,7 +160,6 @@ def calibrate(
     from kinself.devices.camera import calibration_capture
     from kinself.devices.camera.images import quieten_opencv
     from kinself.devices.camera.intrinsics_file import write_lens
-    from kinself.devices.camera.settings_update import name_calibration
     from kinself.devices.camera.source import Source
 
     unnamed = None if out or options.calibration else settings.file_named(config)
@@ -196,3 +196,17 @@ def _options(
     with explaining(CameraOptions):
         given = {name: value for name, value in flags.items() if value is not None}
         return CameraOptions.model_validate(saved.model_dump() | given)
+
+
+def name_calibration(config: Path, calibration: Path) -> bool:
+    """Changes only that one setting. False if the file cannot be written."""
+    import tomlkit
+
+    try:
+        document = tomlkit.parse(read_text(config, limit_mib=1))
+        webcam = document.setdefault("webcam", tomlkit.table())
+        webcam["calibration"] = os.path.relpath(calibration, config.parent)
+        write_text(config, document.as_string())
+    except (KinselfError, ValueError):
+        return False
+    return True

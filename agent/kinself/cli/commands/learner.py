@@ -8,7 +8,8 @@ import time
 from typer import Typer
 
 from kinself.cli.flags import Options, learner_options
-from kinself.cli.session import AgentSession, Fields, agent_command
+from kinself.cli.session import AgentSession, agent_command
+from kinself.protocol.codec import Fields
 
 learner = Typer(name="learner", help="List, swap and reload learners while the arm works.")
 body = Typer(name="body", help="List the bodies that the arm has had, or start afresh.")

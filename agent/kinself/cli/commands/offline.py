@@ -53,10 +53,11 @@ def fit(
     """Learn an arm from a log, and report how well that went."""
     import numpy as np
 
+    from kinself import model_file
     from kinself.cli.progress_bar import progress_bar
     from kinself.learning import discovery
     from kinself.learning.cross_validation import CHAIN_LEARNER, chain_learner
-    from kinself.offline import model_file, report
+    from kinself.offline import report
     from kinself.offline.analysis import analyse
     from kinself.offline.log_reader import has_corners, read_corner_log, read_log
 
@@ -109,7 +110,8 @@ def fit(
         )
     result = analysis.result
     blueprint = chain.blueprint if chain else None
-    model_file.save(out, analysis.learner, result.learner, result.samples, options, blueprint)
+    file = model_file.compose(analysis.learner, result.learner, result.samples, options, blueprint)
+    file.write(out)
     summary = report.summarise(analysis)
     lines = [report.as_text(summary), f"Wrote {out}."]
     if lens:
@@ -136,13 +138,13 @@ def predict(
     plugins: Plugins = None,
 ) -> None:
     """Print the tip's pose for each row of joint values, as CSV."""
-    from kinself.offline import model_file
+    from kinself import model_file
     from kinself.offline.log_reader import read_joints
     from kinself.offline.log_writer import format_prediction
 
     units = flags.units()
     columns = flags.column_map()
-    learner = model_file.load(model, plugin_folder(plugins), learner_options(option))
+    learner = model_file.read(model, plugin_folder(plugins), learner_options(option)).learner
     arm = learner.arm
     tips = learner.predict(read_joints(joints, arm.slides, units, columns, arm.names))
     sys.stdout.write(format_prediction(tips, units))
@@ -150,10 +152,10 @@ def predict(
 
 def export(model: ModelFile, plugins: Plugins = None) -> None:
     """Print a model's rigid chain as a URDF, and say how much accuracy that leaves out."""
+    from kinself import model_file
     from kinself.description import urdf
-    from kinself.offline import model_file
 
-    learner, learned = model_file.load_with_samples(model, plugin_folder(plugins))
-    text, _, verdict = urdf.export(learner, learned.joints)
+    saved = model_file.read(model, plugin_folder(plugins))
+    text, _, verdict = urdf.export(saved.learner, saved.samples.joints)
     sys.stdout.buffer.write(text.encode())
     print(verdict, file=sys.stderr)

@@ -7,10 +7,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from kinself.cli.session import AgentSession, Fields, agent_command, numbers
+from kinself.cli.session import AgentSession, agent_command, numbers
 from kinself.client import Client
 from kinself.errors import KinselfError
 from kinself.files import write_bytes
+from kinself.protocol.codec import Fields
 
 Camera = Annotated[str | None, Option(help="Which camera.", show_default="the only one")]
 

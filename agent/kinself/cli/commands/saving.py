@@ -11,10 +11,11 @@ from typer import Argument, Option
 
 from kinself import settings
 from kinself.cli.flags import Plugins, plugin_folder
-from kinself.cli.session import AgentSession, Fields, agent_command
+from kinself.cli.session import AgentSession, agent_command
 from kinself.client import Client
 from kinself.errors import KinselfError
 from kinself.files import read_toml, write_text
+from kinself.protocol.codec import Fields
 
 if TYPE_CHECKING:
     from kinself.devices.servos.options import ServoOptions
@@ -33,7 +34,7 @@ def save(
 ) -> None:
     """Save the agent's model, with its tools and lens, as a model file."""
     from kinself.lerobot.degrees import servo_zeros
-    from kinself.offline.model_file import ModelFile
+    from kinself.model_file import ModelFile
 
     options = _servo_options(session.config)
     _require_replaceable(out)
@@ -93,8 +94,8 @@ def calibrate_urdf(
     plugins: Plugins = None,
 ) -> None:
     """Put the learned zeros and geometry into the maker's URDF."""
+    from kinself import model_file
     from kinself.lerobot.urdf import calibrated_urdf
-    from kinself.offline import model_file
 
     if out.resolve() in {path.resolve() for path in (model, urdf, lerobot) if path}:
         raise KinselfError(f"{out} is read by this command, and would be lost. Write another file.")

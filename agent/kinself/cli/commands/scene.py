@@ -7,7 +7,8 @@ from typing import Annotated
 
 from typer import Option, Typer
 
-from kinself.cli.session import AgentSession, Fields, agent_command, numbers
+from kinself.cli.session import AgentSession, agent_command, numbers
+from kinself.protocol.codec import Fields
 
 Corner = tuple[float, float, float]
 

@@ -11,8 +11,9 @@ from typing import Annotated
 
 from typer import Argument
 
-from kinself.cli.session import AgentSession, Fields, agent_command, millimetres
+from kinself.cli.session import AgentSession, agent_command, millimetres
 from kinself.client import Client, NoAnswer, Refusal
+from kinself.protocol.codec import Fields
 
 _BODIES_SECONDS = 2.0  # a busy learner must not hold up the status
 

@@ -15,8 +15,9 @@ from typer import Argument, Exit, Option, Typer
 
 from kinself.cli.common import FAILED, NUMBERS
 from kinself.cli.goal_flags import Orientation, Triple, quaternion
-from kinself.cli.session import AgentSession, Fields, agent_command, millimetres, numbers
+from kinself.cli.session import AgentSession, agent_command, millimetres, numbers
 from kinself.client import Client, Refusal
+from kinself.protocol.codec import Fields
 
 MAX_JOG_MILLIMETRES = 50
 MAX_JOG_DEGREES = 45

@@ -9,7 +9,7 @@ from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.errors import Refusal
 from kinself.protocol.envelope import Request
-from kinself.protocol.requests.bodies import BodyList, KnownBody
+from kinself.protocol.requests.learners import BodyList, KnownBody
 from kinself.store.store import Store
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from kinself.daemon.goal_executor import GoalExecutor
 from kinself.errors import Refusal
-from kinself.protocol.requests.goals import Cancel, Cancelled
+from kinself.protocol.goals import Cancel, Cancelled
 
 
 async def cancel(request: Cancel, executor: GoalExecutor) -> Cancelled:

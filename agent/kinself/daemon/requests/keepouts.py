@@ -11,7 +11,7 @@ from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.errors import Refusal, suggest
 from kinself.goals import plausibility
 from kinself.protocol.envelope import Named, Request, Response
-from kinself.protocol.requests.keepouts import (
+from kinself.protocol.requests.places import (
     BoxList,
     BoxSet,
     ContactList,

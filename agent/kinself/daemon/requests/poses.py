@@ -8,7 +8,7 @@ from kinself.daemon.status_publisher import StatusPublisher
 from kinself.errors import Refusal, suggest
 from kinself.goals.joints import HOME
 from kinself.protocol.envelope import Named, Request, Response
-from kinself.protocol.requests.poses import PoseList, SavedPose
+from kinself.protocol.requests.places import PoseList, SavedPose
 from kinself.store.store import Store
 
 MAX_POSES = 1000

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 from xml.etree.ElementTree import Comment, Element, SubElement, indent, tostring
 
@@ -13,12 +14,46 @@ from defusedxml.minidom import parseString
 
 from kinself.description.urdf.parser import origin_of, parse_xml
 from kinself.errors import KinselfError
-from kinself.geometry import Array, so3_exp
-from kinself.learning import Arm, Blueprint
+from kinself.geometry import Array, norm, so3_exp
+from kinself.kinematics import Chain
+from kinself.learning import Arm, Blueprint, Learner
 
 DECLARATION = '<?xml version="1.0" encoding="utf-8"?>'
 PLACEHOLDERS = "Only geometry is learned. Masses, efforts and velocities are placeholders."
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+MAX_CONFIGURATIONS = 1000
+NEGLIGIBLE = 1e-7  # metres
+
+
+def export(
+    learner: Learner, visited: Array | None = None, tool: Array | None = None
+) -> tuple[str, float, str]:
+    """The URDF, how far its tip lies from the whole model's (RMS), and a sentence that says so.
+
+    They are compared at the `visited` configurations, or else all over the joint range. With
+    `tool`, a pose in the marker's frame, the URDF ends there.
+    """
+    arm = learner.arm
+    blueprint = learner.blueprint()
+    if blueprint is None:
+        raise KinselfError("This learner has no rigid chain to export. Use the learner screw.")
+    joints = (
+        arm.spread(MAX_CONFIGURATIONS, np.random.default_rng(0)) if visited is None else visited
+    )
+    joints = joints[:: 1 + len(joints) // MAX_CONFIGURATIONS]
+    tips = Chain(blueprint, arm.slides).tip_poses(joints)
+    errors = norm(learner.predict(joints).positions - tips[:, :3, 3])
+    rms = float(np.sqrt(np.mean(errors**2)))
+    summary = "The model is a rigid chain, so the URDF holds all of it."
+    if rms > NEGLIGIBLE:
+        summary = (
+            f"The terms that a URDF cannot hold, such as sag or gear ratios, would have added "
+            f"{rms * 1000:.3g} mm of accuracy (RMS; at most {errors.max() * 1000:.3g} mm)."
+        )
+    if tool is not None:
+        blueprint = replace(blueprint, tip=blueprint.tip @ tool)
+    frames = "Learned by kinself. The link 'base' is the frame in which the tip was measured."
+    return write_urdf(arm, blueprint, [frames, summary]), rms, summary
 
 
 def write_urdf(arm: Arm, blueprint: Blueprint, notes: Iterable[str] = ()) -> str:

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kinself.errors import KinselfError
-from kinself.files import write_bytes
+from kinself.files import read_bytes, write_bytes
 
 Image = NDArray[np.uint8]  # grey, or blue, green and red
 Quad = list[complex]  # a marker's four corners as x + iy, clockwise from its top left
 SUFFIXES = ".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm"
-MAX_BYTES = 100 << 20
+MAX_MIB = 100
 MAX_PIXELS = 64_000_000
 JPEG_QUALITY = 85
 
@@ -40,30 +40,19 @@ def interpolate(image: NDArray[Any], points: NDArray[np.complex128]) -> NDArray[
 
 def read_image(path: Path) -> Image:
     """As the sensor saw it: a calibration does not turn with a phone's "this side up" note."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise KinselfError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if len(data) > MAX_BYTES:
-        raise KinselfError(f"{path} is larger than the limit of 100 MiB. Use a smaller picture.")
-    try:
-        flags = cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION
-        image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
-    except cv2.error:
-        image = None
+    image = decode_image(read_bytes(path, MAX_MIB), colour=True)
     if image is None:
         raise KinselfError(f"{path} is not a picture that can be read. Save it as PNG or JPEG.")
     if image.shape[0] * image.shape[1] > MAX_PIXELS:
         raise KinselfError(f"{path} has over 64 million pixels. Use a smaller picture.")
-    return np.asarray(image)
+    return image
 
 
-def decode_jpeg(jpeg: bytes, *, colour: bool) -> Image | None:
+def decode_image(data: bytes, *, colour: bool) -> Image | None:
     """None if it is damaged. Grey takes half the time of colour."""
     flags = (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE) | cv2.IMREAD_IGNORE_ORIENTATION
     try:
-        image = cv2.imdecode(np.frombuffer(jpeg, np.uint8), flags)
+        image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
     except cv2.error:
         return None
     return None if image is None else np.asarray(image, np.uint8)

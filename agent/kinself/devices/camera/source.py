@@ -20,7 +20,7 @@ import numpy as np
 import structlog
 
 from kinself.devices.camera.discovery import find_cameras, is_raspberry_pi_camera, stable_path
-from kinself.devices.camera.images import Image, decode_jpeg, quieten_opencv
+from kinself.devices.camera.images import Image, decode_image, quieten_opencv
 from kinself.devices.camera.options import (
     DEFAULT_RESOLUTION,
     RPICAM,
@@ -51,7 +51,7 @@ class Frame:
     jpeg: bytes | None = None
 
     def in_colour(self) -> Image:
-        colour = decode_jpeg(self.jpeg, colour=True) if self.jpeg else None
+        colour = decode_image(self.jpeg, colour=True) if self.jpeg else None
         return self.image if colour is None else colour
 
 
@@ -261,7 +261,7 @@ def _retrieve(capture: Capture, exposed: float, *, raw: bool) -> Frame | None:
     if not raw:
         return Frame(np.asarray(data, np.uint8), exposed)
     jpeg = data.tobytes()
-    image = decode_jpeg(jpeg, colour=False)
+    image = decode_image(jpeg, colour=False)
     return None if image is None else Frame(image, exposed, jpeg)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import mujoco
 import numpy as np
@@ -11,9 +12,9 @@ from pydantic import ValidationError
 
 from kinself.devices.camera.options import CameraOptions
 from kinself.devices.mujoco import actuators, scene_objects
-from kinself.devices.mujoco.loader import read_spec
 from kinself.devices.mujoco.options import MujocoOptions
 from kinself.errors import KinselfError, suggest
+from kinself.files import read_text
 from kinself.geometry import Array, Indices
 from kinself.protocol.codec import explain
 from kinself.protocol.devices import ArmInfo
@@ -22,6 +23,7 @@ GRIPPER_NAME = re.compile("grip|finger|jaw|claw", re.IGNORECASE)
 MAX_VELOCITY = {"revolute": 2.0, "prismatic": 0.25, "gripper": 2.0}
 HINGE = int(mujoco.mjtJoint.mjJNT_HINGE)
 SLIDE = int(mujoco.mjtJoint.mjJNT_SLIDE)
+MESH_SUFFIXES = "", ".stl", ".obj", ".msh"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class World:
 def load_world(options: MujocoOptions) -> World:
     """Loads and completes the model. One that cannot be used raises an error that says why."""
     try:
-        return _prepare(read_spec(options.model), options)
+        return _prepare(_read_spec(options.model), options)
     except ValidationError as error:
         raise KinselfError(f"{options.model} is no usable arm. {explain(error, ArmInfo)}") from None
     except ValueError as error:
@@ -164,3 +166,39 @@ def _exclude_overlaps(
         if (model.body_rootid[list(pair)] == model.body_rootid[hand]).all():
             first, second = (model.body(body).name for body in pair)
             spec.add_exclude(bodyname1=first, bodyname2=second)
+
+
+def _read_spec(path: Path) -> mujoco.MjSpec:
+    """The editable model, in which every body and joint has a name."""
+    text = read_text(path, limit_mib=16)
+    folder = path.absolute().parent
+    if "<include" in text:  # only MuJoCo's own reader knows where to look for those
+        spec = mujoco.MjSpec.from_file(str(path))
+    else:
+        spec = mujoco.MjSpec.from_string(text)
+        spec.modelfiledir = f"{folder}/"
+    spec.compiler.fusestatic = False
+    spec.compiler.discardvisual = False
+    # A URDF often has links without mass.
+    spec.compiler.boundmass = max(spec.compiler.boundmass, 1e-3)
+    spec.compiler.boundinertia = max(spec.compiler.boundinertia, 1e-8)
+    spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+    for kind, parts in (("body", spec.bodies), ("joint", spec.joints)):
+        for number, part in enumerate(parts):
+            part.name = part.name or f"{kind}_{number}"
+    _fix_meshes(spec, folder)
+    return spec
+
+
+def _fix_meshes(spec: mujoco.MjSpec, folder: Path) -> None:
+    """Drops visual meshes that MuJoCo cannot read, and resolves ROS `package://` paths."""
+    for mesh in list(spec.meshes):
+        users = [geom for geom in spec.geoms if geom.meshname == mesh.name]
+        only_visual = not any(geom.contype or geom.conaffinity for geom in users)
+        if only_visual and Path(mesh.file).suffix.lower() not in MESH_SUFFIXES:
+            for part in [*users, mesh]:
+                spec.delete(part)
+        elif mesh.file.startswith("package://"):
+            relative_path = mesh.file.removeprefix("package://").partition("/")[2]
+            candidates = [root / relative_path for root in [folder, *folder.parents][:3]]
+            mesh.file = str(next((path for path in candidates if path.is_file()), candidates[0]))

@@ -14,7 +14,7 @@ from kinself.protocol import codec
 from kinself.protocol.agent import Event, Status
 from kinself.protocol.envelope import Request
 from kinself.protocol.requests.learners import LearnerList
-from kinself.protocol.requests.poses import PoseList
+from kinself.protocol.requests.places import PoseList
 from kinself.settings import Settings
 
 log = structlog.get_logger()

@@ -19,6 +19,7 @@ from kinself.client.accuracy import accuracy
 from kinself.errors import KinselfError, Refusal, suggest
 from kinself.integrations.mcp import tools
 from kinself.integrations.mcp.arguments import SchemaWithoutTuples
+from kinself.protocol.codec import Fields
 
 INSTRUCTIONS = """\
 These tools move a real robot arm, perhaps near people. Lengths are metres and angles radians.
@@ -111,7 +112,7 @@ def _describe(name: str) -> types.Tool:
     )
 
 
-def _refusal(error: KinselfError) -> tools.Fields:
+def _refusal(error: KinselfError) -> Fields:
     """An error as a tool's answer: `reason`, `message` and any details."""
     fields = {"reason": "no_answer" if isinstance(error, NoAnswer) else "invalid"}
     if isinstance(error, Refusal):

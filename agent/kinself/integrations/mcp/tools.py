@@ -17,9 +17,9 @@ from kinself.integrations.mcp.picture import annotate
 from kinself.protocol import codec
 from kinself.protocol.agent import GoalStatus
 from kinself.protocol.camera import Marker
+from kinself.protocol.codec import Fields
 from kinself.protocol.values import StrictMessage
 
-Fields = dict[str, Any]
 ProgressCallback = Callable[[float], Awaitable[None]]  # from 0 to 1
 
 GOALS: dict[str, type[StrictMessage]] = {

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-from typing import Any
 
 from pydantic import ValidationError
 
@@ -12,8 +11,7 @@ from kinself.errors import KinselfError
 from kinself.integrations.view.panel import Panel, Panels
 from kinself.integrations.view.picture import Click, PictureView
 from kinself.integrations.view.steering import Aim, Draft, Steering
-
-Fields = dict[str, Any]
+from kinself.protocol.codec import Fields
 
 LEARN_MOVES = 20
 RELOAD_SECONDS = 3.0  # that goals go on without an open page

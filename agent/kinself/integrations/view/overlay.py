@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from kinself.geometry import Array, invert, rotation_from_quaternion, transform
 from kinself.perception.intrinsics import CameraIntrinsics
 from kinself.protocol.camera import KnownCamera
-
-Fields = dict[str, Any]
+from kinself.protocol.codec import Fields
 
 LINE_POINTS = 6  # a lens bends straight lines
 CROSS_METRES = 0.008

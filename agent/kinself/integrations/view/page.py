@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import contextlib
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import structlog
@@ -24,12 +23,12 @@ from kinself.integrations.view.steering import Aim, Steering
 from kinself.mqtt.connection import Connection
 from kinself.protocol import codec
 from kinself.protocol.agent import State
+from kinself.protocol.codec import Fields
 from kinself.protocol.devices import ArmCommand, ArmState
 from kinself.settings import Address
 
 log = structlog.get_logger()
 
-Fields = dict[str, Any]
 
 BUSY_REFRESH_SECONDS = 0.2  # while something changes
 IDLE_REFRESH_SECONDS = 1.0

@@ -8,15 +8,14 @@ import json
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any
 
 from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
+from kinself.condition import Condition
 from kinself.errors import Refusal
 from kinself.protocol import codec
-
-Fields = dict[str, Any]
+from kinself.protocol.codec import Fields
 
 MAX_EVENTS = 50
 MAX_TEXT = 600
@@ -29,7 +28,7 @@ class Panel:
         self._connection = connection
         self._loop = asyncio.get_running_loop()
         self._unsent: dict[str, str | bytes] = {}
-        self._has_unsent = asyncio.Event()
+        self._queued = Condition()
         self.wants_picture = False
 
     def show(self, part: str, value: object) -> None:
@@ -40,16 +39,14 @@ class Panel:
 
     def _queue(self, part: str, message: str | bytes) -> None:
         self._unsent[part] = message
-        self._has_unsent.set()
+        self._queued.notify()
 
     async def send_forever(self) -> None:
         """Sends the queued values until the browser disconnects."""
         with contextlib.suppress(ConnectionClosed):
             while True:
-                await self._has_unsent.wait()
-                self._has_unsent.clear()
-                while self._unsent:
-                    await self._connection.send(self._unsent.pop(next(iter(self._unsent))))
+                await self._queued.until(lambda: self._unsent, None)
+                await self._connection.send(self._unsent.pop(next(iter(self._unsent))))
 
 
 class Panels:
@@ -60,8 +57,7 @@ class Panels:
         self._shown: dict[str, object] = {}
         self._events: deque[Fields] = deque(maxlen=MAX_EVENTS)
         self.open: set[Panel] = set()
-        self._some_open = asyncio.Event()
-        self._none_open = asyncio.Event()
+        self.changed = Condition()  # which are open, or want the picture
         self.on_action: Callable[[Panel, Fields], None] = lambda _panel, _action: None
 
     async def serve(self, connection: ServerConnection) -> None:
@@ -83,26 +79,18 @@ class Panels:
 
     def _on_opened(self, panel: Panel) -> None:
         self.open.add(panel)
-        self._some_open.set()
-        self._none_open.clear()
+        self.changed.notify()
         for part, value in self._shown.items():
             panel.show(part, value)
 
     def _on_closed(self, panel: Panel) -> None:
         self.open.discard(panel)
-        if not self.open:
-            self._some_open.clear()
-            self._none_open.set()
+        self.changed.notify()
 
     async def until_closed_for(self, seconds: float) -> None:
-        """Returns when the last panel has closed, and none has opened for so long."""
-        while True:
-            await self._none_open.wait()
-            self._none_open.clear()
-            try:
-                await asyncio.wait_for(self._some_open.wait(), seconds)
-            except TimeoutError:
-                return
+        """Returns when no panel has been open for so long."""
+        while await self.changed.until(lambda: self.open, seconds):
+            await self.changed.until(lambda: not self.open, None)
 
     def show(self, part: str, value: object) -> None:
         """Shows a value on every panel, and on those that open later."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Sequence
-from typing import Any
 
 from kinself.client import Client
 from kinself.errors import KinselfError, Refusal
@@ -12,9 +11,8 @@ from kinself.geometry import Array
 from kinself.integrations.view.overlay import Projector
 from kinself.integrations.view.panel import Panel, Panels
 from kinself.protocol.camera import KnownCamera
+from kinself.protocol.codec import Fields
 from kinself.protocol.values import LenientMessage, Number, Pixel
-
-Fields = dict[str, Any]
 
 PAUSE_SECONDS = 0.2  # between snapshots; the camera has its own limit
 RETRY_SECONDS = 2.0
@@ -38,7 +36,6 @@ class PictureView:
         self._name = camera
         self._camera: KnownCamera | None = None
         self._projector: Projector | None = None
-        self._wanted = asyncio.Event()
 
     async def find_camera(self) -> None:
         """Selects the camera that was named, or else the first that has pictures."""
@@ -54,14 +51,12 @@ class PictureView:
     def want(self, panel: Panel, wanted: bool) -> None:
         """Records whether a panel is showing the picture."""
         panel.wants_picture = wanted
-        self._wanted.set()
+        self._panels.changed.notify()
 
     async def run(self) -> None:
         """Sends each snapshot to the panels that want it, until cancelled."""
         while True:
-            while not self._watching():
-                self._wanted.clear()
-                await self._wanted.wait()
+            await self._panels.changed.until(self._watching, None)
             try:
                 jpeg = await self._client.snapshot((await self._require_camera()).name)
             except KinselfError as error:

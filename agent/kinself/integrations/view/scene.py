@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import trimesh
 import viser
 
 from kinself.geometry import Array, norm, rotation_with_z
+from kinself.protocol.codec import Fields
 from kinself.protocol.values import CAMERA
-
-Fields = dict[str, Any]
 
 PART_COLOURS = {"link": (110, 140, 178), "hand": (62, 82, 118), "held": (235, 150, 40)}
 PATH_COLOUR = 145, 60, 200
@@ -19,8 +19,7 @@ BOX_COLOUR = 230, 70, 60
 UNKNOWN_COLOUR = 160, 160, 160
 ERROR_MILLIMETRES = 1, 5, 25
 ERROR_COLOURS = (35, 110, 220), (245, 190, 40), (200, 30, 30)
-CAPSULE_SIDES = 14
-CAPSULE_RINGS = 4  # of each half sphere
+CAPSULE_FACETS = 10, 14  # from pole to pole, and around
 
 # viser always has a panel of its own. Ours is beside the frame.
 _ONLY_CANVAS = """<style>
@@ -39,33 +38,16 @@ def error_colours(errors: Sequence[float | None]) -> Any:
 
 
 def capsule_mesh(capsules: Sequence[Fields]) -> tuple[Array, Any]:
-    """Vertices (v, 3) and triangles (t, 3): rings about each axis, from pole to pole."""
-    quarter = np.linspace(0, np.pi / 2, CAPSULE_RINGS + 1)
-    latitude = np.concatenate([quarter - np.pi / 2, quarter])[:, None]
-    longitude = np.linspace(0, 2 * np.pi, CAPSULE_SIDES, endpoint=False)
-    sphere = np.stack(
-        np.broadcast_arrays(
-            np.cos(latitude) * np.cos(longitude),
-            np.cos(latitude) * np.sin(longitude),
-            np.sin(latitude),
-        ),
-        axis=-1,
-    ).reshape(-1, 3)
-    at_end = np.arange(len(sphere))[:, None] >= len(sphere) // 2
-    index = np.arange(len(sphere) - CAPSULE_SIDES)
-    next_in_ring = index - index % CAPSULE_SIDES + (index + 1) % CAPSULE_SIDES
-    triangles = np.concatenate(
-        [
-            np.column_stack([index, next_in_ring, next_in_ring + CAPSULE_SIDES]),
-            np.column_stack([index, next_in_ring + CAPSULE_SIDES, index + CAPSULE_SIDES]),
-        ]
-    )
+    """Vertices (v, 3) and triangles (t, 3): a unit capsule, stretched onto each."""
+    unit = trimesh.creation.capsule(height=2, radius=1, count=CAPSULE_FACETS)
+    at_end = unit.vertices[:, 2:] > 0
+    sphere = unit.vertices - np.where(at_end, 1, -1) * [0, 0, 1]
     vertices = []
     for capsule in capsules:
         axis = np.subtract(capsule["end"], capsule["start"])
         rotation = rotation_with_z(axis) if norm(axis) > 1e-9 else np.eye(3)
         vertices.append(capsule["start"] + capsule["radius"] * sphere @ rotation.T + at_end * axis)
-    faces = triangles + len(sphere) * np.arange(len(capsules))[:, None, None]
+    faces = unit.faces + len(sphere) * np.arange(len(capsules))[:, None, None]
     return np.reshape(vertices, (-1, 3)), faces.reshape(-1, 3)
 
 
@@ -80,8 +62,17 @@ class SceneView:
         self._scene.configure_default_lights(cast_shadow=False)
         self._shown: dict[str, object] = {}
         self._nodes: dict[str, list[viser.SceneNodeHandle]] = {}
-        self._path = self._lines("/path", PATH_COLOUR, 0.004)
-        self._samples = self._dots("/samples", 0.006)
+        self._path = self._scene.add_line_segments(
+            "/path", np.zeros((0, 2, 3)), PATH_COLOUR, thickness=0.004
+        )
+        self._samples = self._scene.add_point_cloud(
+            "/samples",
+            np.zeros((0, 3)),
+            UNKNOWN_COLOUR,
+            point_size=0.006,
+            point_shape="circle",
+            precision="float32",
+        )
         self._tip = self._axes("/tip", 0.05)
         self._tip.visible = False
         self._axes("/origin", 0.08)
@@ -112,7 +103,9 @@ class SceneView:
         sample_positions = np.reshape([sample["position"] for sample in scene["samples"]], (-1, 3))
         if self._is_new("samples", scene["samples"]):
             colours = error_colours([sample.get("error") for sample in scene["samples"]])
-            self._set_dots(self._samples, sample_positions, colours)
+            with self._server.atomic():
+                self._samples.points = sample_positions.astype(np.float32)
+                self._samples.colors = colours
         if self._is_new("markers", scene["markers"]):
             self._show_markers(scene["markers"])
         points = np.vstack([outline, sample_positions])
@@ -162,7 +155,7 @@ class SceneView:
 
     def show_path(self, positions: Array) -> None:
         """Draws a line through positions (k, 3)."""
-        self._path.points = _segments(positions)
+        self._path.points = np.stack([positions[:-1], positions[1:]], axis=1).astype(np.float32)
 
     def _fit_view(self, points: Array, on_camera: bool) -> None:
         """Places the viewer's camera so that all points are in view."""
@@ -194,30 +187,6 @@ class SceneView:
 
     def _axes(self, name: str, length: float) -> viser.FrameHandle:
         return self._scene.add_frame(name, axes_length=length, axes_radius=0.002)
-
-    def _lines(
-        self, name: str, colour: tuple[int, int, int], thickness: float
-    ) -> viser.LineSegmentsHandle:
-        return self._scene.add_line_segments(name, np.zeros((0, 2, 3)), colour, thickness=thickness)
-
-    def _dots(self, name: str, size: float) -> viser.PointCloudHandle:
-        return self._scene.add_point_cloud(
-            name,
-            np.zeros((0, 3)),
-            UNKNOWN_COLOUR,
-            point_size=size,
-            point_shape="circle",
-            precision="float32",
-        )
-
-    def _set_dots(self, dots: viser.PointCloudHandle, points: Array, colours: Any) -> None:
-        with self._server.atomic():
-            dots.points = points.astype(np.float32)
-            dots.colors = colours
-
-
-def _segments(points: Array) -> Any:
-    return np.stack([points[:-1], points[1:]], axis=1).astype(np.float32)
 
 
 def _wxyz(pose: Fields) -> tuple[float, float, float, float]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from kinself.protocol import goals
 from kinself.protocol.camera import CameraList, Locate, Located
 from kinself.protocol.envelope import Named, Request, Response
-from kinself.protocol.requests import bodies, goals, keepouts, learners, model, poses, scene, tools
+from kinself.protocol.requests import learners, model, places, scene, tools
 
 VERBS: dict[str, tuple[type[Request], type[Response]]] = {
     "predict": (model.Predict, model.Predicted),
@@ -16,11 +17,11 @@ VERBS: dict[str, tuple[type[Request], type[Response]]] = {
     "resume": (Request, Response),
     "pose/save": (Named, Response),
     "pose/remove": (Named, Response),
-    "pose/list": (Request, poses.PoseList),
-    "keepout/set": (keepouts.SetBox, keepouts.BoxSet),
+    "pose/list": (Request, places.PoseList),
+    "keepout/set": (places.SetBox, places.BoxSet),
     "keepout/remove": (Named, Response),
-    "keepout/list": (Request, keepouts.BoxList),
-    "contact/list": (Request, keepouts.ContactList),
+    "keepout/list": (Request, places.BoxList),
+    "contact/list": (Request, places.ContactList),
     "contact/clear": (Request, Response),
     "locate": (Locate, Located),
     "camera/list": (Request, CameraList),
@@ -32,6 +33,6 @@ VERBS: dict[str, tuple[type[Request], type[Response]]] = {
     "learner/use": (learners.UseLearner, learners.LearnerList),
     "learner/reload": (Request, learners.LearnerList),
     "learner/describe": (Request, learners.Described),
-    "body/list": (Request, bodies.BodyList),
-    "body/reset": (Request, bodies.BodyList),
+    "body/list": (Request, learners.BodyList),
+    "body/reset": (Request, learners.BodyList),
 }

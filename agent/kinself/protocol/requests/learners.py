@@ -1,4 +1,4 @@
-"""Listing, choosing and describing the learner."""
+"""The learner, and the bodies that it has learned."""
 
 from __future__ import annotations
 
@@ -7,6 +7,9 @@ from typing import Any
 from pydantic import ConfigDict, Field, JsonValue
 
 from kinself.protocol.envelope import Named, Response
+from kinself.protocol.values import (
+    LenientMessage,
+)
 
 
 class UseLearner(Named):
@@ -30,3 +33,22 @@ class Described(Response):
 
     learner: str | None = None
     model: dict[str, Any] | None = None
+
+
+class KnownBody(LenientMessage):
+    """The arm as it was between two changes."""
+
+    id: int
+    samples: int
+    parent: int | None = None
+    since: float | None = None
+    cause: str | None = None
+    joint: str | None = None
+    message: str | None = None
+
+
+class BodyList(Response):
+    """The bodies that the arm has had."""
+
+    current: int | None = None
+    bodies: list[KnownBody] | None = None

@@ -155,30 +155,6 @@ def compose(
     )
 
 
-def save(
-    path: Path,
-    name: str,
-    learner: ValidatedLearner,
-    samples: Samples,
-    options: Mapping[str, Any] | None = None,
-    blueprint: Blueprint | None = None,
-) -> None:
-    compose(name, learner, samples, options, blueprint).write(path)
-
-
-def load(
-    path: Path, plugins: Path | None = None, options: Mapping[str, Any] | None = None
-) -> ValidatedLearner:
-    return read(path, plugins, options).learner
-
-
-def load_with_samples(
-    path: Path, plugins: Path | None = None, options: Mapping[str, Any] | None = None
-) -> tuple[ValidatedLearner, Samples]:
-    model = read(path, plugins, options)
-    return model.learner, model.samples
-
-
 def read(
     path: Path, plugins: Path | None = None, options: Mapping[str, Any] | None = None
 ) -> SavedModel:

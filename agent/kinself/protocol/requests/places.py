@@ -1,4 +1,4 @@
-"""Keep-out boxes and remembered contacts."""
+"""Keep-out boxes, remembered contacts and saved poses."""
 
 from __future__ import annotations
 
@@ -60,3 +60,16 @@ class ContactList(Response):
     """The remembered contacts."""
 
     contacts: list[StoredContact] | None = None
+
+
+class SavedPose(LenientMessage):
+    """A configuration with a name."""
+
+    name: str
+    joints: list[float]
+
+
+class PoseList(Response):
+    """The saved poses."""
+
+    poses: list[SavedPose] | None = None
