@@ -165,3 +165,26 @@ def test_an_escape_that_is_no_character_is_refused(tmp_path, escape):
     (path := tmp_path / "lens.yaml").write_text(f'camera_name: "{escape}"')
     with pytest.raises(KinselfError, match="not a camera calibration"):
         read_lens(path)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "features:\n  - { x:167, y:49, lbp:[ 1, 0, 1 ] }",  # as OpenCV writes it
+        "image_points: [" + "1," * 500_000 + "]",
+        "first: &size 3\nsecond: *size",
+    ],
+    ids=["flow", "long", "alias"],
+)
+def test_other_yaml_beside_the_lens_is_passed_over(tmp_path, more):
+    (path := tmp_path / "lens.yaml").write_text(f"K: [900, 0, 640, 0, 900, 360, 0, 0, 1]\n{more}")
+    assert read_lens(path).focal == 900
+
+
+@pytest.mark.parametrize(
+    "text", ["a: *nothing", "a: &a [*a]", "[1]: 2", "[" * 100_000], ids=range(4)
+)
+def test_yaml_that_is_no_tree_of_names_is_refused(tmp_path, text):
+    (path := tmp_path / "lens.yaml").write_text(text)
+    with pytest.raises(KinselfError, match="not a camera calibration"):
+        read_lens(path)

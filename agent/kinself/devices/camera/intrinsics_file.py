@@ -6,7 +6,7 @@ import contextlib
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -90,20 +90,6 @@ def write_lens(
     return earlier
 
 
-class _Loader(yaml.BaseLoader):
-    """Ignores OpenCV's tags and builds only text. PyYAML lets a repeated key hide the first."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        fields: dict[Any, Any] = super().construct_mapping(node, deep)
-        keys = [key.value for key, _ in node.value]
-        if len(fields) < len(keys):
-            repeated = next(
-                key for key, kept in zip(keys, [*fields, None], strict=False) if key != kept
-            )
-            raise ValueError(f"it has {repeated[:40]!r} twice. Keep one")
-        return fields
-
-
 def _fields(path: Path) -> Any:
     """Nested tables and lists, with every value as text."""
     if path.suffix.lower() == ".npz":
@@ -113,10 +99,43 @@ def _fields(path: Path) -> Any:
     if text.startswith("<"):
         return _xml_fields(ElementTree.fromstring(text))
     text = re.sub(r"^%YAML.*$", "", text, flags=re.MULTILINE).expandtabs(4)  # OpenCV's is not YAML
-    try:
-        return list(yaml.load_all(text, Loader=_Loader))
-    except OverflowError:  # PyYAML hands the escape's number to chr()
-        raise ValueError(r"an escape that starts with \U names no character. Remove it") from None
+    text = re.sub(r":(?=[\[{])", ": ", text)  # OpenCV writes {a:[1]}
+    events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+    return list(_yaml_values(events, {}))
+
+
+def _yaml_values(events: Iterator[Any], anchors: dict[str | None, Any]) -> Iterator[Any]:
+    """The values up to the end of a list, a table or the file, without OpenCV's tags.
+
+    PyYAML's own loader takes seconds over a long list, and lets a repeated key hide the first.
+    """
+    for event in events:
+        if isinstance(event, yaml.CollectionEndEvent):
+            return
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in anchors:
+                raise ValueError("it has an alias, *name, without its &name")
+            yield anchors[event.anchor]
+        elif isinstance(event, yaml.NodeEvent):
+            value: Any = (
+                event.value
+                if isinstance(event, yaml.ScalarEvent)
+                else list(_yaml_values(events, anchors))
+            )
+            value = _table(value) if isinstance(event, yaml.MappingStartEvent) else value
+            anchors[event.anchor] = value
+            yield value
+
+
+def _table(keys_and_values: list[Any]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in zip(keys_and_values[::2], keys_and_values[1::2], strict=True):
+        if not isinstance(key, str):
+            raise ValueError("one of its keys is no name")
+        if key in table:
+            raise ValueError(f"it has {key[:40]!r} twice. Keep one")
+        table[key] = value
+    return table
 
 
 def _xml_fields(node: Element) -> Any:
