@@ -12,6 +12,7 @@ from kinself.devices.sim.faults import InjectedFault
 from kinself.geometry import norm
 from kinself.lerobot import RobotKinematics
 from kinself.protocol.camera import Observation
+from kinself.store.store import Store
 from tests.released import test_released as first
 from tests.released.test_released import includes, install, kinself, printed_by, rows_of, table
 
@@ -51,6 +52,17 @@ def test_a_plugin_passes_its_check_and_fits_a_log(tmp_path):
 def test_samples_are_read_from_a_folder_that_no_newer_agent_has_opened(tmp_path):
     folder = shutil.copytree(DATA / "state", tmp_path / "state")
     assert kinself("samples", "--state-dir", folder) == STATE["samples"]
+
+
+def test_the_upgrade_keeps_every_row_and_bars_the_release_that_would_misread_it(tmp_path):
+    folder = shutil.copytree(DATA / "state", tmp_path / "state")
+    file = folder / "kinself.db"
+    queries = [f"SELECT * FROM {name}" for name in ("stops", "named", "facts")]
+    before = [rows_of(file, query) for query in queries]
+    assert rows_of(file, "PRAGMA user_version") == [(1,)]
+    Store(folder).close()
+    assert rows_of(file, "PRAGMA user_version") > [(1,)]
+    assert [rows_of(file, query) for query in queries] == before
 
 
 def test_a_backup_is_restored_whole(tmp_path):

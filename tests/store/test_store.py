@@ -52,6 +52,7 @@ def test_an_older_format_is_upgraded_by_the_agent_and_not_by_a_reader(tmp_path, 
     fill(tmp_path, 10)
     monkeypatch.setattr(database, "MIGRATIONS", [*database.MIGRATIONS, "CREATE TABLE more (a);"])
     monkeypatch.setattr(database, "FORMAT", database.FORMAT + 1)
+    monkeypatch.setattr(database, "OLDEST_READABLE", database.FORMAT)
     with pytest.raises(KinselfError, match="older format"):
         Store(tmp_path, write=False)
     Store(tmp_path).close()

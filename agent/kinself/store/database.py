@@ -38,8 +38,10 @@ MIGRATIONS = [
         kind TEXT NOT NULL, name TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (kind, name)
     );
     """,
+    "",  # no table changes, but a reader of format 1 would miss the facts gripper and base_frame
 ]
 FORMAT = len(MIGRATIONS)
+OLDEST_READABLE = 1  # without an upgrade
 
 
 class StoreLocked(KinselfError):
@@ -94,7 +96,7 @@ def connect(folder: Path, *, write: bool) -> sqlite3.Connection:
             connection.execute("PRAGMA synchronous = FULL")  # a commit survives a power cut
             connection.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
             migrate(connection)
-        elif found < FORMAT:
+        elif found < OLDEST_READABLE:
             raise KinselfError(f"{path} has an older format. Run the agent once to upgrade it.")
     except BaseException:
         connection.close()
