@@ -22,7 +22,7 @@ def sampled(body, count, rng):
 
 def fingertip_error(found, body, rng):
     joints = 0.6 * JointLayout(body.info).arm.spread(30, rng)
-    placed = found.link_poses(SO101, joints)[:, -1] @ SO101.tools["fingertips"]
+    placed = found.base_from_links(joints)[:, -1] @ SO101.tools["fingertips"]
     return norm(placed[:, :3, 3] - [body.fingertips(each)[:3, 3] for each in joints]).mean()
 
 

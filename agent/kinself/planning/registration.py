@@ -9,7 +9,7 @@ import numpy as np
 
 from kinself import kinematics
 from kinself.description.arm import ArmDescription
-from kinself.geometry import Array, cross, transform
+from kinself.geometry import cross, transform
 from kinself.learning import Samples
 
 # Standard deviations before any sample, in metres and radians.
@@ -50,10 +50,6 @@ class Registration(kinematics.RegisteredChain):
         )
         foot = transform(np.array([0, 0, -description.table_height]), np.eye(3))
         return replace(anywhere, base_from_foot=foot)
-
-    def link_poses(self, description: ArmDescription, joints: Array) -> Array:
-        """base_from_link (k, n + 1, 4, 4). Compliance is left out: it is for the fit's sake."""
-        return np.asarray(self.base_from_foot @ description.link_poses(joints + self.zeros))
 
     def prior_after(self, cause: str | None) -> Registration:
         """As a prior for the next body: what that cause may have moved is uncertain again."""

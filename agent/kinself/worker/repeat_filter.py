@@ -8,11 +8,11 @@ and believes the noise to be far smaller than it is.
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from kinself.geometry import Array, Mask
 from kinself.learning import Arm, Learner, Samples
 from kinself.learning.change_detection import SAME_VIEW
-from kinself.learning.numerics import nearest_neighbours
 
 MAX_VISITS = 2  # the second makes up for a misread first one, and shows backlash
 WINDOW = 1000  # learned samples, after which a configuration counts as new again
@@ -58,8 +58,8 @@ class RepeatFilter:
         kept = np.ones(len(points), bool)
         rows = np.arange(first, len(points))
         if len(rows) > 16:  # only those with enough neighbours need a closer look
-            distances = nearest_neighbours(points, points[rows], MAX_VISITS + 1)[0][:, -1]
-            rows = rows[distances <= np.sqrt(points.shape[1])]  # the ball around the unit cube
+            visits = KDTree(points).query_ball_point(points[rows], 1, np.inf, return_length=True)
+            rows = rows[visits > MAX_VISITS]
         for row in rows:
             recent = points[:row][kept[:row]][-WINDOW:]
             kept[row] = (np.abs(recent - points[row]).max(axis=1) <= 1).sum() < MAX_VISITS
