@@ -9,8 +9,7 @@ from structlog.testing import capture_logs
 from kinself.client import Client, NoAnswer
 from kinself.mqtt import connection as connection_module
 from kinself.mqtt.aiomqtt_client import AiomqttClient
-from kinself.mqtt.connection import Connection
-from kinself.mqtt.outbox import MAX_HELD
+from kinself.mqtt.connection import MAX_HELD, Connection
 from kinself.protocol.agent import GoalStatus, Status
 from kinself.settings import Address
 from tests.support.live import free_port, until

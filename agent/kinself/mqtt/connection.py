@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import aiomqtt
@@ -14,7 +15,6 @@ from pydantic import BaseModel
 
 from kinself.errors import KinselfError
 from kinself.mqtt import auth
-from kinself.mqtt.outbox import Outbox, Outgoing
 from kinself.mqtt.session import Session
 from kinself.protocol.codec import encode
 from kinself.settings import Address
@@ -27,6 +27,47 @@ RETRY_SECONDS = 0.1, 2.0  # the first wait and the longest
 REFUSED_SECONDS = 1.0, 30.0  # the same, after a refused password or certificate
 # Published at QoS 0. amqtt would deliver them at a subscription's QoS 1, at twice the cost.
 STREAMS = "arm/state", "camera/+/observation"
+MAX_HELD = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Outgoing:
+    """A message to publish. A `held` one is kept until a broker has confirmed it."""
+
+    topic: str
+    payload: bytes
+    qos: int = 1
+    retain: bool = False
+    held: bool = False
+
+
+class Outbox:
+    """What to publish on the next connection: the held messages, and each topic's retained one."""
+
+    def __init__(self) -> None:
+        self._held: dict[Outgoing, None] = {}  # an ordered set
+        self._retained: dict[str, Outgoing] = {}
+
+    def add(self, message: Outgoing) -> None:
+        """Beyond `MAX_HELD`, the oldest held message is dropped."""
+        if message.held:
+            self._held[message] = None
+            if len(self._held) > MAX_HELD:
+                del self._held[next(iter(self._held))]
+        elif message.retain:
+            self._retained[message.topic] = message
+
+    def confirm(self, message: Outgoing) -> None:
+        """A broker has the message."""
+        self._held.pop(message, None)
+
+    def held(self) -> list[Outgoing]:
+        """The unconfirmed ones, oldest first."""
+        return list(self._held)
+
+    def retained(self, last_topic: str | None) -> list[Outgoing]:
+        """The latest message of each topic, with that of `last_topic` at the end."""
+        return sorted(self._retained.values(), key=lambda message: message.topic == last_topic)
 
 
 class Connection:

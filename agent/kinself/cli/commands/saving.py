@@ -95,7 +95,7 @@ def calibrate_urdf(
 ) -> None:
     """Put the learned zeros and geometry into the maker's URDF."""
     from kinself import model_file
-    from kinself.lerobot.urdf import calibrated_urdf
+    from kinself.lerobot.chain_fit import calibrated_urdf
 
     if out.resolve() in {path.resolve() for path in (model, urdf, lerobot) if path}:
         raise KinselfError(f"{out} is read by this command, and would be lost. Write another file.")

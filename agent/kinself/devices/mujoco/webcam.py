@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 
 from kinself.devices.camera.images import Image
-from kinself.devices.mujoco.gl_backend import cannot_draw
+from kinself.devices.mujoco import cannot_draw
 from kinself.devices.mujoco.options import MujocoOptions
 from kinself.devices.mujoco.world import World
 from kinself.geometry import Array

@@ -48,22 +48,18 @@ def _tool(goal: type[goals.Goal], description: str) -> type[StrictMessage]:
     return create_model(goal.__name__, __base__=StrictMessage, __doc__=description, **fields)
 
 
-Reach = _tool(
-    goals.Reach,
-    "Move the hand to a `position`, or to what a `pixel` shows at `height`. It grasps nothing.",
-)
-Follow = _tool(goals.Follow, "Move the hand along straight lines, through the corners of `path`.")
-Pick = _tool(
-    goals.Pick,
-    "Grasp an object and lift it. Name the middle of its TOP by pixel, position or frame.",
-)
-Place = _tool(
-    goals.Place,
-    "Set the held object down. Name the spot UNDER it by one of pixel, position and frame.\n\n"
-    "A pixel is on the table. To stack, `locate` the lower object's top, and use its position.",
-)
-Go = _tool(goals.Go, 'Move to a saved pose. "home" always exists, and `status` lists the others.')
-Grip = _tool(goals.Grip, "Open or close the gripper where it is. Opening drops whatever it holds.")
+_DESCRIPTIONS = {
+    "reach": "Move the hand to a `position`, or to what a `pixel` shows at `height`. "
+    "It grasps nothing.",
+    "follow": "Move the hand along straight lines, through the corners of `path`.",
+    "pick": "Grasp an object and lift it. Name the middle of its TOP by pixel, position or frame.",
+    "place": "Set the held object down. Name the spot UNDER it by one of pixel, position and "
+    "frame.\n\nA pixel is on the table. To stack, `locate` the lower object's top, and use its "
+    "position.",
+    "go": 'Move to a saved pose. "home" always exists, and `status` lists the others.',
+    "grip": "Open or close the gripper where it is. Opening drops whatever it holds.",
+}
+GOALS = {kind: _tool(goals.GOALS[kind], text) for kind, text in _DESCRIPTIONS.items()}
 
 
 class Stop(StrictMessage):

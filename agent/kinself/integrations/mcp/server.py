@@ -18,7 +18,7 @@ from kinself.client import Address, Client, NoAnswer
 from kinself.client.accuracy import accuracy
 from kinself.errors import KinselfError, Refusal, suggest
 from kinself.integrations.mcp import tools
-from kinself.integrations.mcp.arguments import SchemaWithoutTuples
+from kinself.integrations.mcp.arguments import GOALS, SchemaWithoutTuples
 from kinself.protocol.codec import Fields
 
 INSTRUCTIONS = """\
@@ -107,7 +107,7 @@ def _describe(name: str) -> types.Tool:
         description=inspect.cleandoc(schema.pop("description")),
         input_schema=schema,
         annotations=types.ToolAnnotations(
-            read_only_hint=name in tools.QUERIES, destructive_hint=name in tools.GOALS
+            read_only_hint=name in tools.QUERIES, destructive_hint=name in GOALS
         ),
     )
 

@@ -22,20 +22,12 @@ from kinself.protocol.values import StrictMessage
 
 ProgressCallback = Callable[[float], Awaitable[None]]  # from 0 to 1
 
-GOALS: dict[str, type[StrictMessage]] = {
-    "reach": arguments.Reach,
-    "follow": arguments.Follow,
-    "pick": arguments.Pick,
-    "place": arguments.Place,
-    "go": arguments.Go,
-    "grip": arguments.Grip,
-}
 QUERIES: dict[str, type[StrictMessage]] = {
     "status": arguments.Status,
     "look": arguments.Look,
     "locate": arguments.Locate,
 }
-TOOLS = QUERIES | GOALS | {"stop": arguments.Stop}
+TOOLS = QUERIES | arguments.GOALS | {"stop": arguments.Stop}
 
 
 @dataclass(frozen=True)
