@@ -6,6 +6,7 @@ import pytest
 from kinself.description.tool import Tool
 from kinself.errors import Refusal
 from kinself.geometry import norm, transform
+from kinself.planning.tasks import PoseTask
 
 pytestmark = pytest.mark.slow
 DOWN = {"tool": "fingertips", "direction": [0, 0, -1]}
@@ -30,6 +31,15 @@ async def test_a_hidden_target_is_vouched_for_from_nearby(trained):
     assert outcome.verified is False
     assert norm(tip(trained) - TARGET) < 0.003
     assert 3 <= trained.moves <= 5
+
+
+async def test_a_free_roll_offers_every_way_for_the_marker_to_face(trained):
+    tool = (await trained.status()).tools["fingertips"].marker_from_tool
+    task = PoseTask(TARGET, None, 0.003, 0.05, np.array([0, 0, -1.0]), tool)
+    solver = trained.service.planning.planner.solver
+    equivalents = solver.equivalents(task, solver.solve(task, trained.present)[:1])
+    assert np.ptp(equivalents[:, 4]) > 2.5
+    assert max(norm(trained.body.fingertips(q)[:3, 3] - TARGET) for q in equivalents) < 0.003
 
 
 @pytest.mark.parametrize("joint", range(4))

@@ -31,6 +31,11 @@ BATCH_ROUNDS = (1, 0.15), (3, 0.1), (8, 0.02), (32, 0.01), (96, 0.0)
 BEST_SEEDS = 11
 VARIED_SEEDS = 64
 
+# The self-motion
+SELF_MOTION_STEPS = np.linspace(-3, 3, 25)  # radians or metres along it
+SELF_MOTION_ITERATIONS = 4
+EQUIVALENT = 0.25  # of each tolerance
+
 
 class IkSolver:
     """The solver for one state of one learner: make a new one when the model has changed."""
@@ -88,6 +93,29 @@ class IkSolver:
     def refine(self, task: Task, joints: Array) -> tuple[Array, Array]:
         """The local minimum (k, n) below each start, and its error. A batch has k targets."""
         return self._descent.to_minima(task, joints)
+
+    def equivalents(self, task: Task, joints: Array) -> Array:
+        """Configurations along the self-motion of each of `joints` (k, n) that also meet the task.
+
+        A roll that the task leaves free is seldom exactly free on a real arm, so exact solutions
+        are few. This steps along the last right singular vector v of the task's Jacobian, and then
+        takes Gauss-Newton steps at right angles to it, with J(I - vvᵀ).
+        """
+        jacobians = task.linearise(self._learner.motion(joints))[1]
+        directions = np.linalg.svd(jacobians)[2][:, -1].repeat(len(SELF_MOTION_STEPS), axis=0)
+        steps = np.tile(SELF_MOTION_STEPS, len(joints))[:, None]
+        joints = self._descent.clip(
+            joints.repeat(len(SELF_MOTION_STEPS), axis=0) + steps * directions
+        )
+        across = np.eye(joints.shape[1]) - directions[..., None] * directions[:, None]
+        for _ in range(SELF_MOTION_ITERATIONS):
+            residuals, jacobians = task.linearise(self._learner.motion(joints))
+            step = np.linalg.pinv(jacobians @ across, rtol=1e-6) @ residuals[..., None]
+            joints = self._descent.clip(joints + step[..., 0])
+        markers = self._learner.motion(joints)
+        distances, angles = task.errors(markers.positions, markers.rotations)
+        near = distances <= EQUIVALENT * task.tolerance
+        return np.asarray(joints[near & (angles <= EQUIVALENT * task.angle_tolerance)])
 
     def _proposals(self, task: Task, near: Array) -> tuple[Array, Array]:
         """The learner's own solutions, if it has any, refined and with their errors."""

@@ -90,9 +90,7 @@ class PlanningQueries:
             slack = 2 * min(best.sigma or 0, reachability.MAX_SIGMA)
             reachability.require_in_reach(best, aim, slack)
         reachability.require_confidence(best, aim)
-        if not approach.closest:
-            solutions = self._visible_first(aim, present, solutions)
-        path = self.planner.to_task(present, aim, solutions)
+        path = self.planner.to_task(present, aim, self._visible_first(aim, present, solutions))
         return self._plan(self._compensate_backlash(path), nominal_end=path[-1])
 
     def _steered_plan(self, approach: Approach, present: Array) -> MotionPlan | None:
@@ -117,7 +115,10 @@ class PlanningQueries:
         first = solutions[:1]
         if visibility.probability(first)[0] > LIKELY_SEEN and bare.free(first)[0]:
             return solutions
-        more = np.vstack([solutions, self.planner.solver.solve(task, present, thorough=True)])
+        solver = self.planner.solver
+        equivalents = solver.equivalents(task, np.vstack([present, first]))
+        more = np.vstack([solutions, solver.solve(task, present, thorough=True), equivalents])
+        more = more[np.argsort(norm(more - present))]
         scores = np.minimum(visibility.probability(more), SURELY_SEEN) + bare.free(more)
         return np.asarray(more[np.argsort(-scores, kind="stable")])
 
