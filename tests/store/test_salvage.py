@@ -87,6 +87,13 @@ def test_a_box_garbled_inside_a_sound_page_is_noticed(folder):
         assert store.stopped()
 
 
+@pytest.mark.parametrize("fact", ["gripper", "base_frame"])
+def test_a_fact_with_a_garbled_key_is_damage_and_no_crash_at_the_start(folder, fact):
+    with opened(folder) as store:
+        store.set_fact(fact, {"phXse": "empty", "bXse": "0"})
+    assert integrity.find_damage(folder / FILE) == "some of its entries are garbled"
+
+
 @pytest.mark.parametrize("content", [b"", b"x", b"not a database\n" * 9000])
 def test_a_file_with_nothing_left_in_it_is_kept_too(folder, content):
     (folder / FILE).write_bytes(content)

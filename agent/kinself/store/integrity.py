@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from pydantic import FiniteFloat, TypeAdapter
 
+from kinself.perception.base_frame import BaseFrameState
 from kinself.perception.corners import CameraCalibration
 from kinself.protocol.devices import ArmInfo
 from kinself.store import database
@@ -31,6 +32,8 @@ _SHAPES: dict[str, tuple[Any, set[str]]] = {
     "frames": (dict[str, str | None], {"tip", "base", "camera"}),
     "learner": (dict[str, Any], {"name", "options", "setting"}),
     "cameras": (list[CameraCalibration], set()),
+    "base_frame": (BaseFrameState | None, set()),
+    "gripper": (dict[str, Any], {"phase", "setpoint", "contact", "load"}),
     "reframed": (FiniteFloat, set()),
     "curve": (list[tuple[int, float]], set()),
     "box": (dict[Literal["min", "max"], _Corner], {"min", "max"}),
