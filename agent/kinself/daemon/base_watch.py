@@ -144,7 +144,7 @@ class BaseWatch:
             for view in views:
                 base.add_sample(view, joints)
         placed = {view.camera for view in views if base.confirm(view, joints, hand)}
-        may_guess = sample and not self._scene.current.boxes and bool(hand or not self._trained)
+        may_guess = sample and not self._scene.current.boxes and not (hand or self._trained)
         verdicts = {}
         for view in filter(base.has_shifted, views):
             verdict = base.decide(
@@ -165,7 +165,7 @@ class BaseWatch:
         self._show_doubt()
         if verdicts:
             await self._save()
-        if hand is None and not all(verdict.sure for verdict in verdicts.values()):
+        if not all(verdict.sure for verdict in verdicts.values()):
             await self._worker.rewrite(Store.start_afresh)  # a wrong guess would spoil the model
         return corrected
 

@@ -26,6 +26,7 @@ from kinself.perception.frames import BaseFramePoses, FrameResolver, oriented
 from kinself.perception.sighting import Numbers, Sighting, View
 from kinself.perception.table import level_marker
 from kinself.perception.witnesses import (
+    MAX_SIGHTINGS,
     MAX_SIGMAS,
     POSITION_NOISE,
     ExpectedHand,
@@ -33,11 +34,11 @@ from kinself.perception.witnesses import (
     Verdict,
     Witness,
     distance,
+    is_slide,
 )
 from kinself.protocol.values import CAMERA
 
 MAX_STATIONS = 8
-MAX_INCONCLUSIVE = 5  # sightings of the hand, after which no more can be hoped for
 MAX_HIDDEN_MISS = 0.01  # metres: the most that a bump can go unnoticed, while the base is hidden
 
 
@@ -55,6 +56,7 @@ class Doubt:
     """A shift that is not explained yet, and the hand as seen and as expected since."""
 
     base: Sighting
+    likeliest: Verdict  # by each step of the shift so far
     joints: Array | None = None
     hands: list[Witness] = field(default_factory=list)
 
@@ -148,38 +150,58 @@ class BaseFrame:
     ) -> Verdict | None:
         """Explains a shift of the base marker, or notes a doubt and returns None.
 
-        `marker_known`: another camera has just confirmed the marker's place.
+        `marker_known`: another camera has just confirmed the marker's place. `may_guess`: there
+        is no model to wait for.
         """
         station, seen = self._station(view), self._marker(view)
         assert station and seen
-        doubt = self.doubts.get(view.camera)
-        if doubt is None or doubt.base.has_moved_to(seen, station.scatter.limits()):
-            doubt = self.doubts[view.camera] = Doubt(seen)
         before = self._placed(view, self._origin(view, station))
         after = self._placed(view, self._implied_origin(view, seen))
         if before.camera is None or after.camera is None:
             return None
         poses = {key: compose(invert(after.camera), at) for key, at in after.markers.items()}
-        poses[self._base] = self._solved(view, seen)
-        cases = Hypotheses(
-            before.camera, after.camera, poses[self._base], station.scatter.usual[1:]
-        )
-        unmoved = Verdict("marker") if station.unmoved(view) else None
+        if_marker, if_camera = Verdict("marker", before.camera), Verdict("camera", after.camera)
+        doubt = self._doubt(view, station, seen, if_marker, if_camera)
+        usual = station.scatter.usual[1:]
+        base = self._solved(view, seen)
+        cases = Hypotheses(before.camera, after.camera, doubt.likeliest, base, usual)
+        unmoved = if_marker if station.unmoved(view) else None
         if marker_known:
-            verdict = Verdict("camera" if station.nudges == self.state.nudges else "marker")
-        elif unmoved and cases.marker_is_level():
+            verdict = if_camera if station.nudges == self.state.nudges else if_marker
+        elif unmoved and doubt.likeliest.moved == "marker":
             verdict = unmoved
         elif found := cases.judge(*self._witnesses(station, doubt, poses, joints, hand)) or unmoved:
             verdict = found
-        elif hand is None or len(doubt.hands) >= MAX_INCONCLUSIVE:
-            verdict = Verdict("marker" if cases.marker_is_level() else "camera", sure=False)
+        elif may_guess:
+            verdict = doubt.likeliest._replace(sure=False)
         else:
-            return None
-        if not (verdict.sure or may_guess):
             return None
         self._apply(verdict, view, station, count=not marker_known)
         self.confirm(view, joints)
         return verdict
+
+    def _doubt(
+        self,
+        view: View,
+        station: CameraStation,
+        seen: Sighting,
+        if_marker: Verdict,
+        if_camera: Verdict,
+    ) -> Doubt:
+        """The camera's doubt, with one more step if the marker has shifted again."""
+        last = self.doubts.get(view.camera)
+        if last and not last.base.has_moved_to(seen, station.scatter.limits()):
+            return last
+        before, now = (
+            self._solved(view, each) for each in (last.base if last else station.marker, seen)
+        )
+        slid = is_slide(before, now, station.scatter.usual[1:])
+        likeliest = if_marker if slid else if_camera
+        if last and last.likeliest.moved != likeliest.moved:
+            camera = last.likeliest.camera
+            likeliest = Verdict("both", camera if slid else camera @ before @ invert(now))
+        self.doubts[view.camera] = Doubt(seen, likeliest)
+        return self.doubts[view.camera]
 
     def _witnesses(
         self,
@@ -197,7 +219,7 @@ class BaseFrame:
         at_rest = others.pop(tip, None)
         if hand and tip in poses:
             kept = doubt.hands[: -1 if same_joints(joints, doubt.joints) else None]
-            doubt.hands = [*kept, Witness(poses[tip], hand.poses, hand.sigma)][-MAX_INCONCLUSIVE:]
+            doubt.hands = [*kept, Witness(poses[tip], hand.poses, hand.sigma)][-MAX_SIGHTINGS:]
             doubt.joints = joints
         at_rest = at_rest if same_joints(joints, station.joints) else None
         return at_rest, doubt.hands, list(others.values())
@@ -213,7 +235,9 @@ class BaseFrame:
         station.nudges = state.nudges
         station.restart_average(seen)
         if moved != "marker":
-            station.origin = None if camera is None else self._projected(view, seen, invert(camera))
+            station.origin = (
+                self._projected(view, seen, invert(camera)) if moved == "both" else None
+            )
             station.witnesses = view.with_markers({})
         if moved != "camera":
             self._locate_marker(view, station)
@@ -246,9 +270,8 @@ class BaseFrame:
         camera = self._placed(view.with_markers({}), station.origin).camera
         if camera is None:
             return
-        seen = self._solved(view, station.marker)
-        pose: Array | None = camera @ seen
-        level = Hypotheses(camera, camera, seen, station.scatter.usual[1:]).marker_is_level()
+        pose: Array | None = camera @ self._solved(view, station.marker)
+        level = pose is not None and is_slide(np.eye(4), pose, station.scatter.usual[1:])
         corners = station.marker.corners
         if level and corners is not None and (image := view.image):
             pose = level_marker(

@@ -3,6 +3,9 @@
 Each is a hypothesis about the camera's pose: it is where it was, or where the base marker now says.
 A witness is a marker whose pose in the base frame is known beforehand: one that stands on the
 table, or the hand's, by the kinematic model. The hypothesis that puts it there is the true one.
+
+The shift itself says which is likelier. A nudged marker keeps its height and its normal, and a
+bumped camera seldom does. That decides where the arm has changed too, and so is no witness.
 """
 
 from __future__ import annotations
@@ -13,7 +16,17 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from kinself.geometry import Array, Mask, compose, mean_rotation, norm, rotation_error, transform
+from kinself.geometry import (
+    Array,
+    Mask,
+    compose,
+    invert,
+    mean_rotation,
+    norm,
+    rotation_error,
+    so3_log,
+    transform,
+)
 
 Moved = Literal["marker", "camera", "both"]
 
@@ -25,6 +38,10 @@ CLOSE = 0.015  # metres: a model with a wider tolerance cannot choose between tw
 AXIS_LENGTH = 0.1  # metres: gives orientations their weight in the fit of a camera's pose
 MIN_BASELINE = 0.08  # metres between the witnesses that place a camera
 MIN_FOR_SLIP = 3  # sightings of the hand, which tell a slipped joint from a second move
+MAX_SIGHTINGS = 5  # after which the arm has changed in some other way
+OVERRULES = 0.5  # of the likelier hypothesis's miss: another must miss by less
+LEVEL_NOISE = np.array([0.0015, 0.008])  # metres and radians by which a slide may leave its plane
+LEVEL_SHARE = 0.1  # of the slide and of its turn, the same
 SLIPS = np.arange(-0.5, 0.5, 0.005)  # radians or metres
 
 
@@ -47,11 +64,20 @@ def distance(a: Array, b: Array) -> Array:
     return norm(a[..., :3, 3] - b[..., :3, 3])
 
 
+def is_slide(before: Array, after: Array, usual_change: Array) -> bool:
+    """Whether a marker has stayed in its own plane, between two poses in the camera's frame."""
+    step = invert(before) @ after
+    turn = so3_log(step[:3, :3])
+    within = np.array([norm(step[:2, 3]), abs(turn[2])])
+    beyond = np.array([abs(step[2, 3]), norm(turn[:2])])
+    return bool((beyond < np.maximum(LEVEL_NOISE, 2 * usual_change) + LEVEL_SHARE * within).all())
+
+
 class Verdict(NamedTuple):
     """What has moved. If it is not `sure`, it is only the likeliest explanation."""
 
     moved: Moved
-    camera: Array | None = None  # base_from_camera, if both have
+    camera: Array  # base_from_camera
     sure: bool = True
 
 
@@ -69,6 +95,7 @@ class Hypotheses:
 
     if_marker: Array
     if_camera: Array
+    likeliest: Verdict  # by how the marker has shifted
     base: Array  # camera_from_marker of the base marker, as it is seen now
     usual_change: Array  # of a still marker from sample to sample: metres and radians
 
@@ -82,9 +109,8 @@ class Hypotheses:
     def is_precise(self, witness: Witness) -> bool:
         return MAX_SIGMAS * witness.sigma < CLOSE
 
-    def marker_is_level(self, camera: Array | None = None) -> bool:
-        """Whether it lies on the table, with the camera at this pose or else where it was."""
-        pose = (self.if_marker if camera is None else camera) @ self.base
+    def _is_on_table(self, camera: Array) -> bool:
+        pose = camera @ self.base
         tilt = np.arccos(min(pose[2, 2], 1))
         return bool(abs(pose[2, 3]) < self._tolerance() and tilt < self._tilt_tolerance)
 
@@ -96,17 +122,23 @@ class Hypotheses:
         max_angle = ANGLE_NOISE + 2 * self.usual_change[1] + witness.sigma / AXIS_LENGTH
         return np.asarray((distance(pose, witness.expected) < tolerance) & (angles < max_angle))
 
-    def fitting(self, *witnesses: Witness) -> list[Moved]:
-        """Those under which one index of the expected poses fits all witnesses. Nearest first."""
-        cameras: dict[Moved, Array] = {"marker": self.if_marker, "camera": self.if_camera}
-        misses = {}
-        for name, camera in cameras.items():
-            levers = [float(distance(w.seen, self.base)) * (name == "camera") for w in witnesses]
-            fits = [self._fits(camera, *each) for each in zip(witnesses, levers, strict=True)]
-            if np.all(fits, axis=0).any():
-                seen, expected, _ = witnesses[0]
-                misses[name] = float(distance(compose(camera, seen), expected).min())
-        return sorted(misses, key=misses.__getitem__)
+    def _miss(self, verdict: Verdict, *witnesses: Witness) -> tuple[float, bool]:
+        """The RMS distance at the best index of the expected poses, and whether any fits all."""
+        moved, camera, _ = verdict
+        squares = [distance(compose(camera, w.seen), w.expected) ** 2 for w in witnesses]
+        levers = [float(distance(w.seen, self.base)) * (moved != "marker") for w in witnesses]
+        fits = [self._fits(camera, *each) for each in zip(witnesses, levers, strict=True)]
+        return float(np.sqrt(np.mean(squares, axis=0).min())), bool(np.all(fits, axis=0).any())
+
+    def _choose(self, *witnesses: Witness) -> Verdict | None:
+        """The likeliest hypothesis if it fits, unless another fits much better."""
+        miss, fits = self._miss(self.likeliest, *witnesses)
+        if not fits or self.is_precise(witnesses[0]):
+            for other in Verdict("marker", self.if_marker), Verdict("camera", self.if_camera):
+                other_miss, other_fits = self._miss(other, *witnesses)
+                if other_fits and other_miss < OVERRULES * miss:
+                    return other
+        return self.likeliest if fits else None
 
     def camera_by(self, *witnesses: Witness) -> Array | None:
         """The base_from_camera, if any, that fits them and leaves the base marker on the table.
@@ -125,7 +157,7 @@ class Hypotheses:
         rotation = mean_rotation(expected[:, :, None] * seen[:, None])
         camera = transform(means[1] - rotation @ means[0], rotation)
         fits = all(self.is_precise(each) and self._fits(camera, each) for each in witnesses)
-        return camera if fits and self.marker_is_level(camera) else None
+        return camera if fits and self._is_on_table(camera) else None
 
     def judge(
         self, at_rest: Witness | None, hands: Sequence[Witness], others: Sequence[Witness]
@@ -135,24 +167,25 @@ class Hypotheses:
         `at_rest` is the hand, if no joint has moved. `hands` are its sightings since the shift,
         with the poses of an `ExpectedHand`. `others` stand on the table.
         """
-        if at_rest and self.fitting(at_rest)[:1] == ["camera"]:
-            return Verdict("camera")
         intact = [hand._replace(expected=hand.expected[0]) for hand in hands]
-        fitting = self.fitting(intact[-1]) if hands else []
-        if len(fitting) == 1 or (fitting and self.is_precise(hands[-1])):
-            return Verdict(fitting[0])
+        for hand in filter(None, [at_rest, *intact[-1:]]):
+            if verdict := self._choose(hand):
+                return verdict
         for other in others:
             # Markers on one sheet or mat slide together, which looks like a sliding camera.
             far = distance(compose(self.if_marker, other.seen), other.expected) > CLOSE
-            if "camera" in self.fitting(other) and not (far and self.marker_is_level()):
-                return Verdict("camera")
-        enough = len(hands) >= MIN_FOR_SLIP
-        with_slip = self.fitting(*hands) if enough else []
-        if with_slip == ["marker"]:
-            return Verdict("marker")
+            if (verdict := self._choose(other)) and (verdict is self.likeliest or not far):
+                return verdict
         intact = intact or ([at_rest] if at_rest else [])
-        for group in [[*intact, other] for other in others if intact] + [intact] * enough:
-            if (camera := self.camera_by(*group)) is not None:
-                # A marker that turns about the first joint looks like a slip of that joint.
-                return Verdict("both", camera, sure=not with_slip or len(group) > len(intact))
-        return Verdict("camera") if with_slip == ["camera"] else None
+        for other in others if intact else []:
+            if (camera := self.camera_by(*intact, other)) is not None:
+                return Verdict("both", camera)
+        if len(hands) < MIN_FOR_SLIP:
+            return None
+        if (camera := self.camera_by(*intact)) is not None:
+            # A marker that turns about the first joint looks like a slip of that joint.
+            both = Verdict("both", camera)
+            noise = self.usual_change @ [1, distance(hands[0].seen, self.base)] + LEVEL_NOISE[0]
+            if self._miss(self.likeliest, *hands)[0] > self._miss(both, *intact)[0] + noise:
+                return both
+        return self._choose(*hands) or (self.likeliest if len(hands) >= MAX_SIGHTINGS else None)
