@@ -24,6 +24,7 @@ import mujoco
 import numpy as np
 from ompl import base, geometric, util
 
+from kinself.calibration.registration import Registration, register
 from kinself.description.presets import load_preset
 from kinself.devices.sim.so101 import LIMITS
 from kinself.errors import Refusal
@@ -36,7 +37,6 @@ from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.candidates import path_lengths
 from kinself.planning.path.planner import PathPlanner
 from kinself.planning.path.roadmap import Roadmap
-from kinself.planning.registration import Registration, register
 from kinself.scene.scene import Scene
 from kinself.scene.shapes import Aabb
 

@@ -3,7 +3,7 @@
 import contextlib
 import sqlite3
 from dataclasses import replace
-from unittest.mock import AsyncMock, Mock
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.camera_calibrations import CameraCalibrations
 from kinself.description.joints import JointLayout
-from kinself.perception.corners import CameraCalibration
+from kinself.perception.corners import CalibrationUpdate, CameraCalibration
 from kinself.store import measurements, reframing
 from kinself.store.store import Store
 from tests.support.corners import LENS, SIZE, pose, view_of
@@ -50,10 +50,7 @@ class Daemon:
         self.calibrations.note(self.seen[1])
 
     async def receive(self, calibration):
-        worker = Mock(
-            calibrate_cameras=AsyncMock(return_value=[[calibration.model_dump_json(), 1]])
-        )
-        await self.calibrations.update(worker)
+        await self.calibrations.apply([CalibrationUpdate(calibration=calibration, first_sample=1)])
 
     def tips(self):
         stored = self.store.samples(JointLayout(INFO)).positions

@@ -126,7 +126,7 @@ def test_samples_without_corners_keep_their_frame_until_a_reset(bench):
     robot.sample(5, corners=False, learn=False)
     robot.sample(6, learn=False)
     assert robot.calibration.samples == 6 and not robot.calibration.applied
-    assert robot.store.reframed() == 0
+    assert robot.reframed == 0
     robot.store.start_afresh()
     robot.sample(5, learn=False)
     assert robot.calibration.samples == 5 and robot.calibration.applied

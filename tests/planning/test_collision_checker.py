@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kinself.calibration.registration import Registration
 from kinself.description.presets import load_preset
 from kinself.description.tool import Tool
 from kinself.devices.sim.so101 import LIMITS
@@ -25,7 +26,6 @@ from kinself.planning.path.candidates import path_lengths
 from kinself.planning.path.planner import PathPlanner
 from kinself.planning.path.roadmap import Roadmap
 from kinself.planning.path.smoothing import shortcut
-from kinself.planning.registration import Registration
 from kinself.scene.scene import HeldObject, Scene
 from kinself.scene.shapes import Aabb, between_segments, to_boxes
 from tests.support.arms import finely

@@ -7,7 +7,7 @@ import numpy as np
 from kinself.description.joints import JointLayout
 from kinself.description.presets import load_preset
 from kinself.geometry import invert, norm, so3_exp, transform
-from kinself.perception.corners import CameraCalibration, ImageCorners
+from kinself.perception.corners import ImageCorners
 from kinself.perception.intrinsics import CameraIntrinsics
 from kinself.perception.square_pose import nearest_poses
 from kinself.protocol.devices import ArmInfo
@@ -94,6 +94,7 @@ class LensBench:
         self.store.bind_arm(INFO)
         self.frames = self.store.bind_frames("7", base, None)
         self.alarms = []
+        self.reframed = 0.0
         self.worker = build_service(
             WorkerConfig(
                 folder=folder,
@@ -121,12 +122,12 @@ class LensBench:
         self.calibrate()
 
     def calibrate(self):
-        for text, first in self.worker.calibrate_cameras():
-            self.store.set_calibration(CameraCalibration.model_validate_json(text), first)
+        for update in self.worker.calibrate_cameras():
+            self.reframed += self.store.set_calibration(update.calibration, update.first_sample)
             self.frames.calibrations = self.store.calibrations()
 
     def sync(self):
-        status = self.worker.sync()
+        status = self.worker.sync(reframed=self.reframed)
         if history := self.worker.unsaved_bodies():
             self.store.save_history(history)
         self.alarms += [notice for notice in status.notices if notice.type == "body_changed"]

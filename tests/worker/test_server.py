@@ -47,7 +47,7 @@ async def test_a_call_returns_its_declared_type(server):
         return value
 
     client = WorkerClient(call)
-    status = await client.sync(Scene())
+    status = await client.sync(Scene(), 0.0)
     assert isinstance(status, ModelStatus)
     assert status.samples == 30
     prediction = await client.predict(LAYOUT.arm.home[None])

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
-
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.errors import Refusal
-from kinself.perception.corners import MEASURED_FOCAL, CameraCalibration, superseding
+from kinself.perception.corners import (
+    MEASURED_FOCAL,
+    CalibrationUpdate,
+    CameraCalibration,
+    superseding,
+)
 from kinself.perception.frames import FrameResolver, Images
 from kinself.store.store import Store
-from kinself.worker.api import WorkerClient
 
 
 class CameraCalibrations:
@@ -23,6 +25,7 @@ class CameraCalibrations:
         self._storage = storage
         self._publisher = publisher
         self._images: Images = {}
+        self.reframed = 0.0  # metres by which calibrations have moved the stored samples, in all
 
     def note(self, images: Images) -> None:
         """Shows the problem of the calibrations that hold for these pictures, if they have one."""
@@ -30,23 +33,24 @@ class CameraCalibrations:
         problems = (self._frames.calibration(*seen).problem for seen in self._images.items())
         self._publisher.problem("camera_mismatch", next(filter(None, problems), None))
 
-    async def update(self, worker: WorkerClient) -> None:
-        """Call it before the worker's `sync`, so that its learner gets the corrected samples."""
-        if not self._images:
-            return
-        for text, first_sample in await worker.calibrate_cameras():
-            new = CameraCalibration.model_validate_json(text)
+    @property
+    def in_use(self) -> bool:
+        """Whether any camera has sent corners."""
+        return bool(self._images)
+
+    async def apply(self, updates: list[CalibrationUpdate]) -> None:
+        for update in updates:
+            new = update.calibration
             before = self._frames.calibrations
             # First the frames: a sample resolved until now is ahead in the store's queue.
             self._frames.calibrations = superseding(new, before)
-            saved = False
-            with contextlib.suppress(Refusal):  # the store has shown its problem
-                await self._storage.do(Store.set_calibration, new, first_sample)
-                saved = True
-            if saved:
-                self._announce(new, next((old for old in before if old.camera == new.camera), None))
-            else:
+            try:
+                shift = await self._storage.do(Store.set_calibration, new, update.first_sample)
+            except Refusal:  # the store has shown its problem
                 self._frames.calibrations = before
+            else:
+                self.reframed += shift
+                self._announce(new, next((old for old in before if old.camera == new.camera), None))
         self.note({})
 
     def _announce(self, new: CameraCalibration, old: CameraCalibration | None) -> None:

@@ -8,6 +8,7 @@ from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
 from kinself.daemon.base_watch import BaseWatch
+from kinself.daemon.camera_calibrations import CameraCalibrations
 from kinself.daemon.goal_executor import GoalExecutor
 from kinself.daemon.goal_history import GoalHistory
 from kinself.daemon.misplaced_boxes import MisplacedBoxes
@@ -66,8 +67,16 @@ class Components:
             frames, self.publisher, BaseFrame(frames, store.base_frame())
         )
         self.scene = PlanningScene(store, self.storage, self.publisher)
+        calibrations = CameraCalibrations(frames, self.storage, self.publisher)
         self.worker = WorkerSupervisor(
-            settings, choice, self.storage, self.publisher, self.background, self.scene, self.arm
+            settings,
+            choice,
+            self.storage,
+            self.publisher,
+            self.background,
+            self.scene,
+            self.arm,
+            calibrations,
         )
         misplaced = MisplacedBoxes(store, self.scene, self.storage, self.publisher, self.background)
         if not self.cameras.base.active:
@@ -90,6 +99,7 @@ class Components:
         recorder = SampleRecorder(
             self.cameras,
             frames,
+            calibrations,
             self.base_watch,
             self.storage,
             self.worker,
@@ -97,7 +107,6 @@ class Components:
             self.background,
             settings.settle,
         )
-        self.worker.before_sync = recorder.calibrations.update
         mover = Mover(self.arm, self.gate, self.worker, recorder, self.scene, self.publisher)
         self.robot = LiveRobot(
             self.arm, mover, self.cameras, self.worker, self.scene, frames.base, store.named("pose")

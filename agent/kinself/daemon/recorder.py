@@ -32,6 +32,7 @@ class SampleRecorder:
         self,
         cameras: ObservationBuffer,
         frames: FrameResolver,
+        calibrations: CameraCalibrations,
         watch: BaseWatch,
         storage: AsyncStore,
         worker: WorkerSupervisor,
@@ -40,7 +41,7 @@ class SampleRecorder:
         settle: float,
     ) -> None:
         self.frames = frames
-        self.calibrations = CameraCalibrations(frames, storage, publisher)
+        self._calibrations = calibrations
         self._cameras = cameras
         self._watch = watch
         self._storage = storage
@@ -75,7 +76,7 @@ class SampleRecorder:
         moved = self.note_move(command)
         seen = await self._cameras.look(command.result_time, self._settle)
         detections, images = await self._watch.correct(*seen, moved.joints)
-        self.calibrations.note(images)
+        self._calibrations.note(images)
         sample = self._resolve(replace(moved, detections=detections, images=images))
         if store and detections and (sample.outcome == "done" or sample.measured is not None):
             await self._storage.do(Store.add_sample, sample, self.frames, self._watch.saved())

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import Any
 
 from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
+from kinself.daemon.camera_calibrations import CameraCalibrations
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_process import WorkerFault, WorkerProcess
@@ -50,6 +51,7 @@ class WorkerSupervisor:
         background: BackgroundTasks,
         scene: PlanningScene,
         arm: ArmProxy,
+        calibrations: CameraCalibrations,
     ) -> None:
         self._settings = settings
         self._storage = storage
@@ -64,7 +66,7 @@ class WorkerSupervisor:
         self.latest: ModelStatus | None = None
         self._arm = arm
         self.api = WorkerClient(self._call)
-        self.before_sync: Callable[[WorkerClient], Awaitable[None]] | None = None
+        self._calibrations = calibrations
         self._scene = scene
         self._synced: tuple[int, int] | None = None
 
@@ -167,7 +169,9 @@ class WorkerSupervisor:
         worker = await WorkerProcess.spawn()
         try:
             await worker.api(START_SECONDS).open(config.model_dump_json())
-            status = await worker.api(min(loading, MAX_LOAD_SECONDS)).sync(self._scene.current)
+            status = await worker.api(min(loading, MAX_LOAD_SECONDS)).sync(
+                self._scene.current, self._calibrations.reframed
+            )
             await worker.api(START_SECONDS).self_test()
         except BaseException:
             await worker.close()
@@ -221,9 +225,11 @@ class WorkerSupervisor:
         if self._synced != self._revision:
             self._synced = self._revision
             api = self.worker.api(CALL_SECONDS)
-            if self.before_sync:
-                await self.before_sync(api)
-            await self._apply_status(api, await api.sync(self._scene.current))
+            if self._calibrations.in_use:  # first, so that the learner gets corrected samples
+                await self._calibrations.apply(await api.calibrate_cameras())
+            await self._apply_status(
+                api, await api.sync(self._scene.current, self._calibrations.reframed)
+            )
         return self.worker
 
     async def _apply_status(self, api: WorkerClient, status: ModelStatus) -> None:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from kinself.calibration.bundle_model import LENS, BundleModel, CornerSamples, joint_error_terms
+from kinself.calibration.self_calibration import CameraFit, PriorKnowledge, calibrate
 from kinself.errors import KinselfError
 from kinself.geometry import Array, Mask, invert
 from kinself.learning.cross_validation import chain_learner, train
 from kinself.offline.dataset import Dataset
 from kinself.offline.fit import arm_for, find_sliders
-from kinself.perception.bundle_model import LENS, BundleModel, CornerSamples, joint_error_terms
 from kinself.perception.intrinsics import CameraIntrinsics
-from kinself.perception.self_calibration import CameraFit, PriorKnowledge, calibrate
 from kinself.perception.square_pose import clockwise, nearest_poses
 from kinself.protocol.camera import MAX_MARKER_SIDE
 

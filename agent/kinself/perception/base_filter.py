@@ -19,6 +19,12 @@ AVERAGED_SAMPLES = 50
 # Multiples of the usual change from sample to sample.
 MOVED_RATIO = 2.5  # more means that the camera was moved
 REPEATED_RATIO = 0.25  # less means an earlier detection again, with the same error
+SAME_CONFIGURATION = 0.02  # radians or metres
+
+
+def configuration_key(joints: Array) -> bytes:
+    """Equal for configurations so near each other that a camera repeats its error."""
+    return bytes((np.round(joints / SAME_CONFIGURATION) + 0.0).tobytes())  # + 0.0 turns -0.0 to 0.0
 
 
 class BasePoseFilter:

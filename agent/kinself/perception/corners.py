@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -16,6 +16,7 @@ from kinself.protocol.camera import Lens, is_clockwise
 SAME_PLACE_PIXELS = 0.4  # a base marker that shifts by less shows a camera that has not moved
 CORNER_PIXELS = 0.15  # RMS: a pose that fits the corners this well may be the true one
 BLURRED_PIXELS = 1.5  # blur or shadow moves a marker's edges by up to this much
+MAX_ANCHORS = 20
 MAX_CALIBRATIONS = 50
 MEASURED_FOCAL = 0.01  # a focal length this sure counts as measured
 ANCHOR_RANGE_PIXELS = 3.0  # further away, a marker's corners have other systematic errors
@@ -49,6 +50,15 @@ class BaseAnchor(BaseModel):
     detected: Quadrilateral
     fitted: Quadrilateral
     samples: int  # that were taken from this place
+
+
+def merged_anchors(old: list[BaseAnchor], new: list[BaseAnchor]) -> list[BaseAnchor]:
+    """A new anchor replaces an old one at the same place."""
+
+    def elsewhere(anchor: BaseAnchor) -> bool:
+        return all(has_shifted(np.array(anchor.detected), np.array(n.detected)) for n in new)
+
+    return [*filter(elsewhere, old), *new][-MAX_ANCHORS:]
 
 
 class CameraCalibration(BaseModel):
@@ -130,14 +140,16 @@ class CameraCalibration(BaseModel):
         return min(self.anchors, key=lambda a: norm(corners - a.detected).sum(), default=None)
 
 
-class CalibrationUpdate(NamedTuple):
-    """From the worker: a calibration to save, and the first sample to work out again, if any."""
+class CalibrationUpdate(BaseModel):
+    """A calibration to save, and the first sample to work out again, if any."""
 
-    calibration: str  # JSON
+    calibration: CameraCalibration
     first_sample: int | None
 
 
-def superseding(new: CameraCalibration, known: list[CameraCalibration]) -> list[CameraCalibration]:
+def superseding(
+    new: CameraCalibration, known: Sequence[CameraCalibration]
+) -> list[CameraCalibration]:
     """The newest first. Older ones stay for the samples that were taken under them."""
     others = [old for old in known if (old.camera, old.since) != (new.camera, new.since)]
     return sorted([new, *others], key=lambda each: -each.since)[:MAX_CALIBRATIONS]

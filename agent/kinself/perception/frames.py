@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,6 +32,17 @@ class BaseFramePoses:
     markers: dict[str, Array] = field(default_factory=dict)  # other than tip and base
 
 
+@dataclass(frozen=True, eq=False)
+class CornerRow:
+    """A stored sample as the cameras reported it, with the learned joints."""
+
+    id: int
+    joints: Array
+    approach: Array
+    detections: Detections
+    images: Images
+
+
 class FrameResolver:
     """Puts what the cameras see into the base frame.
 
@@ -38,16 +50,26 @@ class FrameResolver:
     camera sends corners, the poses are worked out from those, with its entry in `calibrations`.
     """
 
-    def __init__(self, tip: str, base: str, camera: str | None) -> None:
+    def __init__(
+        self,
+        tip: str,
+        base: str,
+        camera: str | None,
+        calibrations: Sequence[CameraCalibration] = (),
+    ) -> None:
         self.tip = tip
         self.base = base
         self.camera = camera
-        self.calibrations: list[CameraCalibration] = []
+        self.calibrations = calibrations  # in the daemon, `CameraCalibrations` alone replaces them
         self._base_poses: dict[str, BasePoseFilter] = defaultdict(BasePoseFilter)
         self._base_corners: dict[str, BaseCornerFilter] = defaultdict(BaseCornerFilter)
 
-    def calibration(self, camera: str, image: ImageCorners) -> CameraCalibration:
-        fitted = (each for each in self.calibrations if each.holds_for(camera, image))
+    def calibration(
+        self, camera: str, image: ImageCorners, sample: int | None = None
+    ) -> CameraCalibration:
+        """The newest that holds for the picture, or the one for the stored sample with this id."""
+        older = (each for each in self.calibrations if sample is None or each.since <= sample)
+        fitted = (each for each in older if each.holds_for(camera, image))
         return next(fitted, None) or CameraCalibration.as_reported(camera, image)
 
     def has_lost_lens(self, camera: str, image: ImageCorners | None) -> bool:
@@ -65,8 +87,10 @@ class FrameResolver:
         has_base = self.base == CAMERA or (self.base in markers and oriented(markers[self.base]))
         return has_base and (self.tip == CAMERA or self.tip in markers)
 
-    def resolve(self, detections: Detections, images: Images | None = None) -> BaseFramePoses:
-        """Call once for each sample, in order."""
+    def resolve(
+        self, detections: Detections, images: Images | None = None, sample: int | None = None
+    ) -> BaseFramePoses:
+        """Call once for each sample, in order. `sample` is its id, if it is a stored one."""
         showing = [name for name in sorted(detections) if self.shows_tip(name, detections[name])]
         if showing and self.camera is None and CAMERA in (self.tip, self.base):
             self.camera = showing[0]
@@ -74,7 +98,9 @@ class FrameResolver:
         base_from_camera = None
         placed: dict[str, Array] = {}
         for name in sorted(detections, key=lambda name: (name in showing, name == self.camera)):
-            view = self.view(name, detections[name], (images or {}).get(name), remember=True)
+            view = self.view(
+                name, detections[name], (images or {}).get(name), remember=True, sample=sample
+            )
             if view.camera is None:
                 continue
             base_from_camera = view.camera
@@ -91,6 +117,7 @@ class FrameResolver:
         image: ImageCorners | None,
         *,
         remember: bool = False,
+        sample: int | None = None,
     ) -> BaseFramePoses:
         """One camera and all its markers in the base frame; nothing, if the picture lacks it."""
         if self.base == CAMERA:
@@ -99,7 +126,8 @@ class FrameResolver:
         elif self.base not in markers or not oriented(markers[self.base]):
             return BaseFramePoses()
         if image and image.corners:
-            markers = markers | self._from_corners(camera, markers, image, remember)
+            calibration = self.calibration(camera, image, sample)
+            markers = markers | self._from_corners(calibration, markers, image, remember)
             markers = {key: pose for key, pose in markers.items() if np.isfinite(pose[0, 3])}
             if self.base not in (CAMERA, *markers):
                 return BaseFramePoses()
@@ -113,9 +141,13 @@ class FrameResolver:
         return BaseFramePoses(None, base_from_camera, placed)
 
     def _from_corners(
-        self, camera: str, markers: dict[str, Array], image: ImageCorners, remember: bool
+        self,
+        calibration: CameraCalibration,
+        markers: dict[str, Array],
+        image: ImageCorners,
+        remember: bool,
     ) -> dict[str, Array]:
-        calibration = self.calibration(camera, image)
+        camera = calibration.camera
         corners = dict(image.corners)
         if self.base in corners and not self.rides_on_hand(camera):
             average = self._base_corners[camera]

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from kinself.calibration.registration import Registration
 from kinself.description.arm import ArmDescription, Capsules
 from kinself.description.hand import Hand
 from kinself.description.tool import FINGERTIPS, JAW, Tool
@@ -15,7 +16,6 @@ from kinself.learning import Learner
 from kinself.planning.collision.described_model import described_model
 from kinself.planning.collision.model import CollisionModel
 from kinself.planning.collision.outline_model import OutlineModel
-from kinself.planning.registration import Registration
 from kinself.scene.scene import HeldObject, Scene
 
 MARKER_RADIUS = 0.04  # to the corners of the card that the usual marker is printed on

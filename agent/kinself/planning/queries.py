@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from kinself.calibration import tool_calibration
 from kinself.description.tool import Tool
 from kinself.errors import Refusal
 from kinself.geometry import Array, Indices, norm
 from kinself.learning import Learner, Prediction, Samples
-from kinself.planning import reachability, tool_calibration
+from kinself.planning import reachability
 from kinself.planning.collision.checker import FREE, CollisionChecker, Padding
 from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.exploration.explorer import Explorer

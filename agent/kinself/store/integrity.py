@@ -34,7 +34,6 @@ _SHAPES: dict[str, tuple[Any, set[str]]] = {
     "cameras": (list[CameraCalibration], set()),
     "base_frame": (BaseFrameState | None, set()),
     "gripper": (dict[str, Any], {"phase", "setpoint", "contact", "load"}),
-    "reframed": (FiniteFloat, set()),
     "curve": (list[tuple[int, float]], set()),
     "box": (dict[Literal["min", "max"], _Corner], {"min", "max"}),
     "pose": (list[FiniteFloat], set()),

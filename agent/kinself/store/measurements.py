@@ -13,7 +13,7 @@ import numpy as np
 
 from kinself.geometry import Array, Indices, Mask
 from kinself.learning import Samples
-from kinself.perception.frames import BaseFramePoses, Detections, Images
+from kinself.perception.frames import BaseFramePoses, CornerRow, Detections, Images
 from kinself.store.bodies import END
 from kinself.store.sample_codec import (
     DECODE_ERRORS,
@@ -57,17 +57,6 @@ class Measurement:
     @property
     def joints(self) -> Array:
         return self.commanded if self.measured is None else self.measured
-
-
-@dataclass(frozen=True, eq=False)
-class CornerRow:
-    """A stored sample as the cameras reported it, with the learned joints."""
-
-    id: int
-    joints: Array
-    approach: Array
-    detections: Detections
-    images: Images
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,18 +9,17 @@ import sqlite3
 import numpy as np
 
 from kinself.geometry import Array
-from kinself.perception.base_filter import AVERAGED_SAMPLES
+from kinself.perception.base_filter import AVERAGED_SAMPLES, configuration_key
 from kinself.perception.frames import BaseFramePoses, FrameResolver
 from kinself.store.bodies import END
 from kinself.store.sample_codec import DECODE_ERRORS, DOUBLES, base_frame_columns, decode_detections
 
 MAX_SEARCHED = 20_000  # samples, in which a start looks for different views of the base marker
-SAME_CONFIGURATION = 0.02  # radians or metres
 
 
-def _resolve(text: str, frames: FrameResolver) -> BaseFramePoses:
+def _resolve(text: str, frames: FrameResolver, sample: int | None = None) -> BaseFramePoses:
     try:
-        return frames.resolve(*decode_detections(text))
+        return frames.resolve(*decode_detections(text), sample)
     except DECODE_ERRORS:
         return BaseFramePoses()
 
@@ -37,8 +36,7 @@ def restore_base_average(
     visited: set[bytes] = set()
     for sample, commanded in connection.execute(query, (before, MAX_SEARCHED)):
         with contextlib.suppress(*DECODE_ERRORS), np.errstate(all="ignore"):
-            steps = np.round(np.frombuffer(commanded, DOUBLES) / SAME_CONFIGURATION)
-            cell = (steps + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
+            cell = configuration_key(np.frombuffer(commanded, DOUBLES))
             # The newest may all be repeats, so other configurations are sought further back.
             if len(chosen) < 2 * AVERAGED_SAMPLES or cell not in visited:
                 chosen.append(sample)
@@ -53,19 +51,16 @@ def restore_base_average(
 def reframe(connection: sqlite3.Connection, frames: FrameResolver, first: int = 0) -> Array:
     """Rewrites the samples from the id `first` on. Returns how far each tip moved, in metres."""
     restore_base_average(connection, frames, first)
-    calibrations = frames.calibrations
     shifts = []
     last = first - 1
     query = "SELECT id, sightings, tip FROM stops WHERE id > ? ORDER BY id LIMIT 1000"
     while rows := connection.execute(query, (last,)).fetchall():
         for last, text, tip in rows:
-            frames.calibrations = [each for each in calibrations if each.since <= last]
-            columns = base_frame_columns(_resolve(text, frames))
+            columns = base_frame_columns(_resolve(text, frames, last))
             connection.execute(
                 "UPDATE stops SET tip = ?, camera = ?, markers = ? WHERE id = ?", (*columns, last)
             )
             shifts.append(_shift(tip, columns[0]))
-    frames.calibrations = calibrations
     return np.array(shifts)
 
 

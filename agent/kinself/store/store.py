@@ -16,7 +16,7 @@ from kinself.geometry import Indices
 from kinself.learning import Samples
 from kinself.perception.base_frame import BaseFrameState
 from kinself.perception.corners import CameraCalibration, superseding
-from kinself.perception.frames import FrameResolver
+from kinself.perception.frames import CornerRow, FrameResolver
 from kinself.protocol.devices import ArmInfo
 from kinself.protocol.values import CAMERA
 from kinself.store import database, measurements, reframing, replacement
@@ -132,8 +132,9 @@ class Store:
     def bind_frames(self, tip: str, base: str, camera: str | None) -> FrameResolver:
         """Derives the stored samples' poses again if they were stored under other frames."""
         saved = self.fact("frames")
-        frames = FrameResolver(tip, base, camera or (saved and saved["camera"]))
-        frames.calibrations = self.calibrations()
+        frames = FrameResolver(
+            tip, base, camera or (saved and saved["camera"]), self.calibrations()
+        )
         fact = _frames_fact(frames)
         moved = saved and describe_base_frame(saved) != describe_base_frame(fact)
         if moved and (boxes := self.named("box")):
@@ -159,9 +160,7 @@ class Store:
     def frames(self) -> FrameResolver:
         """As last bound, with the calibrations and without any average of the base marker."""
         saved = self.fact("frames") or {"tip": "", "base": CAMERA, "camera": None}
-        frames = FrameResolver(saved["tip"], saved["base"], saved["camera"])
-        frames.calibrations = self.calibrations()
-        return frames
+        return FrameResolver(saved["tip"], saved["base"], saved["camera"], self.calibrations())
 
     def base_frame(self) -> BaseFrameState | None:
         saved = self.fact("base_frame")
@@ -170,22 +169,20 @@ class Store:
     def calibrations(self) -> list[CameraCalibration]:
         return [CameraCalibration.model_validate(each) for each in self.fact("cameras") or []]
 
-    def set_calibration(self, calibration: CameraCalibration, first_sample: int | None) -> None:
-        """Saves it and derives the poses from `first_sample` on again, all or nothing."""
-        frames = self.frames()
-        frames.calibrations = superseding(calibration, frames.calibrations)
+    def set_calibration(self, calibration: CameraCalibration, first_sample: int | None) -> float:
+        """Saves it and derives the poses from `first_sample` on again, all or nothing.
+
+        Returns how far that has moved the samples before the newest, as an RMS in metres.
+        """
+        calibrations = superseding(calibration, self.calibrations())
         with self._db:
-            self._write_fact("cameras", [c.model_dump(mode="json") for c in frames.calibrations])
-            if first_sample is not None:
-                shifts = reframing.reframe(self._db, frames, first_sample)[:-1]
-                rms = math.sqrt(shifts @ shifts / max(len(shifts), MIN_AVERAGED))
-                self._write_fact("reframed", self.reframed() + rms)
+            self._write_fact("cameras", [each.model_dump(mode="json") for each in calibrations])
+            if first_sample is None:
+                return 0.0
+            shifts = reframing.reframe(self._db, self.frames(), first_sample)[:-1]
+        return math.sqrt(shifts @ shifts / max(len(shifts), MIN_AVERAGED))
 
-    def reframed(self) -> float:
-        """How far calibrations have moved the samples that were there before, in all, in metres."""
-        return float(self.fact("reframed") or 0.0)
-
-    def read_corners(self, layout: JointLayout, after: int) -> list[measurements.CornerRow]:
+    def read_corners(self, layout: JointLayout, after: int) -> list[CornerRow]:
         return measurements.read_corners(self._db, layout.learned, after)
 
     def has_bare_poses(self, first: int, end: int) -> bool:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, Protocol
 
 from kinself.geometry import Array
+from kinself.perception.corners import CalibrationUpdate
 from kinself.planning.api import PlanningClient, remote
 from kinself.planning.results import ModelStatus, ModelView
 from kinself.scene.scene import Scene
@@ -25,8 +25,11 @@ class StartupApi(Protocol):
 class WorkerApi(Protocol):
     """What an opened worker can do. `sync` comes first, and the rest answer for that state."""
 
-    def sync(self, scene: Scene | None) -> ModelStatus:
-        """Takes in the scene, and the samples and bodies that were stored since the last call."""
+    def sync(self, scene: Scene | None, reframed: float) -> ModelStatus:
+        """Takes in the scene, and the samples and bodies that were stored since the last call.
+
+        `reframed` is how far calibrations have moved the stored samples so far, in metres.
+        """
 
     def unsaved_bodies(self) -> BodyHistory | None:
         """The bodies as the trainer has them, for as long as the store has others."""
@@ -34,8 +37,8 @@ class WorkerApi(Protocol):
     def self_test(self) -> None:
         """Calls what a goal would, so that a broken learner fails before it is in charge."""
 
-    def calibrate_cameras(self) -> Sequence[tuple[str, int | None]]:
-        """The `CalibrationUpdate`s that the daemon is to save before the next `sync`."""
+    def calibrate_cameras(self) -> list[CalibrationUpdate]:
+        """What the daemon is to save before the next `sync`."""
 
     def describe(self) -> dict[str, Any]:
         """What the learner has found, as JSON values."""

@@ -1,42 +1,26 @@
-"""Decides when each camera is calibrated from the stored corners, and what is kept of the result.
-
-The worker only reads the store. The daemon saves what `update` returns, and derives the samples'
-poses again before the learner sees the newest.
-"""
+"""Reads each camera's corners from the store, and has `calibration` fit them when that is due."""
 
 from __future__ import annotations
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
+from kinself.calibration.camera import CameraFitter
+from kinself.calibration.samples import MAX_FITTED, CameraSamples
+from kinself.calibration.schedule import FIRST_FIT, lens_is_due, place_is_due
 from kinself.description.arm import ArmDescription
 from kinself.description.joints import JointLayout
 from kinself.geometry import Array
-from kinself.learning import Blueprint, Learner, Samples, discovery
-from kinself.perception.corners import MEASURED_FOCAL, CalibrationUpdate, CameraCalibration
-from kinself.perception.self_calibration import DECISIVE, CameraFit, PriorKnowledge
+from kinself.learning import Learner
+from kinself.perception.corners import CalibrationUpdate, CameraCalibration
+from kinself.perception.frames import CornerRow
 from kinself.protocol.values import CAMERA
-from kinself.store.measurements import CornerRow
 from kinself.store.store import Store
-from kinself.worker.camera_anchors import fitted_anchors, merged_anchors
-from kinself.worker.camera_messages import MIN_ZOOM, contradiction, zoom_message
-from kinself.worker.camera_problem import CameraProblem, MarkerSample
-from kinself.worker.camera_samples import MAX_FITTED, CameraSamples
 
 log = logging.getLogger(__name__)
 
-# In samples at different configurations.
-FIRST_FIT = 4  # with a description; without one, as soon as a learner has a chain
-MIN_TO_CONTRADICT = 12  # before this, nothing that the owner has stated is called wrong
-UNKNOWN_LENS_GROWTH = 1.3  # from one fit to the next
-GIVEN_LENS_GROWTH = 1.5
-RELOCATED_AT = 1, 3, 9, 27  # from a new place of the camera
 READ_BACK = 600  # stored samples, at a start
-MAX_REFRAMED = 3000  # stored samples: beyond it the lens is left alone, as all would be rewritten
-POOR_FIT = np.array([0.5, 0.012])  # pixels and radians of noise, at which a description is suspect
-NOTICEABLE_SHIFT = 0.0003  # metres, RMS
 MAX_MARGIN = 0.03  # metres
 COVERED_SIGMA = 0.003  # metres of sigma, which the usual clearances cover
 
@@ -54,7 +38,6 @@ class CameraCalibrator:
         self._cameras: dict[str, CameraSamples] = {}
         self._read_up_to = max(0, store.last_sample() - READ_BACK)
         self._frames = store.frames()
-        self._reframed = store.reframed()
         self._read()
 
     def update(self, learner: Learner | None, *, calm: bool) -> list[CalibrationUpdate]:
@@ -63,17 +46,10 @@ class CameraCalibrator:
         updates = (self._refit(samples, learner, calm) for samples in self._cameras.values())
         return [update for update in updates if update]
 
-    def samples_have_moved(self) -> bool:
-        """Whether the learner should start again: true once for each shift that matters."""
-        reframed = self._store.reframed()
-        if moved := abs(reframed - self._reframed) > NOTICEABLE_SHIFT:
-            self._reframed = reframed
-        return moved
-
     @property
     def margin(self) -> float:
         """Metres to add to every clearance while the lens is unsure."""
-        self._frames.calibrations = self._store.calibrations()
+        self._frames = self._store.frames()
         margins = [0.0]
         for samples in self._cameras.values():
             if samples.reported.reported is None:
@@ -132,150 +108,17 @@ class CameraCalibrator:
         ):
             return None
         samples.last_tried = rows[-1].id
-        place = rows[-1].place
-        here = sum(row.place is place for row in rows)
-        anchor = None if place.corners is None else old.anchor_at(place.corners)
-        moved = old.samples > 0 and (anchor is None or anchor.samples < here)
-        growth = UNKNOWN_LENS_GROWTH if old.reported is None else GIVEN_LENS_GROWTH
-        grown = len(rows) >= max(growth * old.samples, old.samples + 2)
-        # While few samples have measured the lens, a large residual is more likely its error.
-        provisional = old.reported is None and old.samples < min(len(rows), MAX_FITTED / 2)
+        place_due, lens_due = place_is_due(old, rows), lens_is_due(old, rows, calm=calm)
+        if not (place_due or lens_due):
+            return None
+        bare = self._store.has_bare_poses(spans[0][0], old.since)
+        arm = self._layout.arm
+        fitter = CameraFitter(
+            samples, rows, self._frames, arm, self._description, learner, self._on_table, bare
+        )
         try:
-            due = moved and here in RELOCATED_AT and here < len(rows)
-            if due and (update := self._relocate(samples, rows, learner)):
-                return update
-            if (grown if calm else provisional) and rows[-1].id - old.since <= MAX_REFRAMED:
-                return self._fit_lens(samples, rows, learner, old)
+            update = fitter.fit_place(old) if place_due else None
+            return update or (fitter.fit_lens(old) if lens_due else None)
         except ValueError as error:  # a singular or absurd fit; later samples bring another
             log.debug("The camera's fit failed: %.200s", error)
-        return None
-
-    def _fit_lens(
-        self,
-        samples: CameraSamples,
-        rows: list[MarkerSample],
-        learner: Learner | None,
-        old: CameraCalibration,
-    ) -> CalibrationUpdate | None:
-        """A bundle adjustment of lens, markers and chain. It is applied, or only reported on."""
-        zoomed = old.zoomed_from is not None
-        known = PriorKnowledge(lens_given=old.reported is not None and not zoomed, zoomed=zoomed)
-        problem = self._problem(rows, old, known, old.since if zoomed else 0)
-        fit = self._solve(problem, learner)
-        if fit is None:
             return None
-        samples.fit = fit
-        changes = {
-            "samples": len(rows),
-            "focal_sigma": fit.focal_sigma,
-            "covered": fit.covered,
-            "problem": contradiction(fit, old)
-            if len(rows) >= MIN_TO_CONTRADICT and fit.close
-            else None,
-        }
-        if zoomed:
-            changes["problem"] = zoom_message(old, fit)
-        # A model that rests on another picture's lens takes no samples through a rough one.
-        lost = learner and learner.trained and self._frames.has_lost_lens(old.camera, samples.image)
-        rough = fit.focal_sigma > MEASURED_FOCAL and len(rows) < MAX_FITTED / 4
-        if self._should_apply(fit, old, known) and not (lost and rough):
-            kept = [] if zoomed else old.anchors
-            changes |= {
-                "applied": True,
-                "lens": fit.lens.message,
-                "marker_scale": fit.marker_scale,
-                "edge_bias": fit.edge_bias,
-                "anchors": merged_anchors(kept, fitted_anchors(fit, problem, old.since)),
-                "sigma": fit.position_sigma(),
-            }
-            new = old.model_copy(update=changes)
-        else:
-            new = samples.reported.model_copy(update=changes | {"since": old.since})
-        return CalibrationUpdate(
-            new.model_dump_json(), old.since if new.applied or old.applied else None
-        )
-
-    def _should_apply(self, fit: CameraFit, old: CameraCalibration, known: PriorKnowledge) -> bool:
-        """A given calibration stands unless there is more to go by, and all samples can follow."""
-        if not known.lens_given:
-            return True
-        history = self._store.history()
-        if not fit.close or self._store.has_bare_poses(
-            history.ranges(history.current.id)[0][0], old.since
-        ):
-            return False
-        return fit.known.described or "lens" in fit.rejected
-
-    def _relocate(
-        self, samples: CameraSamples, rows: list[MarkerSample], learner: Learner | None
-    ) -> CalibrationUpdate | None:
-        """Finds the camera's new place by the hand's marker as well as by the base marker."""
-        old = self._in_use(samples)
-        first = rows[-1].place.first_sample
-        present = [row for row in rows if row.id >= old.since]
-        if old.zoomed_from is not None and first == old.since:
-            return self._fit_lens(samples, rows, learner, old)
-        problem = self._problem(present, old, PriorKnowledge(optics_fixed=True), first)
-        fit = self._solve(problem, learner)
-        if fit is None:
-            return None
-        anchors = fitted_anchors(fit, problem, first)
-        if not anchors:
-            return None
-        if "zoom" in fit.unused:
-            clear = abs(fit.zoom - 1) > MIN_ZOOM + 3 * fit.zoom_sigma
-            earlier = sum(row.id < first for row in present)  # which measured the old focal length
-            if not (fit.close and clear and earlier >= MIN_TO_CONTRADICT):
-                return None
-            zoomed = old.model_copy(update={"since": first, "zoomed_from": old.since})
-            return self._fit_lens(samples, present, learner, zoomed)
-        if not old.applied:
-            return None
-        new = old.model_copy(update={"anchors": merged_anchors(old.anchors, anchors)})
-        return CalibrationUpdate(new.model_dump_json(), first)
-
-    def _problem(
-        self,
-        rows: list[MarkerSample],
-        old: CameraCalibration,
-        known: PriorKnowledge,
-        earlier_than: int,
-    ) -> CameraProblem:
-        frames = self._frames
-        eye_in_hand = frames.tip == CAMERA
-        moving = frames.base if eye_in_hand else frames.tip
-        on_table = self._on_table and CAMERA not in (frames.tip, frames.base)
-        return CameraProblem(
-            rows,
-            old,
-            self._layout.arm,
-            (old.sides[moving], old.sides.get(frames.base, 0.0)),
-            replace(known, on_table=on_table),
-            eye_in_hand=eye_in_hand,
-            earlier_than=earlier_than,
-            base_scatter=self._cameras[old.camera].base_scatter,
-        )
-
-    def _solve(self, problem: CameraProblem, learner: Learner | None) -> CameraFit | None:
-        """With the description, unless the samples clearly prefer a chain of their own."""
-        described = problem.fit_described(self._description) if self._description else None
-        if described:
-            suspect = (described.estimate.noise > POOR_FIT).any() or described.unused - {"zoom"}
-            if not suspect or len(problem.tips) < MIN_TO_CONTRADICT:
-                return described
-        chain = self._chain(problem.tips, learner)
-        learned = problem.fit_learned(chain) if chain else None
-        if described and learned:
-            better = learned.estimate.log_evidence > described.estimate.log_evidence + DECISIVE
-            return learned if better else described
-        return described or learned
-
-    def _chain(self, tips: Samples, learner: Learner | None) -> Blueprint | None:
-        """A chain to start from: the learner's, or one that `screw` fits for the purpose."""
-        if learner and learner.trained and (chain := learner.blueprint()):
-            return chain
-        if len(tips) < 2 * len(self._layout.arm.names):
-            return None
-        screw = discovery.load("screw")(self._layout.arm)
-        screw.learn(tips)
-        return screw.blueprint() if screw.trained else None

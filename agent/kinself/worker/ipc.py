@@ -12,6 +12,7 @@ import numpy as np
 from kinself.description.hand import Hand
 from kinself.description.tool import Tool
 from kinself.learning import Notice, Prediction
+from kinself.perception.corners import CalibrationUpdate
 from kinself.planning import results, tasks
 from kinself.scene.scene import Contact, HeldObject, Scene
 from kinself.scene.shapes import Aabb
@@ -25,7 +26,7 @@ _RECORDS: dict[str, Any] = {
         *(Aabb, Contact, Notice, Prediction, Tool, Hand, HeldObject, Scene),
         *(tasks.Approach, tasks.LookAtTask, tasks.PoseTask, tasks.GraspTarget),
         *(results.Grasp, results.IkSolution, results.ModelStatus, results.MotionPlan),
-        *(results.ModelView, results.Workspace, BodyHistory),
+        *(results.ModelView, results.Workspace, BodyHistory, CalibrationUpdate),
     )
 }
 
@@ -35,8 +36,8 @@ def _encode(value: Any) -> Any:
         return {_TAG: "array", "shape": value.shape, "values": value.ravel().tolist()}
     if isinstance(value, np.generic):
         return value.item()
-    if isinstance(value, BodyHistory):
-        return {_TAG: "BodyHistory", **value.model_dump(mode="json")}
+    if isinstance(value, BodyHistory | CalibrationUpdate):
+        return {_TAG: type(value).__name__, **value.model_dump(mode="json")}
     if _RECORDS.get(type(value).__name__) is type(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {_TAG: type(value).__name__, **fields}

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from kinself.calibration.registration import Registration, register
 from kinself.description.arm import ArmDescription
 from kinself.geometry import norm
 from kinself.learning import Learner, Samples
-from kinself.planning.registration import Registration, register
 from kinself.store.bodies import BodyHistory, BodyRecord
 from kinself.worker.model_loader import MAX_ANCESTORS, ModelLoader
 

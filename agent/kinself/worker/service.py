@@ -58,8 +58,8 @@ class WorkerService:
         learner = model.learner if model else None
         return self._cameras.update(learner, calm=not model or model.state.calm)
 
-    def sync(self, scene: Scene | None = None) -> ModelStatus:
-        model = self._model = self._training.update(reframed=self._cameras.samples_have_moved())
+    def sync(self, scene: Scene | None = None, reframed: float = 0.0) -> ModelStatus:
+        model = self._model = self._training.update(reframed)
         self.planning = self._planners.build(model, scene)
         planner = self.planning.planner
         description = planner.model.description

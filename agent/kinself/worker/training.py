@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass
 
+from kinself.calibration.registration import Registration
 from kinself.description.arm import ArmDescription
 from kinself.learning import Notice
 from kinself.learning.validation import ValidatedLearner
-from kinself.planning.registration import Registration
 from kinself.store.bodies import BodyHistory
 from kinself.store.measurements import SampleBatch
 from kinself.store.store import Store
@@ -21,6 +21,7 @@ from kinself.worker.trainer import OnlineTrainer, State
 # of parameters, and gains nothing from more; the other learners do.
 MAX_SAMPLES = 20_000
 MAX_CHAIN_SAMPLES = 1500
+NOTICEABLE_SHIFT = 0.0003  # metres, RMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +58,11 @@ class Training:
         self._restarted = False
         self._new_samples: list[SampleBatch] = []
         self._rebuilt = False
+        self._reframed = 0.0
         self._advice: deque[tuple[str, str]] = deque(maxlen=20)
 
-    def update(self, *, reframed: bool) -> TrainedModel:
-        """`reframed`: a calibration has moved the stored samples."""
+    def update(self, reframed: float) -> TrainedModel:
+        """`reframed`: how far calibrations have moved the stored samples in all, in metres."""
         trainer = self._trainer = self._up_to_date(self._trainer, reframed)
         notices = list(filter(self._is_new, trainer.update()))
         if placement := self._placement:
@@ -85,14 +87,16 @@ class Training:
         self._new_samples.clear()
         return model
 
-    def _up_to_date(self, trainer: OnlineTrainer | None, reframed: bool) -> OnlineTrainer:
+    def _up_to_date(self, trainer: OnlineTrainer | None, reframed: float) -> OnlineTrainer:
         stored = self._store.history()
+        if moved := trainer is None or reframed - self._reframed > NOTICEABLE_SHIFT:
+            self._reframed = reframed
         if trainer is None or stored.supersedes(trainer.history):
             return self._restart(stored, self._store.last_sample(), use_cache=True)
         # While a change is suspected, a new learner would lose the evidence for it.
         early = trainer.state.calm and fits_a_chain(self._loader.kind)
         full = len(trainer.model.sample_ids) > (MAX_CHAIN_SAMPLES if early else MAX_SAMPLES)
-        if reframed or full:
+        if moved or full:
             self._rebuilt = True
             return self._restart(trainer.history, trainer.last_id, use_cache=not full)
         return trainer

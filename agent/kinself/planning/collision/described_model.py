@@ -6,12 +6,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from kinself.calibration.registration import Registration
 from kinself.description.arm import ArmDescription, Capsules
 from kinself.geometry import Array, Indices, norm
 from kinself.learning import Arm
 from kinself.planning.collision.capsule_chain import CapsuleChain
 from kinself.planning.collision.model import CollisionModel, Segments
-from kinself.planning.registration import Registration
 
 DRAWS = 24  # registrations drawn from the covariance, whose scatter is each capsule's sigma
 SIGMA_PROBES = 12  # configurations at which that scatter is taken

@@ -17,14 +17,14 @@ from functools import partial
 
 import numpy as np
 
-from kinself.geometry import Array, Indices
-from kinself.kinematics import Residual, Solution, least_squares
-from kinself.perception.bundle_model import (
+from kinself.calibration.bundle_model import (
     METRES_PER_RADIAN,
     BundleModel,
     CornerSamples,
     Projection,
 )
+from kinself.geometry import Array, Indices
+from kinself.kinematics import Residual, Solution, least_squares
 
 # s_p in pixels and s_q in radians.
 PRIOR_NOISE = np.array([0.15, 0.004])

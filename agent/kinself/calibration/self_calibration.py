@@ -13,9 +13,13 @@ from typing import Literal
 import numpy as np
 from scipy.special import chdtri
 
-from kinself.geometry import Array, cross, norm
-from kinself.perception.bundle_adjustment import Estimate, GaussianPrior, adjust, sample_covariances
-from kinself.perception.bundle_model import (
+from kinself.calibration.bundle_adjustment import (
+    Estimate,
+    GaussianPrior,
+    adjust,
+    sample_covariances,
+)
+from kinself.calibration.bundle_model import (
     EDGE_BIAS,
     FOCAL,
     LENS,
@@ -25,6 +29,7 @@ from kinself.perception.bundle_model import (
     BundleModel,
     CornerSamples,
 )
+from kinself.geometry import Array, cross, norm
 from kinself.perception.intrinsics import CameraIntrinsics
 
 Claim = Literal["zoom", "lens", "scale", "table"]

@@ -3,16 +3,51 @@
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from kinself.perception.base_filter import BaseCornerFilter
+from kinself.calibration.self_calibration import CameraFit
+from kinself.geometry import Array
+from kinself.perception.base_filter import BaseCornerFilter, configuration_key
 from kinself.perception.corners import CameraCalibration, ImageCorners
-from kinself.perception.self_calibration import CameraFit
-from kinself.store.measurements import CornerRow
-from kinself.worker.camera_problem import CameraPlace, MarkerSample
+from kinself.perception.frames import CornerRow
 
 MAX_FITTED = 120  # samples in one fit
+MAX_VISITED = 2000  # configurations
+
+
+@dataclass(eq=False)
+class CameraPlace:
+    """Where a camera stood for some samples, known by how the base marker looked from there."""
+
+    first_sample: int
+    corners: Array | None  # (4, 2), averaged; None without a base marker
+    pose: Array  # camera_from_base, as the camera reported it
+    averaged: int = 1  # views, in `corners`
+    _visited: set[bytes] = field(default_factory=set)
+
+    def is_new(self, joints: Array) -> bool:
+        """True once for each configuration: a second visit only repeats the camera's error."""
+        key = configuration_key(joints)
+        if key in self._visited:
+            return False
+        if len(self._visited) >= MAX_VISITED:
+            self._visited.clear()
+        self._visited.add(key)
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class MarkerSample:
+    """One sample's view of the marker that moves in the picture."""
+
+    id: int
+    joints: Array
+    approach: Array
+    corners: Array
+    pose: Array  # camera_from_marker, as the camera reported it
+    place: CameraPlace
 
 
 class CameraSamples:

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from kinself.calibration.tool_calibration import from_touches
 from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
 from kinself.geometry import invert, norm, so3_exp, transform
 from kinself.learning import Learner, Prediction
-from kinself.planning.tool_calibration import from_touches
 from tests.support.fake_robot import MisbuiltArm
 
 BODY = MisbuiltArm(np.random.default_rng(0))

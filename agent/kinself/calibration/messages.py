@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from kinself.calibration.self_calibration import CameraFit
 from kinself.perception.corners import CameraCalibration
 from kinself.perception.intrinsics import CameraIntrinsics
-from kinself.perception.self_calibration import CameraFit
 
 # Less than this is put right without a word.
 MIN_ZOOM = 0.01

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from kinself.calibration.registration import Registration, register
 from kinself.description.joints import JointLayout
 from kinself.description.presets import load_preset
 from kinself.geometry import norm, so3_exp, transform
 from kinself.learning import Samples
-from kinself.planning.registration import Registration, register
 from tests.support.fake_robot import MisbuiltArm
 
 SO101 = load_preset("so101")

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from kinself.description.arm import ArmDescription
-from kinself.geometry import Array, invert, rotation_error, so3_exp, transform
-from kinself.learning import Arm, Blueprint, Samples
-from kinself.perception.bundle_model import (
+from kinself.calibration.bundle_model import (
     EDGE_BIAS,
     LENS,
     SCALE,
@@ -17,47 +14,18 @@ from kinself.perception.bundle_model import (
     CornerSamples,
     joint_error_terms,
 )
-from kinself.perception.corners import CameraCalibration, has_shifted
+from kinself.calibration.registration import Registration, register
+from kinself.calibration.samples import MarkerSample
+from kinself.calibration.self_calibration import CameraFit, PriorKnowledge, calibrate
+from kinself.description.arm import ArmDescription
+from kinself.geometry import Array, invert, norm, rotation_error, so3_exp, transform
+from kinself.learning import Arm, Blueprint, Samples
+from kinself.perception.corners import BaseAnchor, CameraCalibration, has_shifted
 from kinself.perception.intrinsics import CameraIntrinsics
-from kinself.perception.self_calibration import CameraFit, PriorKnowledge, calibrate
-from kinself.planning.registration import Registration, register
 
-SAME_CONFIGURATION = 0.02  # radians or metres
-MAX_VISITED = 2000  # configurations
 PAPER_THICKNESS = 0.0005  # metres from the table to a marker that lies on it
-
-
-@dataclass(eq=False)
-class CameraPlace:
-    """Where a camera stood for some samples, known by how the base marker looked from there."""
-
-    first_sample: int
-    corners: Array | None  # (4, 2), averaged; None without a base marker
-    pose: Array  # camera_from_base, as the camera reported it
-    averaged: int = 1  # views, in `corners`
-    _visited: set[bytes] = field(default_factory=set)
-
-    def is_new(self, joints: Array) -> bool:
-        """True once for each configuration: a second visit only repeats the camera's error."""
-        key = (joints / SAME_CONFIGURATION).round().astype(np.int32).tobytes()
-        if key in self._visited:
-            return False
-        if len(self._visited) >= MAX_VISITED:
-            self._visited.clear()
-        self._visited.add(key)
-        return True
-
-
-@dataclass(frozen=True, eq=False)
-class MarkerSample:
-    """One sample's view of the marker that moves in the picture."""
-
-    id: int
-    joints: Array
-    approach: Array
-    corners: Array
-    pose: Array  # camera_from_marker, as the camera reported it
-    place: CameraPlace
+MAX_ANCHOR_PIXELS = 1.0  # a fit that moves the base marker further has seen that marker move
+OUTLIER = 50.0  # a squared Mahalanobis distance, of eight residuals
 
 
 class CameraProblem:
@@ -154,6 +122,22 @@ class CameraProblem:
         """With no knowledge of the arm, from a learner's chain in the base frame."""
         model, start = self._model(chain, np.eye(4), np.eye(4), self._samples)
         return calibrate(model, self._samples, replace(self._known, on_table=False), start)
+
+    def anchors(self, fit: CameraFit, since: int) -> list[BaseAnchor]:
+        """The base marker as fitted, at the places from that sample on where both markers agree."""
+        if fit.samples.base_corners is None:
+            return []
+        anchors = []
+        for index, (place, fitted) in enumerate(zip(self.places, fit.base_corners(), strict=True)):
+            assert place.corners is not None
+            distances = fit.estimate.distances[fit.samples.places == index]
+            agrees = norm(fitted - place.corners).max() < MAX_ANCHOR_PIXELS
+            if place.first_sample >= since and agrees and np.median(distances) < OUTLIER:
+                detected = place.corners.tolist()
+                anchors.append(
+                    BaseAnchor(detected=detected, fitted=fitted.tolist(), samples=len(distances))
+                )
+        return anchors
 
     def _model(
         self, chain: Blueprint, base_from_root: Array, root_from_base: Array, samples: CornerSamples

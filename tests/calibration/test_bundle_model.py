@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from kinself.calibration.bundle_model import BundleModel, CornerSamples, joint_error_terms
 from kinself.description.presets import load_preset
 from kinself.geometry import invert
-from kinself.perception.bundle_model import BundleModel, CornerSamples, joint_error_terms
 from tests.support.corners import BASE_FROM_CAMERA, LENS, pose
 
 
