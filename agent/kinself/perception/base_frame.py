@@ -121,11 +121,14 @@ class BaseFrame:
             if seen and self.active:
                 self._begin(view, seen, joints)
             return seen is not None
-        if seen is None:
-            if not (station.unmoved(view) or self._hand_confirms(view, station, joints, hand)):
+        if seen:
+            if station.has_shifted(seen):
                 return False
-        elif station.has_shifted(seen):
-            return False
+            station.rests_on_model = False
+        elif not station.unmoved(view):
+            if not self._hand_confirms(view, station, joints, hand):
+                return False
+            station.rests_on_model = True
         self.doubts.pop(view.camera, None)
         station.disturbed = False
         station.remember(self._others(view), self._frames.tip, joints)
@@ -155,6 +158,8 @@ class BaseFrame:
         """
         station, seen = self._station(view), self._marker(view)
         assert station and seen
+        if station.rests_on_model:  # a small bump may have come before these were seen
+            station.witnesses = station.witnesses.with_markers({})
         before = self._placed(view, self._origin(view, station))
         after = self._placed(view, self._implied_origin(view, seen))
         if before.camera is None or after.camera is None:

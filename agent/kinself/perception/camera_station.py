@@ -31,6 +31,7 @@ class CameraStation(BaseModel):
     witnesses: View  # the other markers, each as it was last seen with the camera in this place
     joints: Numbers | None = None  # at which the hand's marker was so seen
     disturbed: bool = False  # that marker has shifted at those joints, with the base marker hidden
+    rests_on_model: bool = False  # nothing else has confirmed the place since the base was seen
     scatter: Scatter = Scatter()
     _sightings: list[Sighting] = PrivateAttr(default_factory=list)
     _last_sample: tuple[Array, Sighting] | None = PrivateAttr(None)

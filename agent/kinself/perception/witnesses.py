@@ -30,7 +30,7 @@ from kinself.geometry import (
 
 Moved = Literal["marker", "camera", "both"]
 
-POSITION_NOISE = 0.006  # metres by which a good camera and a good model may differ
+POSITION_NOISE = 0.003  # metres by which a good camera and a good model may differ
 ANGLE_NOISE = 0.05  # radians, the same for a marker's orientation
 TILT_NOISE = 0.03  # radians by which one view of the base marker may misplace the camera
 MAX_SIGMAS = 3
