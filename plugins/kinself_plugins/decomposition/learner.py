@@ -26,6 +26,7 @@ from kinself.learning import (
     Samples,
     Unsuitable,
 )
+from kinself_plugins.arrays import name_outliers
 from kinself_plugins.decomposition.adaptation import AdaptationResult, PreviousModel, adapt
 from kinself_plugins.decomposition.batch_fit import (
     GOOD_FIT_ANGLE,
@@ -166,8 +167,7 @@ class DecompositionLearner(Learner):
         self._replayed_at = len(own)
         self._excesses.clear()
         rejected = np.isfinite(result.residuals) & ~result.trusted & (rows >= 0)[:, None]
-        self._distrusted = dict.fromkeys(rows[rejected[:, 1]].tolist(), "orientation")
-        self._distrusted |= dict.fromkeys(rows[rejected[:, 0]].tolist(), "position")
+        self._distrusted = name_outliers(rows, rejected)
 
     def _fit_to_grid(self) -> Composition:
         """The model by algorithms 1 and 2."""

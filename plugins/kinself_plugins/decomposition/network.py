@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kinself.geometry import Array, cross, norm, normalize
+from kinself_plugins.arrays import in_batches
 
 # Fits a network to outputs (k, 9), with a ridge for each (9,), and returns the fitted outputs.
 Trainer = Callable[[Array, Array], Array]
@@ -68,8 +69,7 @@ class Network(ABC):
 
     def outputs(self, joints: Array) -> Array:
         batch = max(1, MAX_FEATURES_AT_ONCE // len(self.weights))
-        starts = range(0, len(joints), batch)
-        return np.vstack([self.features(joints[i : i + batch]) @ self.weights for i in starts])
+        return in_batches(lambda rows: self.features(rows) @ self.weights, joints, batch)
 
     def poses(self, joints: Array) -> Array:
         return poses_of(self.outputs(joints))

@@ -19,6 +19,7 @@ from scipy.spatial import KDTree
 
 from kinself.geometry import Array, Mask, norm
 from kinself.learning import Samples
+from kinself_plugins.arrays import in_batches
 from kinself_plugins.decomposition.batch_fit import (
     MAX_ANGLE_NOISE,
     PRIOR_NOISE,
@@ -91,8 +92,7 @@ class UncertaintyModel:
 
     def variances(self, joints: Array) -> Array:
         """The expected squared error (k,) of the position, in m²."""
-        starts = range(0, len(joints), BATCH)
-        return np.concatenate([self._variances(joints[i : i + BATCH]) for i in starts])
+        return in_batches(self._variances, joints, BATCH)
 
     def _variances(self, joints: Array) -> Array:
         pairs = zip(self._model.parts, self._cos_sin_weights, strict=True)

@@ -17,6 +17,7 @@ import numpy as np
 
 from kinself.geometry import Array
 from kinself.learning import Diagnosis
+from kinself_plugins.arrays import name_outliers
 from kinself_plugins.gp.local_model import MIN_RESIDUAL, Edge, LocalModel
 from kinself_plugins.gp.observations import RelativePoses
 
@@ -143,12 +144,7 @@ class EdgeMonitor:
     def distrusted(self) -> dict[int, str]:
         """The outliers, pending ones included: the part that is wrong, by sample id."""
         outlying = self._scores > CUSUM_ALLOWANCE + 1
-        pending = {
-            int(row): "position" if parts[0] else "orientation"
-            for row, parts in zip(self.pending.ids, outlying, strict=True)
-            if parts.any()
-        }
-        return self.model.distrusted | pending
+        return self.model.distrusted | name_outliers(self.pending.ids, outlying)
 
 
 def rms(residuals: Array) -> Array:

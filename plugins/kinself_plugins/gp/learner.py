@@ -12,6 +12,7 @@ from pydantic import Field
 from kinself.geometry import Array
 from kinself.learning import Arm, Blueprint, Learner, Motion, Notice, Outline, Prediction, Samples
 from kinself_plugins import encoders
+from kinself_plugins.arrays import in_batches
 from kinself_plugins.gp import forward
 from kinself_plugins.gp.body_schema import BodySchema
 from kinself_plugins.gp.change_detection import EdgeMonitor
@@ -73,21 +74,18 @@ class GpLearner(Learner):
             body_schema.notices.clear()  # those changes were reported when they happened
 
     def predict(self, joints: Array) -> Prediction:
-        parts = [
-            self._markers(joints[i : i + PREDICTION_BATCH])
-            for i in range(0, len(joints), PREDICTION_BATCH)
-        ]
-        tips = np.concatenate([poses[-1] for poses, _ in parts])
-        rotations = tips[:, :3, :3] if self._body_schema.tree[TIP].model.oriented else None
-        return Prediction(tips[:, :3, 3], rotations, np.concatenate([s[-1] for _, s in parts]))
+        poses, sigmas = in_batches(self._markers, joints, PREDICTION_BATCH)
+        rotations = poses[:, -1, :3, :3] if self._body_schema.tree[TIP].model.oriented else None
+        return Prediction(poses[:, -1, :3, 3], rotations, sigmas[:, -1])
 
     def _markers(self, joints: Array) -> tuple[Array, Array]:
-        """The poses (m, k, 4, 4) and sigmas (m, k) of the markers on the path to the tip."""
+        """The poses (k, m, 4, 4) and sigmas (k, m) of the markers on the path to the tip."""
         path = self._body_schema.path()
         models = [monitor.model for monitor in path]
         extra_variances = np.array([monitor.extra_variance for monitor in path])
         poses = forward.poses(models, joints)
-        return poses, forward.sigmas(models, extra_variances, joints, poses[..., :3, 3])
+        sigmas = forward.sigmas(models, extra_variances, joints, poses[..., :3, 3])
+        return poses.swapaxes(0, 1), sigmas.T
 
     def motion(self, joints: Array) -> Motion:
         return forward.motion([monitor.model for monitor in self._body_schema.path()], joints)
@@ -96,7 +94,7 @@ class GpLearner(Learner):
         if len(self._body_schema.path()) < 2:
             return None
         poses, sigmas = self._markers(joints)
-        return Outline(poses[..., :3, 3].swapaxes(0, 1), sigmas.T)
+        return Outline(poses[..., :3, 3], sigmas)
 
     def distrusted(self) -> Mapping[int, str]:
         return self._body_schema.tree[TIP].distrusted if self.trained else {}

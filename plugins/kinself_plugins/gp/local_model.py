@@ -12,6 +12,7 @@ import numpy as np
 
 from kinself.geometry import Array, Mask, norm, transform
 from kinself.learning import Arm
+from kinself_plugins.arrays import name_outliers
 from kinself_plugins.gp.hyperparameters import Hyperprior
 from kinself_plugins.gp.kernel import Kernel
 from kinself_plugins.gp.observations import RelativePoses, pose_residuals
@@ -138,9 +139,7 @@ class LocalModel:
         """
         self.pairs = (self.pairs + pairs).thinned()
         self.count += len(pairs)
-        for part in (1, 0):
-            outliers = pairs.ids[scores[:, part] > OUTLIER_SCORE]
-            self.distrusted.update(dict.fromkeys(outliers.tolist(), PARTS[part]))
+        self.distrusted |= name_outliers(pairs.ids, scores > OUTLIER_SCORE)
         growth = REFIT_GROWTH if self.count < 2 * len(self.pairs) else 2.0
         newly_oriented = not self.oriented and self.pairs.oriented.sum() >= MIN_SAMPLES
         if self.count >= growth * self._tuned_at or newly_oriented:

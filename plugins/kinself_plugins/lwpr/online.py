@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from kinself.geometry import Array
+from kinself_plugins.arrays import in_batches
 from kinself_plugins.lwpr import batch_init
 from kinself_plugins.lwpr.confidence import Calibration
 from kinself_plugins.lwpr.regression import Lwpr, LwprParams
@@ -81,14 +83,13 @@ class OnlineLwpr:
         self._refitted_at = len(x)
 
     def predict(self, inputs: Array) -> Array:
-        outputs = np.vstack([self.model.predict(part) for part in _batches(inputs)])
+        outputs = in_batches(self.model.predict, inputs, BATCH)
         return self._output_mean + self._output_scale * outputs
 
     def linearise(self, inputs: Array) -> tuple[Array, Array]:
         """The predictions (B, m) and their Jacobians (B, m, n)."""
-        outputs, jacobians = zip(*map(self.model.linearise, _batches(inputs)), strict=True)
-        scale = self._output_scale
-        return self._output_mean + scale * np.vstack(outputs), scale * np.vstack(jacobians)
+        outputs, jacobians = in_batches(self.model.linearise, inputs, BATCH)
+        return self._output_mean + self._output_scale * outputs, self._output_scale * jacobians
 
     def sigmas(self, inputs: Array) -> Array:
         """The expected RMS norm (B,) of each prediction's error."""
@@ -98,10 +99,8 @@ class OnlineLwpr:
             self._calibration = Calibration.of(self.model, x, y)
         if self._tree is None:
             self._tree = KDTree(self.inputs, balanced_tree=False)
-        parts = [
-            self._calibration.variances(self.model, self._tree, part) for part in _batches(inputs)
-        ]
-        return np.asarray(self._output_scale * np.sqrt(np.concatenate(parts)))
+        variances = partial(self._calibration.variances, self.model, self._tree)
+        return np.asarray(self._output_scale * np.sqrt(in_batches(variances, inputs, BATCH)))
 
     def describe(self) -> dict[str, Any]:
         model = self.model
@@ -110,7 +109,3 @@ class OnlineLwpr:
             "pruned": model.pruned,
             "mean_projections": float(model.fields.projections.mean()),
         }
-
-
-def _batches(inputs: Array) -> list[Array]:
-    return [inputs[start : start + BATCH] for start in range(0, len(inputs), BATCH)]

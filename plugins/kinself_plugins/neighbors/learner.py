@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from pydantic import Field
 
 from kinself.geometry import Array, norm
 from kinself.learning import Aim, Arm, Learner, Motion, Prediction, Samples
+from kinself_plugins.arrays import in_batches
 from kinself_plugins.neighbors.database import (
     DuplicateAverager,
     KinematicDatabase,
@@ -92,58 +94,48 @@ class NeighborsLearner(Learner):
 
     def _forward(self, joints: Array, jacobians: bool) -> tuple[Array, Array, Array, Array]:
         """Positions, rotations, sigmas and Jacobians. Those not known or not asked for are zero."""
-        k, n = joints.shape
-        out = np.zeros((k, 3)), np.zeros((k, 3, 3)), np.zeros(k), np.zeros((k, 6, n))
-        params = self._model[1].params
-        for start in range(0, k, BATCH):
-            rows = slice(start, start + BATCH)
-            positions, rotations, sigmas, derivatives = (part[rows] for part in out)
-            if params is None:
-                self._look_up(joints[rows], positions, rotations, sigmas)
-            else:
-                wanted = derivatives if jacobians else None
-                self._regress(params, joints[rows], positions, rotations, sigmas, wanted)
-        return out
+        if (params := self._model[1].params) is None:
+            return in_batches(self._look_up, joints, BATCH)
+        return in_batches(partial(self._regress, params, jacobians), joints, BATCH)
 
-    def _look_up(self, joints: Array, positions: Array, rotations: Array, sigmas: Array) -> None:
-        """Fills the output arrays from the nearest sample."""
+    def _look_up(self, joints: Array) -> tuple[Array, Array, Array, Array]:
+        """`_forward` by the nearest sample."""
         database, tuning = self._model
+        k, n = joints.shape
         distances, rows = nearest(database.joint_tree, joints * database.metric, 1)
-        positions[:] = database.positions[rows[:, 0]]
-        sigmas[:] = tuning.errors.sigmas(nearest_error_gains(distances[:, 0]))
+        sigmas = tuning.errors.sigmas(nearest_error_gains(distances[:, 0]))
+        rotations = np.zeros((k, 3, 3))
         if self._oriented:
             oriented = database.with_orientations
-            rows = nearest(oriented.joint_tree, joints * database.metric, 1)[1]
-            rotations[:] = oriented.rotations[rows[:, 0]]
+            found = nearest(oriented.joint_tree, joints * database.metric, 1)[1]
+            rotations = oriented.rotations[found[:, 0]]
+        return database.positions[rows[:, 0]], rotations, sigmas, np.zeros((k, 6, n))
 
     def _regress(
-        self,
-        params: LocalFitParams,
-        joints: Array,
-        positions: Array,
-        rotations: Array,
-        sigmas: Array,
-        jacobians: Array | None,
-    ) -> None:
-        """Fills the output arrays by local regression."""
+        self, params: LocalFitParams, differentiate: bool, joints: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """`_forward` by local regression."""
         database, tuning = self._model
+        k, n = joints.shape
         fit = LocalFit(database, params, joints)
-        positions[:] = fit.values(database.positions)
+        positions = fit.values(database.positions)
         extrapolation = tuning.lever * fit.distance_from_span()
-        sigmas[:] = np.hypot(tuning.errors.sigmas(fit.error_gains()), extrapolation)
-        if jacobians is not None:
+        sigmas = np.hypot(tuning.errors.sigmas(fit.error_gains()), extrapolation)
+        jacobians = np.zeros((k, 6, n))
+        if differentiate:
             jacobians[:, :3] = fit.jacobians(database.positions)
         if not self._oriented:
-            return
+            return positions, np.zeros((k, 3, 3)), sigmas, jacobians
         oriented = database.with_orientations
         if oriented is not database:
             fit = LocalFit(oriented, params, joints)
         elements = oriented.rotations.reshape(-1, 9)
         matrices = fit.values(elements).reshape(-1, 3, 3)
-        rotations[:] = nearest_rotations(matrices)
-        if jacobians is not None:
-            derivatives = fit.jacobians(elements).reshape(len(joints), 3, 3, -1)
+        rotations = nearest_rotations(matrices)
+        if differentiate:
+            derivatives = fit.jacobians(elements).reshape(k, 3, 3, n)
             jacobians[:, 3:] = angular_jacobians(matrices, rotations, derivatives)
+        return positions, rotations, sigmas, jacobians
 
     def inverse(self, position: Array, rotation: Array | None, near: Array) -> Array:
         """The paper's solution first, then those around the next nearest samples in the world."""

@@ -16,6 +16,7 @@ import numpy as np
 
 from kinself.geometry import Array, Indices, Mask, norm
 from kinself.learning import Arm, Samples
+from kinself_plugins.arrays import name_outliers
 from kinself_plugins.neighbors.database import KinematicDatabase
 from kinself_plugins.neighbors.forward import LocalFit, LocalFitParams, term_count
 
@@ -96,10 +97,7 @@ class OutlierFilter:
     @property
     def distrusted(self) -> dict[int, str]:
         """The outliers: "position" or "orientation", by order of arrival."""
-        orientations = dict.fromkeys(np.flatnonzero(self._outlier[:, 1]).tolist(), "orientation")
-        return orientations | dict.fromkeys(
-            np.flatnonzero(self._outlier[:, 0]).tolist(), "position"
-        )
+        return name_outliers(np.arange(len(self._outlier)), self._outlier)
 
     def add(self, samples: Samples) -> tuple[Samples, bool]:
         """Tests new samples. Returns the samples to learn, and whether earlier ones were revised.

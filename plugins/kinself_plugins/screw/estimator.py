@@ -6,6 +6,7 @@ import numpy as np
 
 from kinself.geometry import Array, Indices, Mask
 from kinself.learning import Arm, Blueprint, Samples
+from kinself_plugins.arrays import name_outliers
 from kinself_plugins.screw import coupled_joints, drift
 from kinself_plugins.screw.batch_fit import estimate
 from kinself_plugins.screw.false_minima import SAME_NOISE, other_minimum
@@ -264,9 +265,7 @@ class IncrementalEstimator:
         return uncertainty
 
     def _note_outliers(self, rows: Indices, samples: Samples, inliers: Mask) -> None:
-        misoriented = rows[samples.oriented & ~inliers[:, 1]]
-        self.outliers.update(dict.fromkeys(misoriented.tolist(), "orientation"))
-        self.outliers.update(dict.fromkeys(rows[~inliers[:, 0]].tolist(), "position"))
+        self.outliers |= name_outliers(rows, LeastSquaresProblem(samples).measured & ~inliers)
 
 
 def _split(joints: Array, first: int) -> tuple[Indices, Indices]:

@@ -19,6 +19,7 @@ from itertools import product
 import numpy as np
 
 from kinself.geometry import Array, invert
+from kinself_plugins.arrays import in_batches
 from kinself_plugins.screw.poe import PRISMATIC, REVOLUTE, PoeChain
 
 SEGMENT_JOINTS = 3
@@ -50,11 +51,7 @@ class ExpandedChain:
 
     def evaluate(self, joints: Array) -> tuple[Array, Array]:
         """The tip's poses [R, p] (k, 3, 4), and its geometric Jacobians (k, 6, n)."""
-        if len(joints) <= BLOCK:
-            return self._evaluate_block(joints)
-        blocks = [self._evaluate_block(joints[i : i + BLOCK]) for i in range(0, len(joints), BLOCK)]
-        tips, jacobians = map(np.concatenate, zip(*blocks, strict=True))
-        return tips, jacobians
+        return in_batches(self._evaluate_block, joints, BLOCK)
 
     def _evaluate_block(self, joints: Array) -> tuple[Array, Array]:
         """A pass from the tip back to the base, with the configurations on the last axis.

@@ -21,6 +21,7 @@ from kinself.learning import (
     Samples,
 )
 from kinself_plugins import encoders
+from kinself_plugins.arrays import in_batches
 from kinself_plugins.screw import drift, serialization
 from kinself_plugins.screw.coupled_joints import with_usual_errors
 from kinself_plugins.screw.diagnosis import messages
@@ -107,16 +108,13 @@ class ScrewLearner(Learner):
         return None
 
     def predict(self, joints: Array) -> Prediction:
-        tips = []
-        variances = []
-        for start in range(0, len(joints), MAX_BATCH):
-            batch = joints[start : start + MAX_BATCH]
-            tip, jacobians = self._posterior.model.parameter_jacobian(batch, False)
-            tips.append(tip)
-            variances.append(self._posterior.position_variance(jacobians))
-        tip = np.concatenate(tips)
-        rotations = tip[:, :3, :3] if self._estimator.oriented else None
-        return Prediction(tip[:, :3, 3], rotations, np.sqrt(np.concatenate(variances)))
+        def evaluate(batch: Array) -> tuple[Array, Array]:
+            tips, jacobians = self._posterior.model.parameter_jacobian(batch, False)
+            return tips, self._posterior.position_variance(jacobians)
+
+        tips, variances = in_batches(evaluate, joints, MAX_BATCH)
+        rotations = tips[:, :3, :3] if self._estimator.oriented else None
+        return Prediction(tips[:, :3, 3], rotations, np.sqrt(variances))
 
     def motion(self, joints: Array) -> Motion:
         tips, jacobians = self._posterior.model.joint_jacobian(joints)

@@ -1,0 +1,28 @@
+"""Bookkeeping on arrays that several learners need."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import numpy as np
+
+from kinself.geometry import Array, Indices, Mask
+
+Result = TypeVar("Result", bound=Array | tuple[Array, ...])
+
+
+def in_batches(function: Callable[[Array], Result], rows: Array, size: int) -> Result:
+    """`function(rows)`, computed for `size` rows at a time, which bounds the memory."""
+    if len(rows) <= size:
+        return function(rows)
+    parts = [function(rows[start : start + size]) for start in range(0, len(rows), size)]
+    if isinstance(parts[0], tuple):
+        return cast(Result, tuple(map(np.concatenate, zip(*parts, strict=True))))
+    return cast(Result, np.concatenate(parts))
+
+
+def name_outliers(ids: Indices, outlying: Mask) -> dict[int, str]:
+    """The answer of `Learner.distrusted`, from flags (k, 2) for position and orientation."""
+    orientations = dict.fromkeys(ids[outlying[:, 1]].tolist(), "orientation")
+    return orientations | dict.fromkeys(ids[outlying[:, 0]].tolist(), "position")
