@@ -95,11 +95,19 @@ def quaternion_from_rotation(rotations: Array) -> Array:
     return np.where(rows[:, 3:] < 0, -rows, rows).reshape(*rotations.shape[:-2], 4)
 
 
+def nearest_rotations(matrices: Array) -> Array:
+    """The rotation nearest to each matrix (..., 3, 3) in the Frobenius norm.
+
+    For the singular value decomposition M = U Σ Vᵀ, it is R = U diag(1, 1, det(U Vᵀ)) Vᵀ.
+    """
+    u, _, vt = np.linalg.svd(matrices)
+    u[..., 2] *= np.sign(np.linalg.det(u @ vt))[..., None]
+    return np.asarray(u @ vt)
+
+
 def mean_rotation(rotations: Array) -> Array:
-    """The chordal mean along the first axis: the mean matrix, projected onto SO(3) by its SVD."""
-    left, _, right = np.linalg.svd(rotations.mean(axis=0))
-    left[:, 2] *= np.sign(np.linalg.det(left @ right))
-    return np.asarray(left @ right)
+    """The chordal mean along the first axis: the rotation nearest to the mean matrix."""
+    return nearest_rotations(rotations.mean(axis=0))
 
 
 def rotation_with_z(axes: Array) -> Array:

@@ -22,6 +22,11 @@ def in_batches(function: Callable[[Array], Result], rows: Array, size: int) -> R
     return cast(Result, np.concatenate(parts))
 
 
+def outer_products(a: Array, b: Array) -> Array:
+    """The outer product of each row of `a` with that of `b`, flattened."""
+    return (a[:, :, None] * b[:, None]).reshape(len(a), a.shape[1] * b.shape[1])
+
+
 def name_outliers(ids: Indices, outlying: Mask) -> dict[int, str]:
     """The answer of `Learner.distrusted`, from flags (k, 2) for position and orientation."""
     orientations = dict.fromkeys(ids[outlying[:, 1]].tolist(), "orientation")

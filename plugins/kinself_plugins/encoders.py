@@ -66,7 +66,4 @@ def silent(arm: Arm, samples: Samples) -> Mask:
 
 def as_commanded(samples: Samples, which: Mask) -> Samples:
     """With the commanded values in place of some encoders'."""
-    if samples.commanded is None or not which.any():
-        return samples
-    known = which & np.isfinite(samples.commanded)
-    return replace(samples, joints=np.where(known, samples.commanded, samples.joints))
+    return replace(samples, joints=np.where(which, samples.setpoints, samples.joints))

@@ -1,20 +1,10 @@
-"""Projection of 3x3 matrices on SO(3), for learners that regress a rotation's nine entries."""
+"""The derivative of `nearest_rotations`, for learners that regress a rotation's nine entries."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from kinself.geometry import Array, cross
-
-
-def nearest_rotations(matrices: Array) -> Array:
-    """The rotation nearest to each matrix (..., 3, 3) in the Frobenius norm.
-
-    For the singular value decomposition M = U Σ Vᵀ, it is R = U diag(1, 1, det(U Vᵀ)) Vᵀ.
-    """
-    u, _, vt = np.linalg.svd(matrices)
-    u[..., 2] *= np.sign(np.linalg.det(u @ vt))[..., None]
-    return np.asarray(u @ vt)
 
 
 def angular_jacobians(matrices: Array, rotations: Array, derivatives: Array) -> Array:

@@ -66,6 +66,13 @@ class Samples:
         """Which samples have a rotation."""
         return np.asarray(np.isfinite(self.rotations[:, 0, 0]))
 
+    @property
+    def setpoints(self) -> Array:
+        """(k, n): the commanded values where they are known, and elsewhere the readings."""
+        if self.commanded is None:
+            return self.joints
+        return np.where(np.isfinite(self.commanded), self.commanded, self.joints)
+
     @staticmethod
     def join(*parts: Samples) -> Samples:
         """One after the other, with NaN where a part lacks what another has."""

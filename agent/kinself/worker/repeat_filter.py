@@ -37,10 +37,8 @@ class RepeatFilter:
 
         The last axis sets samples with a hidden tip apart from the others.
         """
-        joints = samples.joints
-        if samples.commanded is not None:
-            joints = np.where(np.isfinite(samples.commanded), samples.commanded, joints)
-        return np.column_stack([joints / self._radius, 2.0 * np.isnan(samples.positions[:, 0])])
+        hidden = np.isnan(samples.positions[:, 0])
+        return np.column_stack([samples.setpoints / self._radius, 2.0 * hidden])
 
     def earlier_visits(self, sample: Samples) -> Samples:
         """The learned samples at the configuration of this one."""

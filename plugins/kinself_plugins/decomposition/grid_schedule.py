@@ -61,11 +61,8 @@ class GridSchedule:
         """Matches samples to targets. Returns how many came before the schedule was complete."""
         if self.complete:
             return 0
-        commanded = samples.joints
-        if samples.commanded is not None:
-            commanded = np.where(np.isfinite(samples.commanded), samples.commanded, commanded)
         distances, targets = self._tree.query(
-            commanded / self._span, p=np.inf, distance_upper_bound=NEAR
+            samples.setpoints / self._span, p=np.inf, distance_upper_bound=NEAR
         )
         oriented = samples.oriented
         for row in np.flatnonzero(np.isfinite(distances)):

@@ -18,6 +18,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from kinself.geometry import Array, Indices
+from kinself_plugins.arrays import outer_products
 from kinself_plugins.decomposition.network import IDENTITY, Network, Trainer
 
 
@@ -85,11 +86,6 @@ def grid_of(axes: Sequence[GridAxis]) -> Array:
     return np.stack(values, axis=-1).reshape(-1, len(axes))
 
 
-def _tensor_product(bases: Sequence[Array]) -> Array:
-    """The row-wise Kronecker product of the joints' bases."""
-    return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), bases)
-
-
 class Psom(Network):
     """A PSOM over one part's joints. Its weights are the nine outputs at each node."""
 
@@ -101,19 +97,19 @@ class Psom(Network):
         return [axis.basis(values) for axis, values in zip(self._axes, joints.T, strict=True)]
 
     def features(self, joints: Array) -> Array:
-        return _tensor_product(self._bases(joints))
+        return reduce(outer_products, self._bases(joints))
 
     def feature_derivatives(self, joints: Array) -> Array:
         bases = self._bases(joints)
         derivatives = [
-            _tensor_product([*bases[:i], axis.derivatives(joints[:, i]), *bases[i + 1 :]])
+            reduce(outer_products, [*bases[:i], axis.derivatives(joints[:, i]), *bases[i + 1 :]])
             for i, axis in enumerate(self._axes)
         ]
         return np.stack(derivatives, axis=1)
 
     def prior_features(self, joints: Array) -> Array:
         pairs = zip(self._bases(joints), self._axes, strict=True)
-        return _tensor_product([basis @ axis.prior_factor for basis, axis in pairs])
+        return reduce(outer_products, [basis @ axis.prior_factor for basis, axis in pairs])
 
     def weights_for(self, joints: Array, values: Array) -> Array:
         return np.asarray(np.linalg.lstsq(self.features(joints), values, rcond=1e-6)[0])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kinself.geometry import Array, Mask, norm, transform
+from kinself.geometry import Array, Mask, nearest_rotations, norm, transform
 from kinself.learning import Arm
 from kinself_plugins.arrays import name_outliers
 from kinself_plugins.gp.hyperparameters import Hyperprior
@@ -18,7 +18,7 @@ from kinself_plugins.gp.kernel import Kernel
 from kinself_plugins.gp.observations import RelativePoses, pose_residuals
 from kinself_plugins.gp.regression import SparseGp
 from kinself_plugins.gp.urdf_prior import MIN_SAMPLES, PriorMean
-from kinself_plugins.so3_projection import angular_jacobians, nearest_rotations
+from kinself_plugins.so3_projection import angular_jacobians
 
 # Each pair is for the position, in metres, and for the orientation, in radians.
 PARTS = "position", "orientation"

@@ -99,9 +99,7 @@ class MarkerObservations:
     @staticmethod
     def of(samples: Samples, first_id: int, commands_only: bool) -> MarkerObservations:
         """Numbers the samples from `first_id`. A marker named like the base or tip is renamed."""
-        joints = samples.joints
-        if commands_only and samples.commanded is not None:
-            joints = np.where(np.isfinite(samples.commanded), samples.commanded, joints)
+        joints = samples.setpoints if commands_only else samples.joints
         markers = {
             f"marker {name}" if name in (ROOT, TIP) else name: poses
             for name, poses in samples.markers.items()

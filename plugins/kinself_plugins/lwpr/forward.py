@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from kinself.geometry import Array, norm
+from kinself.geometry import Array, nearest_rotations, norm
 from kinself.learning import Arm, Motion, Prediction, Samples
 from kinself_plugins.lwpr.online import OnlineLwpr
 from kinself_plugins.lwpr.regression import LwprParams
-from kinself_plugins.so3_projection import angular_jacobians, nearest_rotations
+from kinself_plugins.so3_projection import angular_jacobians
 
 MIN_PRISMATIC_UNIT = 0.05  # metres
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kinself.geometry import Array, Indices, Mask
+from kinself_plugins.arrays import outer_products
 
 INITIAL_PROJECTIONS = 2
 
@@ -22,11 +23,6 @@ INITIAL_PROJECTIONS = 2
 def homogeneous(inputs: Array) -> Array:
     """The inputs (B, n) with a leading column of ones (B, n + 1)."""
     return np.hstack([np.ones((len(inputs), 1)), inputs])
-
-
-def outer_products(a: Array, b: Array) -> Array:
-    """The outer product of each row of `a` with that of `b`, flattened."""
-    return (a[:, :, None] * b[:, None]).reshape(len(a), a.shape[1] * b.shape[1])
 
 
 def quadratic_forms(x: Array, forms: Array) -> Array:

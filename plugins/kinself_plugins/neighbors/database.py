@@ -8,9 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from kinself.geometry import Array, Indices, Mask
+from kinself.geometry import Array, Indices, Mask, nearest_rotations
 from kinself.learning import Arm, Samples
-from kinself_plugins.so3_projection import nearest_rotations
 
 CELLS = 200  # along each joint's range: the samples in one cell are averaged
 

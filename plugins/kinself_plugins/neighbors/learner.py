@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from kinself.geometry import Array, norm
+from kinself.geometry import Array, nearest_rotations, norm
 from kinself.learning import Aim, Arm, Learner, Motion, Prediction, Samples
 from kinself_plugins.arrays import in_batches
 from kinself_plugins.neighbors.database import (
@@ -21,7 +21,7 @@ from kinself_plugins.neighbors.forward import LocalFit, LocalFitParams
 from kinself_plugins.neighbors.inverse import interpolate, nearest_in_world
 from kinself_plugins.neighbors.outliers import OutlierFilter
 from kinself_plugins.neighbors.tuning import Tuning, nearest_error_gains, tune, tune_nearest
-from kinself_plugins.so3_projection import angular_jacobians, nearest_rotations
+from kinself_plugins.so3_projection import angular_jacobians
 
 RETUNE_GROWTH = 1.1  # of the samples, between two choices of the forward model's parameters
 SOLUTIONS = 4  # that `inverse` returns

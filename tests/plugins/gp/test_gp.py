@@ -10,14 +10,13 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from kinself.errors import KinselfError
-from kinself.geometry import norm, rotation_error
+from kinself.geometry import nearest_rotations, norm, rotation_error
 from kinself.learning import Learner, discovery
 from kinself.learning.validation import ValidatedLearner
 from kinself_plugins.gp import GpLearner, observations
 from kinself_plugins.gp.hyperparameters import Hyperprior
 from kinself_plugins.gp.kernel import Kernel
 from kinself_plugins.gp.regression import SparseGp
-from kinself_plugins.so3_projection import nearest_rotations
 from tests.support.arms import arm_of, random_body
 from tests.support.marked import Marked, feed, pose, tree_of
 

@@ -56,9 +56,7 @@ class FaultDiagnoser:
         if self.relearning:
             estimator.update(fresh)
             return self._relearned(estimator)
-        configurations = _distinct_configurations(
-            self.arm, encoders.as_commanded(read, np.ones(1, bool)).joints
-        )
+        configurations = _distinct_configurations(self.arm, read.setpoints)
         rows = configurations[self.skipped :]
         outliers = self._rank(estimator.samples.all()[rows], read[rows])
         if early := self._before_the_change(outliers):
