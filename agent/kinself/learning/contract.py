@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from kinself.errors import KinselfError
 from kinself.geometry import Array, Mask, rotation_error
 from kinself.kinematics import Blueprint
 from kinself.learning.types import (
@@ -24,7 +25,7 @@ from kinself.learning.types import (
 _FINITE_DIFFERENCE = 1e-4
 
 
-class Unsuitable(Exception):
+class Unsuitable(KinselfError):
     """Raised by a learner that cannot work with this arm or these samples. Say what would help."""
 
 

@@ -14,7 +14,7 @@ from typing import Any, get_type_hints
 from pydantic import ConfigDict, ValidationError, create_model
 
 from kinself.errors import BadOption, KinselfError, suggest
-from kinself.learning.contract import Learner, Unsuitable
+from kinself.learning.contract import Learner
 from kinself.learning.types import Arm
 from kinself.protocol.codec import explain
 
@@ -110,11 +110,4 @@ def with_options(kind: type[Learner], options: Mapping[str, Any]) -> Callable[[A
         checked = dict(model.model_validate(dict(options)))
     except ValidationError as error:
         raise BadOption(f"Bad option. {explain(error, model)}") from None
-    return partial(_make, kind, {name: checked[name] for name in options})
-
-
-def _make(kind: type[Learner], options: dict[str, Any], arm: Arm) -> Learner:
-    try:
-        return kind(arm, **options)
-    except Unsuitable as error:
-        raise KinselfError(str(error)) from None
+    return partial(kind, **{name: checked[name] for name in options})

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from kinself.errors import KinselfError
 from kinself.geometry import Array
 from kinself.kinematics import Blueprint
-from kinself.learning.contract import Learner, Unsuitable
+from kinself.learning.contract import Learner
 from kinself.learning.types import (
     Aim,
     Diagnosis,
@@ -63,14 +62,6 @@ def _json(what: str, value: T) -> T:
     return value
 
 
-@contextlib.contextmanager
-def _unsuitable_as_error() -> Iterator[None]:
-    try:
-        yield
-    except Unsuitable as error:
-        raise KinselfError(str(error)) from None
-
-
 class ValidatedLearner(Learner):
     """Wraps a plugin, and checks the shape and the values of each answer."""
 
@@ -88,8 +79,7 @@ class ValidatedLearner(Learner):
 
     def learn(self, samples: Samples) -> None:
         if len(samples):
-            with _unsuitable_as_error():
-                self.plugin.learn(samples)
+            self.plugin.learn(samples)
             self._has_samples = True
 
     def predict(self, joints: Array) -> Prediction:
@@ -149,8 +139,7 @@ class ValidatedLearner(Learner):
         return _optional("surprise", self.plugin.surprise(samples), len(samples), 2, allow_nan=True)
 
     def reconcile(self, samples: Samples) -> bool:
-        with _unsuitable_as_error():
-            return bool(self.plugin.reconcile(samples))
+        return bool(self.plugin.reconcile(samples))
 
     def changed(self, samples: Samples) -> ValidatedLearner | None:
         if (answer := self.plugin.changed(samples)) is None:
@@ -175,20 +164,14 @@ class ValidatedLearner(Learner):
         return _json("describe", _instance(dict, "describe", self.plugin.describe()))
 
     def start_from(self, blueprint: Blueprint) -> bool:
-        with _unsuitable_as_error():
-            return bool(self.plugin.start_from(blueprint))
+        return bool(self.plugin.start_from(blueprint))
 
     def blueprint(self) -> Blueprint | None:
         if (answer := self.plugin.blueprint()) is None:
             return None
+        _instance(Blueprint, "blueprint", answer)
         return Blueprint(
-            _array(
-                "blueprint's origins",
-                _instance(Blueprint, "blueprint", answer).origins,
-                self._n,
-                4,
-                4,
-            ),
+            _array("blueprint's origins", answer.origins, self._n, 4, 4),
             _array("blueprint's axes", answer.axes, self._n, 3),
             _array("blueprint's tip", answer.tip, 4, 4),
         )

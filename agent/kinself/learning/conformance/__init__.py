@@ -68,7 +68,7 @@ def _run(check: Callable[[Fixture], str | None], fixture: Fixture) -> tuple[Outc
         return "ok", check(fixture) or ""
     except CheckWarning as warning:
         return "warning", str(warning)
+    except Unsuitable as error:
+        return "skipped", f"unsuitable: {error}"
     except (Exception, SystemExit) as error:
-        if isinstance(error, Unsuitable) or isinstance(error.__context__, Unsuitable):
-            return "skipped", f"unsuitable: {error}"
         return "failed", blame(error)
