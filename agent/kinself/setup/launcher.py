@@ -5,10 +5,12 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import importlib
+import queue
 import shlex
 import signal
 import socket
-from collections.abc import AsyncIterator, Callable
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -16,9 +18,9 @@ from kinself.errors import KinselfError
 from kinself.settings import DEFAULT_BROKER, DEFAULT_ROBOT, Settings
 from kinself.setup.child_process import create_children
 from kinself.setup.config_writer import has_table, names_a_broker
-from kinself.setup.console import Console
 
 HOST = "127.0.0.1"
+MAX_WAITING_LINES = 10_000
 # Imported once, ahead of the fork. numpy would load `ma` in each program at its first move.
 SHARED_MODULES = "kinself.daemon.agent", "kinself.devices.bridge", "numpy.ma"
 
@@ -30,6 +32,38 @@ def commands(config: Path) -> dict[str, str]:
     """
     tables = {"camera": "webcam", "arm": "servos"}
     return {"agent": "run"} | {name: name for name in tables if has_table(config, tables[name])}
+
+
+class Console:
+    """Prints each program's lines under its name, on a thread.
+
+    A terminal can block, as after Ctrl-S or behind a pager. That must not hold up the event loop,
+    where the embedded broker carries the stops. Lines over the limit are dropped.
+    """
+
+    def __init__(self) -> None:
+        self._lines: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+
+    def print(self, name: str, line: str) -> None:
+        """Never waits."""
+        if self._lines.qsize() < MAX_WAITING_LINES:
+            self._lines.put(f"{name:<6} | {line}")
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Leaving the block waits until the last line is out."""
+        thread = threading.Thread(target=self._write_lines, name="console")
+        thread.start()
+        try:
+            yield
+        finally:
+            self._lines.put(None)
+            thread.join()
+
+    def _write_lines(self) -> None:
+        for line in iter(self._lines.get, None):
+            with contextlib.suppress(OSError, UnicodeError):  # closed, or unable to show it
+                print(line, flush=True)
 
 
 class Launcher:

@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from kinself.devices.servos.bus import Bus
-from kinself.devices.servos.clock import Clock
 from kinself.devices.servos.gripper import holding
 from kinself.devices.servos.joint_mapping import JointMapping, ServoJoint
+from kinself.devices.servos.stepper import Clock
 
 SPEED_HEADROOM = 2.5  # of the servo's cap over the joint's top speed. Less would prolong a push
 NO_SPEED_CAP = 0

@@ -14,10 +14,10 @@ from kinself.devices.bridge import ArmBridge
 from kinself.devices.servos import health
 from kinself.devices.servos.bus import Bus, NoReply, ServoFault
 from kinself.devices.servos.caps import Caps
-from kinself.devices.servos.clock import Clock
 from kinself.devices.servos.joint_mapping import JointMapping
 from kinself.devices.servos.options import ServoOptions
 from kinself.devices.servos.scan import connect, inspect
+from kinself.devices.servos.stepper import Clock
 from kinself.devices.servos.torque import release
 from kinself.devices.servos.trajectory_follower import TrajectoryFollower
 from kinself.geometry import Array

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from kinself.devices.servos.bus import Bus, Reading
-from kinself.devices.servos.clock import Clock
 from kinself.devices.servos.gripper import holding
 from kinself.devices.servos.joint_mapping import WRAP_MARGIN, JointMapping
 from kinself.devices.servos.vendors import TURN
@@ -17,6 +17,14 @@ STEP_SECONDS = 0.02
 MIN_GOAL_TRAVEL = 2  # a goal that moves so far changes the effort
 MIN_GOAL_TRAVEL_AT_REST = 25  # the same for an arm that has yet to start
 MAX_STALE_READINGS = 25
+
+
+class Clock(Protocol):
+    """The module `time`, or an emulator's stand-in for it."""
+
+    def monotonic(self) -> float: ...
+
+    def sleep(self, seconds: float, /) -> None: ...
 
 
 class Stepper:

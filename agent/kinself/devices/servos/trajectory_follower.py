@@ -9,13 +9,12 @@ import numpy as np
 
 from kinself.devices.servos import health, torque
 from kinself.devices.servos.bus import Bus
-from kinself.devices.servos.clock import Clock
 from kinself.devices.servos.gripper import Grippers
 from kinself.devices.servos.joint_mapping import TICKS_PER_RADIAN, JointMapping
 from kinself.devices.servos.lag_model import LagModel
 from kinself.devices.servos.move import Alarm, Contact, Halted, Move
 from kinself.devices.servos.options import ServoOptions
-from kinself.devices.servos.stepper import Stepper
+from kinself.devices.servos.stepper import Clock, Stepper
 from kinself.devices.servos.trajectory import TRIAL_TICKS, Trajectory
 from kinself.geometry import Array
 from kinself.protocol.devices import Outcome
