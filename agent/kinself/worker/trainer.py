@@ -237,14 +237,15 @@ class OnlineTrainer:
         seen = held.with_tip()
         first = onset(self._surprise(self.learner, seen.samples))
         self._reset_test()
-        before = held[held.ids < seen.ids[first]]
-        if first == 1:  # one stray sample began the sum
-            self.model.learn(before)
-        if first == 1 or (first > 1 and self.model.reconcile(before)):
-            for row in range(len(before.ids), len(held.ids)):
-                self._take(held[row : row + 1])
-        elif first or not self.model.reconcile(held):
+        # The present body must account for the samples before the onset, or else for them all.
+        leading = held[held.ids < seen.ids[first]] if first else held
+        if first == 1:  # a single stray sample needs no explanation
+            self.model.learn(leading)
+        elif not self.model.reconcile(leading):
             self._begin_body(self._loader.training_set(held))
+            return
+        for row in range(len(leading.ids), len(held.ids)):
+            self._take(held[row : row + 1])
 
     def _begin_body(self, evidence: SampleBatch) -> None:
         old = self.learner
