@@ -9,7 +9,8 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from kinself.devices.sim.shape import ArmShape
+from kinself.devices.sim.shape import ArmGeometry
+from kinself.devices.sim.so101 import build_so101
 from kinself.errors import KinselfError, Refusal, suggest
 from kinself.files import read_toml
 from kinself.geometry import Array, Mask, normalize, so3_exp, transform
@@ -48,16 +49,10 @@ class ArmSpec(StrictMessage):
 
 
 @dataclass
-class GroundTruthArm:
-    """A serial chain and its faults. `offsets` and `axes` (joints, 3) are in the parent link."""
+class GroundTruthArm(ArmGeometry):
+    """A serial chain and its faults."""
 
-    info: ArmInfo
-    offsets: Array
-    axes: Array
-    hand_from_tip: Array
-    shape: ArmShape | None = None  # with one, the arm stands on a table and can grasp
-    # Faults by joint index: an offset of its zero, where it is stuck, a bend in the link after it.
-    zero_offsets: dict[int, float] = field(default_factory=dict)
+    # Faults by joint index: where it is stuck, and a bend in the link after it.
     stuck: dict[int, float] = field(default_factory=dict)
     bends: dict[int, Array] = field(default_factory=dict)
     jammed: frozenset[int] = frozenset()  # stuck joints whose encoders read the true position
@@ -78,9 +73,7 @@ class GroundTruthArm:
     def load(cls, name: str) -> GroundTruthArm:
         """A built-in arm, or the path of a file."""
         if name == "so101":
-            from kinself.devices.sim.so101 import build_so101  # which imports this module
-
-            return build_so101()
+            return cls(**vars(build_so101()))
         built_in = {path.stem: path for path in ARMS.glob("*.toml")}
         path = built_in.get(name, Path(name))
         if not path.exists():

@@ -1,13 +1,14 @@
-"""The solid parts of a simulated arm: capsules for its links, boxes for its hand."""
+"""The geometry of a simulated arm: its chain, capsules for its links, and boxes for its hand."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
 
 from kinself.geometry import Array, Indices
+from kinself.protocol.devices import ArmInfo
 
 CORNERS = np.array(list(product((0.0, 1.0), repeat=3)))  # of the unit box
 # Points so close together that no cube fits between them.
@@ -81,3 +82,15 @@ class ArmShape:
         capsules = self.segments(link_poses)[..., 2].min(axis=-1) - self.radii
         hand = apply(self.fingertips(link_poses), self.gripper.points(gaps))[..., 2]
         return np.asarray(np.hstack([capsules[:, self.links > 1], hand]).min(axis=1))
+
+
+@dataclass
+class ArmGeometry:
+    """A serial chain as it was built. `offsets` and `axes` (joints, 3) are in the parent link."""
+
+    info: ArmInfo
+    offsets: Array
+    axes: Array
+    hand_from_tip: Array
+    shape: ArmShape | None = None  # with one, the arm stands on a table and can grasp
+    zero_offsets: dict[int, float] = field(default_factory=dict)  # by joint index

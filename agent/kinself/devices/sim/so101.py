@@ -7,8 +7,7 @@ import numpy as np
 from kinself.description.presets import load_preset
 from kinself.description.tool import FINGERTIPS
 from kinself.devices.sim.cubes import upright
-from kinself.devices.sim.ground_truth import GroundTruthArm
-from kinself.devices.sim.shape import ArmShape, Gripper, apply
+from kinself.devices.sim.shape import ArmGeometry, ArmShape, Gripper, apply
 from kinself.geometry import cross, normalize, so3_exp, transform
 from kinself.protocol.devices import ArmInfo, JointInfo
 
@@ -37,7 +36,7 @@ FINGERTIPS_FROM_MARKER = transform(
 )
 
 
-def build_so101() -> GroundTruthArm:
+def build_so101() -> ArmGeometry:
     """Every link's frame is parallel to the world's when the joints are at their true zeros."""
     preset = load_preset("so101")
     assert preset.gripper
@@ -65,7 +64,7 @@ def build_so101() -> GroundTruthArm:
     shape = ArmShape(
         capsules.links[kept], ends[kept], CAPSULE_SCALE * capsules.radii[kept], gripper
     )
-    return GroundTruthArm(
+    return ArmGeometry(
         _info(),
         np.vstack([offsets, np.zeros(3)]),
         np.vstack([axes, (0, 0, 1)]),
