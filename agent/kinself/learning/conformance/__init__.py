@@ -10,7 +10,7 @@ from typing import Any, Literal
 from kinself.learning import Learner, Unsuitable, discovery
 from kinself.learning.conformance.fixture import CheckWarning, Fixture
 from kinself.learning.conformance.optional import OPTIONAL_CHECKS
-from kinself.learning.conformance.required import BASIC_CHECKS, QUALITY_CHECKS
+from kinself.learning.conformance.required import BASIC_CHECKS, QUALITY_CHECKS, Check
 from kinself.learning.isolation import ChildFailed, blame, isolated
 
 Outcome = Literal["ok", "warning", "skipped", "failed"]
@@ -63,9 +63,9 @@ def _checks(
         yield asdict(finding)
 
 
-def _run(check: Callable[[Fixture], str | None], fixture: Fixture) -> tuple[Outcome, str]:
+def _run(check: Check, fixture: Fixture) -> tuple[Outcome, str]:
     try:
-        return "ok", check(fixture) or ""
+        return "ok", remark if isinstance(remark := check(fixture), str) else ""
     except CheckWarning as warning:
         return "warning", str(warning)
     except Unsuitable as error:

@@ -169,28 +169,23 @@ def find_sliders(fixture: Fixture) -> None:
         raise CheckWarning("it finds a slider in an arm that has none")
 
 
-def _shape_only(_: object) -> None:
-    """Discards an answer of which the contract asks only the right shape."""
-
-
+# The checks that only call a method ask no more of its answer than the right shape.
 OPTIONAL_CHECKS: dict[str, Check] = {
     "motion": motion,
     "inverse": inverse,
     "steer": steer,
-    "play": lambda fixture: _shape_only(
-        fixture.learner.play(fixture.test_joints[0], np.array([1.0, -1, 0]))
-    ),
-    "outline": lambda fixture: _shape_only(fixture.learner.outline(fixture.test_joints)),
-    "information": lambda fixture: _shape_only(fixture.learner.information(fixture.test_joints)),
+    "play": lambda fixture: fixture.learner.play(fixture.test_joints[0], np.array([1.0, -1, 0])),
+    "outline": lambda fixture: fixture.learner.outline(fixture.test_joints),
+    "information": lambda fixture: fixture.learner.information(fixture.test_joints),
     "distrusted": distrusted,
     "surprise": surprise,
     "reconcile": reconcile,
     "changed": changed,
-    "diagnosis": lambda fixture: _shape_only(fixture.learner.diagnosis()),
+    "diagnosis": lambda fixture: fixture.learner.diagnosis(),
     "notices": notices,
-    "describe": lambda fixture: _shape_only(fixture.learner.describe()),
+    "describe": lambda fixture: fixture.learner.describe(),
     "start_from": start_from,
-    "blueprint": lambda fixture: _shape_only(fixture.learner.blueprint()),
+    "blueprint": lambda fixture: fixture.learner.blueprint(),
     "save": save,
     "wanted_stops": lambda fixture: _warn_outside_limits(fixture, fixture.learner.wanted_stops()),
     "find_sliders": find_sliders,

@@ -22,7 +22,7 @@ from kinself.learning.conformance.fixture import (
     rms,
 )
 
-Check = Callable[[Fixture], str | None]
+Check = Callable[[Fixture], object]
 
 MAX_RELATIVE_ERROR = 0.5  # of the error of always answering the mean position
 MAX_SECONDS_PER_SAMPLE = 0.1
