@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 from kinself.errors import Refusal
 from kinself.integrations.view.panel import Panels
-from kinself.integrations.view.picture import PictureView
+from kinself.integrations.view.picture import Click, PictureView
 from kinself.protocol.camera import KnownCamera
 from tests.support.live import until
 
@@ -62,3 +62,23 @@ async def test_snapshots_are_taken_only_for_a_panel_that_shows_them(monkeypatch)
     view.want(looking, True)
     assert await until(lambda: looking.shown.get("no_picture")) == "No pictures."
     running.cancel()
+
+
+async def test_a_late_preview_does_not_displace_a_newer_one():
+    answers = [asyncio.Event(), asyncio.Event()]
+
+    async def cameras():
+        return [KnownCamera(name="desk", online=True, size=(640, 480))]
+
+    async def locate(pixel, _height, _camera):
+        await answers[int(pixel[0])].wait()
+        return [0.1, 0.1, 0.0]
+
+    panel = FakePanel()
+    view = PictureView(SimpleNamespace(cameras=cameras, locate=locate), Panels(), None)
+    clicks = [Click(click=i, pixel=(i, 0), height=0, holding=True) for i in range(2)]
+    previews = [asyncio.create_task(view.preview(panel, click)) for click in clicks]
+    for i in (1, 0):
+        answers[i].set()
+        await previews[i]
+    assert panel.shown["preview"]["click"] == 1

@@ -30,6 +30,7 @@ class Panel:
         self._unsent: dict[str, str | bytes] = {}
         self._queued = Condition()
         self.wants_picture = False
+        self.latest_click = 0
 
     def show(self, part: str, value: object) -> None:
         """Queues a value, from any thread. Bytes go as they are, and anything else as JSON."""

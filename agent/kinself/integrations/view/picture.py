@@ -88,11 +88,13 @@ class PictureView:
 
     async def preview(self, panel: Panel, click: Click) -> None:
         """Shows where a click leads, and hands the page the goal that its button may then send."""
+        panel.latest_click = click.click
         try:
             preview = await self._preview(click)
         except KinselfError as error:
             preview = {"text": str(error), "bad": True}
-        panel.show("preview", preview | {"click": click.click})
+        if panel.latest_click == click.click:  # a late one would displace a newer, unsent one
+            panel.show("preview", preview | {"click": click.click})
 
     async def _preview(self, click: Click) -> Fields:
         camera = await self._require_camera()
