@@ -42,8 +42,8 @@ class Bench:
     def plan(self, angles, revision=3):
         self.route = MotionPlan(np.array(angles, float)[:, None], revision)
 
-    def send(self, careful=False, sag_offset=None):
-        self.gate.send(self.route, np.zeros(1), careful=careful, sag_offset=sag_offset)
+    def send(self, careful=False, lag_offset=None):
+        self.gate.send(self.route, np.zeros(1), careful=careful, lag_offset=lag_offset)
         topic, command = self.channel.main.send.call_args.args
         assert topic == "arm/command"
         return command
@@ -98,8 +98,8 @@ def test_a_sound_move_goes_out_within_its_speed(careful, limit):
     assert 0.8 * limit < speeds.max() <= limit + 1e-9
 
 
-def test_a_sag_offset_shifts_the_whole_move_and_stays_within_the_limits():
-    command = Bench().send(sag_offset=np.array([0.6]))
+def test_a_lag_offset_shifts_the_whole_move_and_stays_within_the_limits():
+    command = Bench().send(lag_offset=np.array([0.6]))
     speeds = np.diff([0, *np.ravel(command.waypoints)]) / np.diff([0, *command.times])
     assert (command.waypoints[0], command.waypoints[-1]) == ([0.6], [1])
     assert speeds.max() <= JOINT["max_velocity"]

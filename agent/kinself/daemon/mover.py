@@ -28,7 +28,7 @@ log = structlog.get_logger()
 
 HALT_SECONDS = 2.0
 COLLISION_CHECK_SECONDS = 0.15  # a running move is halted if the worker takes longer to clear it
-MIN_SAG = 0.004  # of its range: a joint that rests nearer its command is as near as it gets
+MIN_LAG = 0.004  # of its range: a joint that rests nearer its command is as near as it gets
 
 
 class Mover:
@@ -67,9 +67,9 @@ class Mover:
         plan = await self._rechecked(plan, grippers)
         known = self._worker.latest
         careful = not (known and known.trained and known.change is None)
-        sag_offset = self._sag() if plan.holds_sag else None
+        lag_offset = self._lag() if plan.holds_lag else None
         command, seconds = self._gate.send(
-            plan, layout.clip(rest), careful=careful, sag_offset=sag_offset
+            plan, layout.clip(rest), careful=careful, lag_offset=lag_offset
         )
         self._arrival = None
         self.moves += 1
@@ -108,19 +108,19 @@ class Mover:
             command.halted_for = f"The box {box!r}"
             self._gate.halt()
 
-    def _sag(self) -> Array | None:
+    def _lag(self) -> Array | None:
         """How far soft servos rest short of their command, if their bridge does not make up for it.
 
-        A path starts at the readings, so without this offset each move would sag once more.
+        A path starts at the readings, so without this offset each move would lag once more.
         """
         layout = self._arm.known_layout
         if self._arrival is None or len(self._arrival[0]) != len(layout.low):
             return None
         commanded, reading = self._arrival
-        threshold = MIN_SAG * (layout.high - layout.low)
-        sag = (commanded - reading) * layout.learned
+        threshold = MIN_LAG * (layout.high - layout.low)
+        lag = (commanded - reading) * layout.learned
         unmoved = (np.abs(self._arm.whole - reading) < threshold)[layout.learned].all()
-        return sag if unmoved and (np.abs(sag) > threshold).any() else None
+        return lag if unmoved and (np.abs(lag) > threshold).any() else None
 
     async def _arrive(self, command: ActiveCommand, *, look: bool, for_sample: bool) -> MoveResult:
         result = command.result
@@ -133,7 +133,7 @@ class Mover:
                 "arm_refused", f"The arm rejected a command. Check its bridge.{bridge_message}"
             )
         if result.outcome == "done":
-            if result.tracking_error is None:  # a bridge that reports it makes up for sag itself
+            if result.tracking_error is None:  # a bridge that reports it makes up for lag itself
                 self._arrival = command.path[-1], self._arm.whole
             if result.tracking_error and len(result.tracking_error) == len(learned):
                 self._scene.note_tracking_error(np.abs(result.tracking_error)[learned])

@@ -58,11 +58,11 @@ class SafetyGate:
         await self._need_boxes_placed()
 
     def send(
-        self, plan: MotionPlan, rest: Array, *, careful: bool, sag_offset: Array | None = None
+        self, plan: MotionPlan, rest: Array, *, careful: bool, lag_offset: Array | None = None
     ) -> tuple[ActiveCommand, float]:
         """Returns the command and its planned seconds.
 
-        `rest` gives the grippers' values. `sag_offset` is added to every waypoint.
+        `rest` gives the grippers' values. `lag_offset` is added to every waypoint.
         """
         if self._latch.stopped or self._arm.stop_name:
             raise stopped()
@@ -76,8 +76,8 @@ class SafetyGate:
         _check(layout, start, path)
         speed = self._speed * (CAREFUL_SHARE if careful else 1)
         waypoints, times = _trajectory(layout, start, path, plan, speed)
-        if sag_offset is not None:  # added from the first moment, or the arm would dip by its sag
-            waypoints = layout.clip(np.vstack([start, waypoints]) + sag_offset)
+        if lag_offset is not None:  # added from the first moment, or the arm would dip by its lag
+            waypoints = layout.clip(np.vstack([start, waypoints]) + lag_offset)
             delay = 2 * float(np.max(np.abs(waypoints[0] - start) / layout.speeds))
             times = np.append(0, times) + max(SHORTEST_SECONDS, delay)
         command = ActiveCommand(uuid.uuid4().hex, np.vstack([start, waypoints]))

@@ -255,7 +255,7 @@ class PlanningQueries:
 
     def plan_vertical(self, grasp: Grasp, height: float, present: Array) -> MotionPlan:
         path, seconds = self._grasping().vertical(grasp, present, height)
-        return self._plan(path, tip_seconds=seconds, holds_sag=True)
+        return self._plan(path, tip_seconds=seconds, holds_lag=True)
 
     def held_after(self, grasp: Grasp, opening: float) -> HeldObject | None:
         return self._grasping().jaws.holding(grasp.held, opening)

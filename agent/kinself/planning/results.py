@@ -60,7 +60,7 @@ class MotionPlan:
     nominal_end: Array | None = None  # its end without backlash compensation
     steered: bool = False  # one step of a learner that finds its way by moving
     tip_seconds: Array | None = None  # the least time by which each waypoint may be reached
-    holds_sag: bool = False  # a short move, along which the servos sag as they do at its start
+    holds_lag: bool = False  # a short move, along which the servos lag as they do at its start
     for_sample: bool = False  # its only purpose is the sample at its end
 
 
