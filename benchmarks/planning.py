@@ -34,9 +34,9 @@ from kinself.planning.arm_model import ArmModel
 from kinself.planning.collision.checker import FINE
 from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.motion_planner import MotionPlanner
-from kinself.planning.path.candidates import path_lengths
 from kinself.planning.path.planner import PathPlanner
 from kinself.planning.path.roadmap import Roadmap
+from kinself.planning.path.smoothing import path_lengths
 from kinself.scene.scene import Scene
 from kinself.scene.shapes import Aabb
 

@@ -22,10 +22,9 @@ from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.collision.described_model import described_model
 from kinself.planning.collision.model import CollisionModel, Segments
 from kinself.planning.motion_planner import MotionPlanner
-from kinself.planning.path.candidates import path_lengths
 from kinself.planning.path.planner import PathPlanner
 from kinself.planning.path.roadmap import Roadmap
-from kinself.planning.path.smoothing import shortcut
+from kinself.planning.path.smoothing import path_lengths, shortcut
 from kinself.scene.scene import HeldObject, Scene
 from kinself.scene.shapes import Aabb, between_segments, to_boxes
 from tests.support.arms import finely
@@ -170,7 +169,7 @@ def test_no_short_move_of_one_joint_skips_a_collision(rng):
 @pytest.mark.parametrize("search_only", [False, True])
 def test_no_path_of_a_described_arm_collides(rng, monkeypatch, held, search_only):
     if search_only:
-        monkeypatch.setattr(PathPlanner, "_over_one_node", lambda *_: None)
+        monkeypatch.setattr("kinself.planning.path.planner.over_one_node", lambda *_: None)
     for _ in range(3):
         motion = planner_in(scene_of(random_boxes(rng, 4), held=held))
         checker = motion.checkers.padded
@@ -221,7 +220,7 @@ def test_a_cached_model_is_not_used_after_a_change(rng, change):
 def test_a_lasting_roadmap_gives_no_path_on_stale_knowledge(rng, monkeypatch, search_only):
     """Between two askings of a query, a box comes onto its path, and the arm changes too."""
     if search_only:
-        monkeypatch.setattr(PathPlanner, "_over_one_node", lambda *_: None)
+        monkeypatch.setattr("kinself.planning.path.planner.over_one_node", lambda *_: None)
     roadmap = Roadmap(ARM)
     post = Aabb("post", np.array([0.22, -0.02, 0.0]), np.array([0.5, 0.02, 0.3]))
     scene = scene_of([post])

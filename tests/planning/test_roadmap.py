@@ -46,6 +46,16 @@ def test_a_warm_roadmap_needs_fewer_collision_tests():
     assert collision_tests_for(roadmap, PLATES) < cold / 2
 
 
+def test_a_path_over_one_node_avoids_a_new_box_without_testing_all_nodes():
+    roadmap = Roadmap(arm_of(BODY))
+    roadmap.update(checker_among([]))
+    midway = BODY.tips((START + GOAL)[None] / 2)[0, :3, 3]
+    corners = midway - 0.02, midway + 0.02
+    planner = planner_for(OutlinedOracle(BODY), [Aabb("new", *corners)], roadmap=roadmap)
+    assert not touches(finely(planner.to_joints(START, GOAL), 0.01), [corners]).any()
+    assert planner.checkers.padded.tested < SPREAD
+
+
 def test_only_what_a_removed_box_blocked_is_forgotten():
     roadmap = Roadmap(arm_of(BODY))
     collision_tests_for(roadmap, PLATES)

@@ -29,7 +29,8 @@ class CapsuleChain:
         vectors = np.vstack([middles, halves])
         links = np.tile(capsules.links, 2)
         self._on_foot = vectors[links == 0]
-        self._order = np.argsort(np.argsort(links, kind="stable"))  # from link by link to as given
+        order = np.argsort(np.argsort(links, kind="stable"))  # from link by link to as given
+        self._rows = 3 * order.reshape(2, 1, -1) + np.arange(3)[:, None]  # (2, 3, c)
         self._matrices = []  # (4 + vectors on the link, 12)
         chain = description.chain
         for joint, slides in enumerate(description.slides):
@@ -51,9 +52,9 @@ class CapsuleChain:
             product = (matrix @ (factor * pose).reshape(12, -1)).reshape(len(matrix), 3, count)
             pose = product[:4]
             placed.append(product[4:])
-        vectors = np.concatenate(placed).swapaxes(0, 1)
-        middles, halves = self._order.reshape(2, -1)
-        return np.ascontiguousarray(vectors[:, middles]), np.ascontiguousarray(vectors[:, halves])
+        rows = np.concatenate(placed).reshape(self._rows.size, count)
+        middles, halves = rows.take(self._rows, axis=0)
+        return middles, halves
 
 
 def _motion_terms(axis: Array, slides: bool) -> Array:

@@ -15,10 +15,10 @@ from kinself.scene.shapes import Aabb, segment_box_distance, to_boxes
 FREE = -1  # in the place of an obstacle's number
 COARSE = 0.08  # metres that the arm may move between two tested configurations, at first
 FINE = 0.004  # and at the finest
-SCREEN_STEPS = (0.25, 0.04)  # and in the two passes of a quick look, which proves nothing
+SCREEN_STEPS = (0.4, 0.07)  # and in the two passes of a quick look, which proves nothing
 HORIZON = 0.1  # metres: larger clearances are seldom of interest
 SELF_MOTION = 0.3  # of the arm's movement, taken as that of its links against each other
-BATCH = 200  # configurations whose arrays fit the processor's cache
+BATCH = 250  # configurations whose arrays fit the processor's cache
 IGNORED = -1e3  # an allowance so deep that nothing collides
 
 

@@ -14,6 +14,7 @@ from kinself.scene.shapes import segment_distance
 
 PROBES = 32  # random configurations at which a model is examined
 LIPSCHITZ_SAFETY = 1.15  # for the configurations between the probes
+ROUNDING_ERROR = 1e-5  # metres
 MAX_SIGMA = 0.03  # metres: a model with a larger sigma is not yet the arm's shape
 
 
@@ -111,25 +112,24 @@ class CollisionModel(ABC):
     def gaps(self, segments: Segments, first: Indices, second: Indices, horizon: float) -> Array:
         """Between the surfaces of pairs of capsules, (pairs, k), and at most `horizon` metres.
 
-        The broad phase leaves out the pairs whose bounding spheres are further apart than that.
+        The broad phase leaves out the pairs whose bounding spheres are further apart than that. It
+        takes most of the time, so it has single precision, and ROUNDING_ERROR to spare.
         """
         middles = segments.middles[:, :, 0]
         halves = segments.halves[:, :, 0]
         count = middles.shape[2]
         bounds = np.sqrt(np.einsum("ick,ick->ck", halves, halves).max(axis=1)) + self.radii
-        offsets = middles.take(first, axis=1)
-        offsets -= middles.take(second, axis=1)
+        rough = middles.astype(np.float32)
+        offsets = rough.take(first, axis=1)
+        offsets -= rough.take(second, axis=1)
+        limits = (bounds[first] + bounds[second] + (horizon + ROUNDING_ERROR)).astype(np.float32)
         squares = np.einsum("ipk,ipk->pk", offsets, offsets)
-        near = np.flatnonzero(squares < (bounds[first] + bounds[second] + horizon)[:, None] ** 2)
+        near = np.flatnonzero(squares < limits[:, None] ** 2)
         pair, row = np.divmod(near, count)
-        one = first[pair]
-        other = second[pair]
-        halves = halves.reshape(3, -1)
-        distances = segment_distance(
-            offsets.reshape(3, -1).take(near, axis=1),
-            halves.take(one * count + row, axis=1),
-            halves.take(other * count + row, axis=1),
-        )
+        capsules = np.array([first, second]).take(pair, axis=1)
+        middles = middles.reshape(3, -1).take(capsules * count + row, axis=1)
+        halves = halves.reshape(3, -1).take(capsules * count + row, axis=1)
+        distances = segment_distance(middles[:, 0] - middles[:, 1], halves[:, 0], halves[:, 1])
         gaps = np.full(squares.shape, horizon)
-        gaps.put(near, np.minimum(distances - self.radii[one] - self.radii[other], horizon))
+        gaps.put(near, np.minimum(distances - self.radii[capsules].sum(axis=0), horizon))
         return gaps

@@ -9,25 +9,18 @@ import numpy as np
 
 from kinself.geometry import Array, norm
 from kinself.planning.collision.checker import FREE, CollisionChecker
-from kinself.planning.path.candidates import shortest_free
 from kinself.planning.path.escape import escape
 from kinself.planning.path.failure import NoPath
 from kinself.planning.path.lazy_search import LazySearch, VisitedSearch
+from kinself.planning.path.one_node import over_one_node
 from kinself.planning.path.roadmap import Roadmap
-from kinself.planning.path.smoothing import blends, round_corners, short_enough, shortcut
+from kinself.planning.path.smoothing import round_corners, short_enough, shortcut
 
 SEARCH_BUDGET = 40_000  # collision tests
 MAX_GOALS = 8
 SHORTCUT_ROUNDS = 2
 # Fractions of the straight move that are tested with its ends. They often spare its own check.
 GLANCES = np.linspace(0.05, 0.95, 12)[:, None]
-ONE_NODE_ROUNDING = 0.35
-# The paths over one node are tried in two batches, the shortest first. In each stage of a batch,
-# so many of them are screened at those fractions of their length.
-BATCHES = (
-    [(32, np.array([0.15, 0.33, 0.5, 0.67, 0.85]))],
-    [(128, np.array([0.3, 0.7])), (24, np.array([0.07, 0.15, 0.4, 0.5, 0.6, 0.85, 0.93]))],
-)
 
 
 @dataclass(frozen=True)
@@ -80,9 +73,10 @@ class PathPlanner:
                 return path if self.visited_only else round_corners(checker, path)
             if self.visited_only:
                 raise NoPath("space that the arm has not visited", "unvisited")
-        roadmap.update(checker)
         search = LazySearch(roadmap, checker)
-        if (path := self._over_one_node(checker, start, goals)) is None:
+        # To test all nodes again after each sample would take longer than most queries.
+        if (path := over_one_node(checker, roadmap.nodes[roadmap.free], start, goals)) is None:
+            roadmap.update(checker)
             path = search.path(start, goals, budget)
         elif short_enough(path):
             return path
@@ -93,20 +87,6 @@ class PathPlanner:
         # The user can move a box, so the arm itself is named last.
         obstacle = max(hits, key=lambda number: (number <= len(checker.boxes), hits[number]))
         raise NoPath(checker.describe(obstacle), "between")
-
-    def _over_one_node(self, checker: CollisionChecker, start: Array, goals: Array) -> Array | None:
-        """Most often, some node can be joined to both ends. That needs no search of the graph."""
-        nodes = self.roadmap.nodes[self.roadmap.free]
-        to_goals = norm(nodes - goals[:, None])
-        ranked = np.argsort(norm(nodes - start) + to_goals.min(axis=0))
-        for stages in BATCHES:
-            best, ranked = np.split(ranked, [stages[0][0]])
-            ends = goals[to_goals[:, best].argmin(axis=0)]
-            curves = blends(start, nodes[best], ends, ONE_NODE_ROUNDING)
-            paths = np.hstack([np.tile(start, (len(best), 1, 1)), curves, ends[:, None]])
-            if (path := shortest_free(checker, paths, stages)) is not None:
-                return path
-        return None
 
 
 def _arrivals(

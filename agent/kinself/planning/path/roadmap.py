@@ -2,9 +2,9 @@
 
 Its nodes are configurations: those that the arm has visited, and drawn ones. Each is joined to its
 nearest neighbours. It lasts from one query to the next, and remembers of each checked edge either
-that it was clear, or a configuration on it that collided. When the arm's model, the padding or the
-boxes change, those configurations and the nodes are tested again. So an edge stays blocked by the
-table or the arm itself, and is opened only if what blocked it has gone.
+that it was clear, or a configuration on it that collided. If the arm's model, the padding or the
+boxes have changed, those configurations and the nodes are tested again before the graph is
+searched. So an edge is opened only if what blocked it has gone.
 
 What it remembers only guides a search. No path is used without a check of its own.
 """
@@ -34,7 +34,7 @@ class Roadmap:
         self.span = arm.high - arm.low
         self.nodes = arm.spread(SPREAD, np.random.default_rng(0))
         self.visited = np.zeros(SPREAD, bool)
-        self.free = np.zeros(SPREAD, bool)  # for the checker of the last `update`
+        self.free = np.ones(SPREAD, bool)  # when last tested
         self.edges = np.empty((2, 0), np.intp)
         self.lengths = np.empty(0)  # in joint space
         self.was_clear = np.empty(0, bool)
@@ -56,19 +56,19 @@ class Roadmap:
     def update(self, checker: CollisionChecker, *, visited_only: bool = False) -> None:
         """Makes what is known of collisions true for this checker, and takes in the visits.
 
-        With `visited_only`, the other nodes are not tested, and count as colliding.
+        With `visited_only`, the other nodes are not tested again.
         """
         boxes = [box.low.tobytes() + box.high.tobytes() for box in checker.boxes]
         if self._tested_with != (state := (checker.model, checker.padding, boxes, visited_only)):
-            self.free = self.visited | (not visited_only)
-            self.free[self.free] = checker.free(self.nodes[self.free])
+            tested = self.visited | (not visited_only)
+            self.free[tested] = checker.free(self.nodes[tested])
             blocked = np.flatnonzero(~np.isnan(self.blocked_at))
             starts, ends = self.nodes[self.edges[:, blocked]]
             collided = starts + self.blocked_at[blocked, None] * (ends - starts)
             self.blocked_at[blocked[checker.free(collided)]] = np.nan
-            fresh = self._unjoined[self.free[self._unjoined]]
-            self._unjoined = self._unjoined[~self.free[self._unjoined]]
-            self.join(self.nearest(fresh, self.free, metric(checker)))
+            fresh = (self.free & tested)[self._unjoined]
+            self.join(self.nearest(self._unjoined[fresh], self.free, metric(checker)))
+            self._unjoined = self._unjoined[~fresh]
             self._tested_with = state
         if self._visits:
             for cell in self._cells(self.nodes[self.visited]):
@@ -97,7 +97,8 @@ class Roadmap:
         others = np.flatnonzero(among)
         if not (len(nodes) and len(others)):
             return np.empty((2, 0), np.intp)
-        tree = KDTree(self.nodes[others] * weights, balanced_tree=False)  # quicker to build
+        # These options make it quicker to build, which takes longer than a few queries.
+        tree = KDTree(self.nodes[others] * weights, 32, compact_nodes=False, balanced_tree=False)
         ranks = np.arange(min(count + 1, len(others))) + 1
         rows = tree.query(self.nodes[nodes] * weights, ranks)[1]
         return np.array([nodes.repeat(rows.shape[1]), others[rows].ravel()])

@@ -4,15 +4,26 @@ from __future__ import annotations
 
 import numpy as np
 
-from kinself.geometry import Array, norm, normalize
+from kinself.geometry import Array, Mask, norm, normalize
 from kinself.planning.collision.checker import FREE, CollisionChecker
-from kinself.planning.path.candidates import free_throughout, path_lengths
 
 PIECES = 8  # about how many a path is cut into, and each of its segments into two at least
-MIN_GAIN = 0.003  # of the path's length: a chord that saves less is not tried
+MIN_GAIN = 0.015  # of the path's length: a chord that saves less is not tried
 SHORT_ENOUGH = 1.3  # times the straight distance
 ROUNDING = np.array([0.35, 0.12])  # fractions of the segments beside a corner, the preferred first
 CURVE_POINTS = 7
+
+
+def path_lengths(paths: Array) -> Array:
+    """The Euclidean length in joint space of each path (..., w, n)."""
+    return np.asarray(norm(paths[..., 1:, :] - paths[..., :-1, :]).sum(axis=-1))
+
+
+def free_throughout(checker: CollisionChecker, paths: Array) -> Mask:
+    """Which of `paths` (m, w, n) pass the continuous check."""
+    count, waypoints, joints = paths.shape
+    hit = checker.obstacles(paths[:, :-1].reshape(-1, joints), paths[:, 1:].reshape(-1, joints))
+    return np.asarray((hit == FREE).reshape(count, waypoints - 1).all(axis=1))
 
 
 def short_enough(path: Array) -> bool:
