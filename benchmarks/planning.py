@@ -31,7 +31,7 @@ from kinself.errors import Refusal
 from kinself.geometry import norm, quaternion_from_rotation, so3_exp, transform
 from kinself.learning import Arm, Learner, Samples
 from kinself.planning.arm_model import ArmModel
-from kinself.planning.collision.checker import FINE
+from kinself.planning.collision.checker import BOXES, FINE
 from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.planner import PathPlanner
@@ -117,7 +117,7 @@ def blocked_queries(checker, drawn):
     ends = drawn[checker.free(drawn)][:200]
     pairs = ends[: len(ends) // 2 * 2].reshape(-1, 2, 5)
     along = np.linspace(pairs[:, 0], pairs[:, 1], 50, axis=1).reshape(-1, 5)
-    from_boxes = checker.clearances(along)[:, :-2].reshape(len(pairs), -1)
+    from_boxes = checker.clearances(along)[:, BOXES].reshape(len(pairs), -1)
     return pairs[from_boxes.min(axis=1) < -0.01][: QUERIES + WARM_UP]
 
 

@@ -17,7 +17,15 @@ from kinself.learning import Arm, Learner
 from kinself.planning import motion_planner
 from kinself.planning.arm_model import ArmModel
 from kinself.planning.collision.capsule_chain import CapsuleChain
-from kinself.planning.collision.checker import BATCH, FINE, FREE, CollisionChecker, Padding
+from kinself.planning.collision.checker import (
+    BATCH,
+    BOXES,
+    FINE,
+    FREE,
+    ITSELF,
+    CollisionChecker,
+    Padding,
+)
 from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.collision.described_model import described_model
 from kinself.planning.collision.model import CollisionModel, Segments
@@ -143,8 +151,8 @@ def test_the_broad_phase_drops_nothing_within_the_horizon(seed, horizon, link_pa
     i, j = model.pairs
     apart = between_segments(starts[:, 0, i], ends[:, 0, i], starts[:, 0, j], ends[:, 0, j])
     from_itself = (apart - model.radii[i] - model.radii[j]).min(axis=1) - link_padding
-    assert np.allclose(clearances[:, :-2], np.minimum(from_boxes.T, horizon))
-    assert np.allclose(clearances[:, -1], np.minimum(from_itself, horizon))
+    assert np.allclose(clearances[:, BOXES], np.minimum(from_boxes.T, horizon))
+    assert np.allclose(clearances[:, ITSELF], np.minimum(from_itself, horizon))
 
 
 @pytest.mark.slow
@@ -263,6 +271,6 @@ def test_a_search_gives_up_after_its_budget_of_collision_tests(monkeypatch):
 def test_shortcuts_straighten_a_winding_path(rng):
     checker = planner_in(scene_of([])).checkers.padded
     winding = np.linspace(LEFT, -LEFT, 12) + rng.uniform(-0.3, 0.3, (12, 5))
-    path = shortcut(checker, winding, 5)
+    path = shortcut(checker, winding)
     assert np.array_equal(path[[0, -1]], winding[[0, -1]])
     assert path_lengths(path) < 0.5 * path_lengths(winding)

@@ -8,9 +8,8 @@ from kinself.devices.sim.ground_truth import ArmSpec, GroundTruthArm
 from kinself.errors import Refusal
 from kinself.geometry import norm
 from kinself.planning.collision.checker import FINE, FREE
-from kinself.planning.path import planner
 from kinself.planning.path.cartesian import cartesian_path
-from kinself.planning.path.roadmap import Roadmap
+from kinself.planning.path.roadmap import SPREAD, Roadmap
 from kinself.planning.tasks import PoseTask
 from kinself.scene.scene import MEMORY_SECONDS, Contact
 from kinself.scene.shapes import Aabb, between_segments
@@ -57,7 +56,7 @@ def random_scene(rng, joints):
 @pytest.mark.slow
 def test_no_path_touches_a_box_when_checked_ten_times_finer(rng, monkeypatch):
     """The arms have no thickness, which leaves the planner's own test no slack."""
-    monkeypatch.setattr(planner, "SEARCH_BUDGET", 12_000)
+    monkeypatch.setattr("kinself.planning.motion_planner.SEARCH_BUDGET", 12_000)
     detours = 0
     for joints in [3, 4, 5, 6, 7] * 3:
         body, motion, pairs = random_scene(rng, joints)
@@ -85,6 +84,16 @@ def test_a_learned_outline_keeps_the_true_arm_out(rng, name):
 def test_a_free_line_is_taken_as_it_is():
     path = planner_for(OutlinedOracle(DESK), [POST]).to_joints(LEFT, 1.2 * LEFT)
     assert np.array_equal(path, [LEFT, 1.2 * LEFT])
+
+
+def test_an_easy_detour_avoids_a_new_box_without_testing_all_nodes_again():
+    oracle, roadmap = OutlinedOracle(DESK), Roadmap(arm_of(DESK))
+    roadmap.update(planner_for(oracle).checkers.padded)
+    midway = true_tips(DESK, (LEFT + RIGHT)[None] / 2)[0, :3, 3]
+    motion = planner_for(oracle, [Aabb("new", midway - 0.02, midway + 0.02)], roadmap=roadmap)
+    assert touches(DESK, [LEFT, RIGHT], motion.boxes)
+    assert not touches(DESK, motion.to_joints(LEFT, RIGHT), motion.boxes)
+    assert motion.checkers.padded.tested < SPREAD
 
 
 def test_another_solution_is_taken_where_the_nearest_is_in_a_box():

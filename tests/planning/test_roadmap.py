@@ -3,7 +3,6 @@ import pytest
 
 from kinself.errors import Refusal
 from kinself.planning.path import roadmap as module
-from kinself.planning.path.failure import NoPath
 from kinself.planning.path.lazy_search import LazySearch, VisitedSearch
 from kinself.planning.path.roadmap import SPREAD, Roadmap
 from kinself.scene.shapes import Aabb
@@ -44,16 +43,6 @@ def test_a_warm_roadmap_needs_fewer_collision_tests():
     roadmap = Roadmap(arm_of(BODY))
     cold = collision_tests_for(roadmap, PLATES)
     assert collision_tests_for(roadmap, PLATES) < cold / 2
-
-
-def test_a_path_over_one_node_avoids_a_new_box_without_testing_all_nodes():
-    roadmap = Roadmap(arm_of(BODY))
-    roadmap.update(checker_among([]))
-    midway = BODY.tips((START + GOAL)[None] / 2)[0, :3, 3]
-    corners = midway - 0.02, midway + 0.02
-    planner = planner_for(OutlinedOracle(BODY), [Aabb("new", *corners)], roadmap=roadmap)
-    assert not touches(finely(planner.to_joints(START, GOAL), 0.01), [corners]).any()
-    assert planner.checkers.padded.tested < SPREAD
 
 
 def test_only_what_a_removed_box_blocked_is_forgotten():
@@ -124,7 +113,7 @@ def test_two_elbows_that_share_a_tip_are_never_joined(rng):
     joints = np.array([[0, 1.5], [1.33, -1.5], [0.05, 1.5]])
     tips = BODY.tips(joints)[:, :3, 3]
     assert np.linalg.norm(tips[0] - tips[1]) < 0.01
-    with pytest.raises(NoPath):
+    with pytest.raises(Refusal, match="by way of the samples"):
         visited_path(roadmap_of(joints, rng), joints[0], joints[1])
 
 
@@ -140,7 +129,7 @@ def test_a_goal_must_be_among_the_samples_and_joined_to_the_start(rng):
     beside = np.array([-1.5, 1.5])
     assert np.array_equal(visited_path(roadmap, here, here + 0.1)[-1], here + 0.1)
     for goal in there, beside:
-        with pytest.raises(NoPath):
+        with pytest.raises(Refusal, match="by way of the samples"):
             visited_path(roadmap, here, goal)
     search = VisitedSearch(roadmap, planner_for(Oracle(BODY)).checkers.padded, strict=False)
     assert search.path(here, beside[None], 10_000) is not None

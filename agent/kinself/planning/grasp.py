@@ -1,7 +1,7 @@
 """Chooses how the hand comes down on an object, or on the spot for it.
 
 The jaws close horizontally and square to the object. The hand points straight down if it can, and
-otherwise leans outwards, in the vertical plane through the arm's foot: five joints allow no more.
+otherwise tilts outwards, in the vertical plane through the arm's foot: five joints allow no more.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from kinself.description.tool import Tool
 from kinself.errors import Refusal
 from kinself.geometry import Array, cross, invert, norm, normalize, so3_exp, transform
 from kinself.planning import reachability
-from kinself.planning.collision.checker import FREE
+from kinself.planning.collision.checker import FREE, TABLE
 from kinself.planning.exploration.visibility import VisibilityModel
 from kinself.planning.jaws import Jaws
 from kinself.planning.motion_planner import MotionPlanner
@@ -25,20 +25,27 @@ from kinself.scene.scene import HeldObject
 
 UP = np.array([0.0, 0.0, 1.0])
 TILTS = (0.0, 0.25, 0.5, 0.75, 1.0)  # radians from the vertical
+RELEASE_TILTS = (0.0, 0.15, -0.15, 0.3, -0.3)  # an object that is let go so nearly upright settles
+RADIAL = 0.8  # the cosine beyond which the jaws close along the line from the foot
 JAW_CLEARANCE = 0.007  # metres between the fixed jaw and the object, as it comes down
 GAP_MARGIN = 0.022  # between the open jaws, beyond the object's width
 MAX_DEPTH = 0.02  # of the fingertips below the object's top
 MIN_HEIGHT = 0.006  # of the fingertips above what it stands on
 APPROACH_HEIGHT = 0.025  # of the fingertips, before they come down
-RELEASE_HEIGHT = (
-    0.003  # an object is let go so far above the table, as it may sit askew in the jaws
-)
+RELEASE_HEIGHT = 0.003  # of an object that is let go, as it may sit askew in the jaws
+MAX_RELEASE_RAISE = 0.006  # more, if the fingers would be too near the table
+TABLE_CLEARANCE = 0.001  # beyond the table's margin, at the lower end
+TABLE_ALLOWANCE = 0.003  # within that margin, as the model may have changed since the choice
 STEP = 0.016  # between the waypoints of a vertical line
 SPEED = 0.12  # metres a second along it
 LINE_TOLERANCE = 0.0015  # metres from it
+LINE_SLOPE = 0.05  # metres more for each metre of height
+IK_TOLERANCES = 0.001, 0.05  # metres and radians
 GRASP_ANGLE_TOLERANCE = 0.07  # radians, of the hand at the grasp
 APPROACH_ANGLE_TOLERANCE = 0.3  # radians, on the way to it
 MAX_JOINT_STEP = 0.3  # radians between waypoints: more is a jump to another IK branch
+SURELY_SEEN = 0.8  # a probability beyond which grasps count as equally visible
+VISIBILITY_WORTH = 4  # radians of travel, for a probability of one
 
 
 class GraspPlanner:
@@ -71,13 +78,13 @@ class GraspPlanner:
         hand = self._planner.model.hand
         yaws = target.yaws or list(np.arctan2(outwards[1], outwards[0]) + np.arange(4) * np.pi / 2)
 
-        def candidates(slant: float) -> Iterator[Grasp]:
+        def candidates(tilt: float) -> Iterator[Grasp]:
             for yaw in yaws:
                 closing = np.array([np.cos(yaw), np.sin(yaw), 0.0])
-                if slant > TILTS[1] and abs(closing @ outwards) > 0.8 and not target.yaws:
-                    continue  # the jaws would meet it at that slant, and not square
+                if tilt > TILTS[1] and abs(closing @ outwards) > RADIAL and not target.yaws:
+                    continue  # the jaws would meet it at that tilt, and not square
                 level = np.column_stack([closing, cross(-UP, closing), -UP])
-                rotation = so3_exp(slant * cross(outwards, UP)) @ level
+                rotation = so3_exp(tilt * cross(outwards, UP)) @ level
                 jaws = transform(target.top - offset * closing - depth * UP, rotation)
                 marker = jaws @ invert(self.jaws.marker_from_jaws)
                 pushed = 0.0 if self.jaws.gaps is None else clearance
@@ -88,7 +95,7 @@ class GraspPlanner:
                     centre=in_hand,
                     width=width,
                     height=target.height,
-                    slant=slant,
+                    slant=tilt,
                     opening=self.jaws.opening_for(width) if self.jaws.measured else 0.0,
                     closing=marker_from_base @ closing,
                     up=marker_from_base @ UP,
@@ -97,7 +104,7 @@ class GraspPlanner:
                 yield Grasp(present, marker, depth + APPROACH_HEIGHT, opening, squeeze, held)
 
         return self._best(
-            [list(candidates(slant)) for slant in TILTS], present, target.top, max_raise=depth / 2
+            [list(candidates(tilt)) for tilt in TILTS], present, target.top, max_raise=depth / 2
         )
 
     def choose_release(self, spot: Array, yaw: float | None, present: Array) -> Grasp:
@@ -116,27 +123,25 @@ class GraspPlanner:
         bearing = np.arctan2(outwards[1], outwards[0])
         if yaw is not None:
             yaws = yaw + np.arange(2) * np.pi
-        elif held.slant:  # the hand must lean outwards here too
+        elif held.slant:  # the hand must tilt outwards here too
             yaws = np.array([bearing - np.arctan2(fingers[1], fingers[0])])
         else:
             yaws = bearing + np.arange(8) * np.pi / 4
 
-        def candidates(lean: float, yaws: Array) -> Iterator[Grasp]:
+        def candidates(tilt: float, yaws: Array) -> Iterator[Grasp]:
             for each in yaws:
-                tilt = so3_exp(lean * cross(outwards, UP))
-                rotation = tilt @ so3_exp(each * UP) @ in_hand.T
-                raised = abs(np.sin(lean)) * held.width / 2 * UP
+                rotation = so3_exp(tilt * cross(outwards, UP)) @ so3_exp(each * UP) @ in_hand.T
+                raised = abs(np.sin(tilt)) * held.width / 2 * UP
                 marker = transform(centre + raised - rotation @ held.centre, rotation)
                 yield Grasp(present, marker, LIFT, opening, 0.0, held)
 
-        leans = [0.0, 0.15, -0.15, 0.3, -0.3]  # an object that is let go so nearly upright settles
-        groups = [list(candidates(lean, yaws)) for lean in leans]
+        groups = [list(candidates(tilt, yaws)) for tilt in RELEASE_TILTS]
         rotations = self._learner.predict(present[None]).rotations
         if yaw is None and not held.slant and rotations is not None:
             # Unturned if possible: an error that the grasp and the release share then cancels.
             x, y, _ = rotations[0] @ held.closing
             groups.insert(0, list(candidates(0.0, np.arctan2([y], [x]))))
-        return self._best(groups, present, spot, max_raise=0.006)
+        return self._best(groups, present, spot, max_raise=MAX_RELEASE_RAISE)
 
     def _outwards(self, point: Array) -> Array:
         """Horizontal, from the first joint's axis. That axis passes through p + ω x v."""
@@ -179,21 +184,22 @@ class GraspPlanner:
         if not found:
             return []
         ends = np.array([joints for _, joints in found])
-        seen = np.minimum(self._visibility.probability(ends), 0.8)
-        return [found[i] for i in np.argsort(np.abs(ends - present).max(axis=1) - 4 * seen)]
+        seen = np.minimum(self._visibility.probability(ends), SURELY_SEEN)
+        costs = np.abs(ends - present).max(axis=1) - VISIBILITY_WORTH * seen
+        return [found[i] for i in np.argsort(costs)]
 
     def _task(self, grasp: Grasp, height: float) -> PoseTask:
         pose = grasp.base_from_marker @ self.jaws.marker_from_jaws
-        return PoseTask(
-            pose[:3, 3] + height * UP, pose[:3, :3], 0.001, 0.05, tool=self.jaws.marker_from_jaws
-        )
+        position = pose[:3, 3] + height * UP
+        return PoseTask(position, pose[:3, :3], *IK_TOLERANCES, tool=self.jaws.marker_from_jaws)
 
     def _with_approach(self, grasp: Grasp, joints: Array, max_raise: float) -> Grasp | None:
         """Raised clear of the table, and with its upper configuration, if a line leads there."""
         checker = self._planner.with_opening(grasp.opening, only=True).checkers.bare
         task = self._task(grasp, 0.0)
         reachability.require_confidence(reachability.assess(self._learner, task, joints), task)
-        rise = float(np.clip(0.001 - checker.clearances(joints[None])[0, -2], 0, max_raise))
+        clearance = checker.clearances(joints[None])[0, TABLE]
+        rise = float(np.clip(TABLE_CLEARANCE - clearance, 0, max_raise))
         raised = replace(
             grasp,
             base_from_marker=transform(rise * UP, np.eye(3)) @ grasp.base_from_marker,
@@ -214,7 +220,7 @@ class GraspPlanner:
             task = self._task(grasp, height)
             joints = self._planner.solver.refine(task, path[-1][None])[0][0]
             solution = reachability.assess(self._learner, task, joints)
-            off_line = solution.error > LINE_TOLERANCE + 0.05 * height
+            off_line = solution.error > LINE_TOLERANCE + LINE_SLOPE * height
             jumps = np.abs(joints - path[-1]).max() > MAX_JOINT_STEP
             if off_line or jumps or solution.angle_error > APPROACH_ANGLE_TOLERANCE:
                 return None
@@ -235,7 +241,7 @@ class GraspPlanner:
         path = np.vstack([present, line if off_line > 2 * LINE_TOLERANCE else line[1:]])
         checker = self._planner.with_opening(grasp.opening, only=True).checkers.bare
         floor = checker.floor_from(present)
-        floor[-2] = min(floor[-2], -0.003)  # the line was chosen by the model before this sample
+        floor[TABLE] = min(floor[TABLE], -TABLE_ALLOWANCE)
         if (obstacle := checker.obstacle_on(path, floor)) != FREE:
             raise Refusal("no_path", f"The arm would come too near {checker.describe(obstacle)}.")
         return path, np.linspace(0, abs(height - begin), len(path)) / SPEED

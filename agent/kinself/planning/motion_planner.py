@@ -11,13 +11,12 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.planning.arm_model import ArmModel
-from kinself.planning.collision.checker import FREE, CollisionChecker, Padding
+from kinself.planning.collision.checker import BOXES, FREE, CollisionChecker, Padding
 from kinself.planning.collision.contacts import SAME_CONFIGURATION, TraversedPaths
 from kinself.planning.collision.scene_checkers import SceneCheckers
 from kinself.planning.ik import IkSolver
-from kinself.planning.path.failure import NoPath
 from kinself.planning.path.goal_solutions import JointGoal, PathGoal, TaskGoal
-from kinself.planning.path.planner import MAX_GOALS, PathPlanner
+from kinself.planning.path.planner import GOAL_COLLIDES, MAX_GOALS, SEARCH_BUDGET, PathPlanner
 from kinself.planning.tasks import Task
 from kinself.scene.scene import Scene
 from kinself.scene.shapes import Aabb
@@ -118,7 +117,7 @@ class MotionPlanner:
             mixed = free[:: 1 + len(free) // MAX_GOALS]
             nearest = free[np.argsort(self._travel(start, free))]
             for goals in (free, mixed, nearest) if len(free) else ():
-                with contextlib.suppress(NoPath):
+                with contextlib.suppress(Refusal):
                     return paths.path(checker, start, goals[:MAX_GOALS], OPTIONAL_BUDGET)
         return None
 
@@ -155,7 +154,7 @@ class MotionPlanner:
         if boxes := [box for box in self.boxes if not self._stands_on(box)]:
             checker = CollisionChecker(self.checkers.model, boxes, Padding(sigmas=0, links=None))
             if (hit := checker.obstacle_on(folding, checker.floor_from(folding[0]))) != FREE:
-                raise self._refusal(NoPath(checker.describe(hit), "goal"), rest)
+                raise self._no_path(GOAL_COLLIDES.format(checker.describe(hit)), rest)
         return np.vstack([to_home, rest])
 
     def _stands_on(self, box: Aabb) -> bool:
@@ -180,24 +179,22 @@ class MotionPlanner:
         short = self._travel(start, goal.preferred) < SAME_CONFIGURATION  # such as a correction
         if short and bare.obstacle_on(straight) == FREE:
             return straight
-        described = self.model.description is not None
-        same_search = described and isinstance(goal, JointGoal)  # the same goal and checker
-        if not same_search and (path := self._easy_path(start, goal.preferred)) is not None:
+        if (path := self._easy_path(start, goal.preferred)) is not None:
             return path
         goals = goal.candidates(bare, start)
         checker = self.checkers.relaxed(start, goals)
-        budget = DESCRIBED_BUDGET if described else None
+        budget = DESCRIBED_BUDGET if self.model.description else SEARCH_BUDGET
         try:
             return self._paths.path(checker, start, goals, budget, bare)
-        except NoPath as failure:
-            raise self._refusal(failure, goal.preferred) from None
+        except Refusal as refusal:
+            raise self._no_path(refusal.message, goal.preferred) from None
 
     def _easy_path(self, start: Array, goal: Array) -> Array | None:
         """The straight move. On a table a short search, as most that collide just end low down."""
         padded = self.checkers.padded
         bare = self.checkers.bare
         if self.model.knows_table:
-            with contextlib.suppress(NoPath):
+            with contextlib.suppress(Refusal):
                 return self._paths.path(padded, start, goal[None], OPTIONAL_BUDGET, bare)
         elif not self.visited_only and padded.obstacle_on(np.array([start, goal])) == FREE:
             return np.array([start, goal])
@@ -216,7 +213,7 @@ class MotionPlanner:
 
     def _around_contacts(self, start: Array, goals: Array) -> Array | None:
         for checker in self.checkers.avoiding_contacts(self.checkers.padded.padding, start, goals):
-            with contextlib.suppress(NoPath):
+            with contextlib.suppress(Refusal):
                 return self._paths.path(checker, start, goals, OPTIONAL_BUDGET, self.checkers.bare)
         return None
 
@@ -224,12 +221,15 @@ class MotionPlanner:
         """The furthest that any point of the arm may travel in each straight move, in metres."""
         return np.abs(ends - start) @ self.checkers.model.lipschitz
 
-    def _refusal(self, failure: NoPath, goal: Array) -> Refusal:
-        return failure.refusal(shape_uncertain=self.checkers.model.uncertain_at(goal))
+    def _no_path(self, message: str, goal: Array) -> Refusal:
+        if self.checkers.model.uncertain_at(goal):
+            message += " The arm's shape is still uncertain, so learning more may help."
+        return Refusal("no_path", message)
 
 
 def _unfolds(checker: CollisionChecker, straight: Array) -> bool:
     """Whether a move goes no deeper into a box than its start, or into the rest than either end."""
-    floor = checker.floor_from(straight[0])
-    floor[-2:] = np.minimum(floor, checker.floor_from(straight[1]))[-2:]
+    at_start, at_end = map(checker.floor_from, straight)
+    floor = np.minimum(at_start, at_end)
+    floor[BOXES] = at_start[BOXES]
     return checker.obstacle_on(straight, floor) == FREE

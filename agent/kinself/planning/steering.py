@@ -67,7 +67,7 @@ def step_and_alternatives(
     # Where sigma is large and uneven, the free configurations can be cut off from each other.
     ends = np.clip(present + offsets * rng.uniform(size=(ALTERNATIVES, 1)), arm.low, arm.high)
     ends = ends[checker.free(ends)]
-    hit = checker.obstacles(np.tile(present, (len(ends), 1)), ends, checker.floor_from(present))
+    hit = checker.obstacles(present, ends, checker.floor_from(present))
     yield from _best(learner, task, ends[hit == FREE])
 
 

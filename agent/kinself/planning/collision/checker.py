@@ -13,6 +13,9 @@ from kinself.planning.collision.model import CollisionModel, Segments
 from kinself.scene.shapes import Aabb, segment_box_distance, to_boxes
 
 FREE = -1  # in the place of an obstacle's number
+BOXES = slice(-2)  # in an array with an entry for each obstacle
+TABLE = -2
+ITSELF = -1
 COARSE = 0.08  # metres that the arm may move between two tested configurations, at first
 FINE = 0.004  # and at the finest
 SCREEN_STEPS = (0.4, 0.07)  # and in the two passes of a quick look, which proves nothing
@@ -35,7 +38,7 @@ class Padding:
 class CollisionChecker:
     """Tests one collision model against boxes, the table and itself.
 
-    Obstacles are numbered: the boxes, then the table, and last the arm itself.
+    Obstacles are numbered: the BOXES, then the TABLE, and last the arm ITSELF.
     """
 
     def __init__(
@@ -70,7 +73,7 @@ class CollisionChecker:
         return self._clearances(joints, horizon, horizon).T
 
     def obstacles(self, starts: Array, ends: Array, floor: Array | None = None) -> Indices:
-        """For each straight move between configurations (m, n), an obstacle on it, or FREE."""
+        """For each move from `starts` (m, n) or (n,) to `ends`, an obstacle on it, or FREE."""
         return self.collisions(starts, ends, floor)[0]
 
     def collisions(
@@ -91,6 +94,7 @@ class CollisionChecker:
 
         `floor` (boxes + 2,) is a clearance below zero that is tolerated, for each obstacle.
         """
+        starts = np.broadcast_to(starts, ends.shape)
         hit = np.full(len(starts), FREE)
         where = np.full(len(starts), np.nan)
         if not (self.boxes or self.padding.table is not None or self._checks_self_collision):
@@ -113,7 +117,7 @@ class CollisionChecker:
             clearances = self._clearances(joints, horizon, SELF_MOTION * horizon)
             if floor is not None:
                 clearances -= floor[:, None]
-            clearances[-1] /= SELF_MOTION
+            clearances[ITSELF] /= SELF_MOTION
             least = clearances.min(axis=0)
             colliding = np.flatnonzero(least < 0)
             hit[move[colliding]] = clearances[:, colliding].argmin(axis=0)
@@ -168,16 +172,16 @@ class CollisionChecker:
             batch = out[:, start : start + BATCH]
             segments = self.model.segments(joints[start : start + BATCH])
             if self.boxes:
-                batch[:-2] = self._from_boxes(segments, horizon)
+                batch[BOXES] = self._from_boxes(segments, horizon)
             if table:
                 heights = self._from_table(segments) - self._table_allowances
-                batch[-2] = heights.min(axis=0, initial=horizon)
+                batch[TABLE] = heights.min(axis=0, initial=horizon)
             if self._checks_self_collision:
                 margin = self.padding.links or 0.0
                 # A little further, so that rounding cannot turn the horizon into a collision.
                 cutoff = max(self_horizon + margin, 0.0) + 1e-9
                 gaps = self.model.gaps(segments, *self.model.pairs, cutoff)
-                batch[-1] = np.minimum(gaps.min(axis=0) - margin, self_horizon)
+                batch[ITSELF] = np.minimum(gaps.min(axis=0) - margin, self_horizon)
         return out
 
     def _padded_radii(self, segments: Segments) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from kinself.geometry import Array, norm
 from kinself.planning.arm_model import ArmModel
-from kinself.planning.collision.checker import FINE, CollisionChecker, Padding
+from kinself.planning.collision.checker import FINE, ITSELF, CollisionChecker, Padding
 from kinself.planning.collision.contacts import contact_boxes
 from kinself.planning.collision.model import CollisionModel
 from kinself.scene.scene import Scene
@@ -102,8 +102,8 @@ class SceneCheckers:
         padded = self.padded
         if self._arm.description:
             return padded
-        from_itself = padded.clearances(np.vstack([start, goals]))[:, -1]
-        otherwise_free = self.bare.clearances(goals)[:, :-1].min(axis=1) >= 0
+        from_itself = padded.clearances(np.vstack([start, goals]))[:, ITSELF]
+        otherwise_free = self.bare.clearances(goals)[:, :ITSELF].min(axis=1) >= 0
         least = min(from_itself[0], from_itself[1:][otherwise_free].max(initial=-np.inf))
         if not -np.inf < least < 0:
             return padded

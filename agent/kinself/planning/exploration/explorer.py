@@ -61,7 +61,7 @@ class Explorer:
         self._speeds = speeds
         self._seen = np.empty((0, len(self._arm.names)))
         self._hidden = np.empty((0, len(self._arm.names)))
-        self._centre = self._arm.home
+        self.first_seen = self._arm.home  # the configuration around which candidates are drawn
         self._visited_low = self._arm.home
         self._visited_high = self._arm.home
         self._viewpoint = np.zeros(3)
@@ -69,9 +69,9 @@ class Explorer:
     def observe(self, seen: Samples, hidden: Array) -> None:
         """Adds samples at which the tip was seen, and the configurations at which it was not."""
         if len(seen) and not len(self._seen):
-            self._centre = np.clip(seen.joints[0], self._arm.low, self._arm.high)
-            self._visited_low = self._centre
-            self._visited_high = self._centre
+            self.first_seen = np.clip(seen.joints[0], self._arm.low, self._arm.high)
+            self._visited_low = self.first_seen
+            self._visited_high = self.first_seen
         self._seen = np.vstack([self._seen, seen.joints])[-MAX_SAMPLES_KEPT:]
         self.tips = np.vstack([self.tips, seen.positions])[-MAX_SAMPLES_KEPT:]
         self._hidden = np.vstack([self._hidden, hidden])[-MAX_SAMPLES_KEPT:]
@@ -83,11 +83,6 @@ class Explorer:
             self._viewpoint = np.zeros(3) if eye_in_hand else camera
             rotation = seen.cameras[-1, :3, :3]
             self.camera_rotation = None if eye_in_hand or np.isnan(rotation).any() else rotation
-
-    @property
-    def first_seen(self) -> Array:
-        """The configuration of the first sample, around which the candidates are drawn."""
-        return self._centre
 
     @property
     def is_empty(self) -> bool:
@@ -135,13 +130,13 @@ class Explorer:
         if has_sigmas:
             return GROWTH
         # A learner may need distant samples before it can predict at all.
-        many_samples = len(self._seen) > 3 * len(self._centre) + 4
+        many_samples = len(self._seen) > 3 * len(self.first_seen) + 4
         grows = self.learner.trained or requests_samples or many_samples
         return GROWTH_WITHOUT_SIGMA if grows else None
 
     def _bounds(self, growth: float | None) -> tuple[Array, Array]:
         arm = self._arm
-        centre = self._centre
+        centre = self.first_seen
         span = arm.high - arm.low
         first = np.where(arm.slides, FIRST_TRANSLATION, FIRST_ROTATION)
         below = np.minimum(first * (2 if self.described else 1), 0.2 * span)
@@ -157,7 +152,7 @@ class Explorer:
         """Random candidates in the box. Many lie on its faces, where a sample tells the most."""
         shares = np.clip(rng.uniform(-0.25, 1.25, (CANDIDATES, len(low))), 0, 1)
         scales = np.minimum(1, rng.uniform(0.4, 1.6, (CANDIDATES, 1)))
-        return self._centre + scales * (low + shares * (high - low) - self._centre)
+        return self.first_seen + scales * (low + shares * (high - low) - self.first_seen)
 
     def _scores(
         self, candidates: Array, visibility: VisibilityModel, present: Array | None
@@ -182,7 +177,7 @@ class Explorer:
     def _within_travel(self, candidates: Array, max_travel: float) -> Array:
         """Scaled towards the centre, by how far the tip has been seen to move for a radian."""
         prismatic = self._arm.slides
-        steps = candidates - self._centre
+        steps = candidates - self.first_seen
         angles = norm((self._seen[1:] - self._seen[0])[:, ~prismatic])
         rotated = angles > 1e-3
         if rotated.sum() < 3:
@@ -192,7 +187,7 @@ class Explorer:
             radius = 1.5 * float(np.quantile(radii, 0.9))
             travel = norm(steps * np.where(prismatic, 1.0, radius))
         scales = np.minimum(1, max_travel / (travel + 1e-12))
-        return np.asarray(self._centre + steps * scales[:, None])
+        return np.asarray(self.first_seen + steps * scales[:, None])
 
     def _well_predicted(self, candidates: Array, usual_sigma: float) -> Array:
         """Those with a small sigma, and at least the best twentieth."""

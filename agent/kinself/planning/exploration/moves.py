@@ -74,8 +74,7 @@ def _small_step(
     for checkers in choices:
         free = candidates
         for checker in checkers:
-            starts = np.tile(present, (len(free), 1))
-            hits = checker.obstacles(starts, free, checker.floor_from(present))
+            hits = checker.obstacles(present, free, checker.floor_from(present))
             if not len(free := free[hits == FREE]):
                 break
         else:

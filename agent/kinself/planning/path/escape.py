@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.planning.collision.checker import FINE, FREE, CollisionChecker
-from kinself.planning.path.failure import NoPath
 
 MAX_STEPS = 8
 RANDOM_STEPS = 96  # drawn for each step
@@ -38,13 +38,14 @@ def escape(checker: CollisionChecker, start: Array, bare: CollisionChecker | Non
         best = np.argsort(depths, kind="stable")[:CHECKED_STEPS]
         best = best[depths[best] < -clearances.sum()]
         for each in (checker, bare) if bare else (checker,):
-            starts = np.tile(here, (len(best), 1))
-            best = best[each.obstacles(starts, ends[best], each.floor_from(here)) == FREE]
+            best = best[each.obstacles(here, ends[best], each.floor_from(here)) == FREE]
         if len(best):
             path.append(ends[best[0]])
             clearances = at_ends[best[0]]
     if clearances.min() < 0:
-        raise NoPath(checker.describe(int(clearances.argmin())), "start")
+        obstacle = checker.describe(int(clearances.argmin()))
+        remedy = "Move it by hand, or shrink the box."
+        raise Refusal("no_path", f"The arm is in {obstacle} and finds no way out. {remedy}")
     return np.array(path)
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.planning.collision.checker import FREE, CollisionChecker
 from kinself.planning.path.escape import escape
-from kinself.planning.path.failure import NoPath
 from kinself.planning.path.lazy_search import LazySearch, VisitedSearch
 from kinself.planning.path.one_node import over_one_node
 from kinself.planning.path.roadmap import Roadmap
@@ -18,9 +18,11 @@ from kinself.planning.path.smoothing import round_corners, short_enough, shortcu
 
 SEARCH_BUDGET = 40_000  # collision tests
 MAX_GOALS = 8
-SHORTCUT_ROUNDS = 2
 # Fractions of the straight move that are tested with its ends. They often spare its own check.
 GLANCES = np.linspace(0.05, 0.95, 12)[:, None]
+UNVISITED = "No path leads there by way of the samples. Explore first: kinself learn"
+BLOCKED = "No path leads there: {} is in the way. Choose another goal, or free a way."
+GOAL_COLLIDES = "At that goal the arm would be in or too near {}. Choose another."
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class PathPlanner:
         checker: CollisionChecker,
         start: Array,
         goals: Array,
-        budget: int | None = None,
+        budget: int = SEARCH_BUDGET,
         bare: CollisionChecker | None = None,
     ) -> Array:
         """Waypoints (w, n) from `start` to one of `goals` (g, n), the earlier ones preferred.
@@ -52,14 +54,14 @@ class PathPlanner:
         first_blocked = start_free and goals_free[0] and not free[: len(along)].all()
         path = self._straight(checker, departure[-1], entries[int(first_blocked) :])
         if path is None:
-            path = self._search(checker, departure[-1], entries, budget or SEARCH_BUDGET)
+            path = self._search(checker, departure[-1], entries, budget)
         arrival = arrivals[int(norm(entries - path[-1]).argmin())]
         return np.vstack([departure[:-1], path, arrival[1:]])
 
     def _straight(self, checker: CollisionChecker, start: Array, goals: Array) -> Array | None:
         if self.visited_only or not len(goals):
             return None
-        free = checker.obstacles(np.tile(start, (len(goals), 1)), goals) == FREE
+        free = checker.obstacles(start, goals) == FREE
         return np.array([start, goals[free.argmax()]]) if free.any() else None
 
     def _search(self, checker: CollisionChecker, start: Array, goals: Array, budget: int) -> Array:
@@ -72,21 +74,19 @@ class PathPlanner:
             if (path := visited.path(start, goals, budget)) is not None:
                 return path if self.visited_only else round_corners(checker, path)
             if self.visited_only:
-                raise NoPath("space that the arm has not visited", "unvisited")
-        search = LazySearch(roadmap, checker)
+                raise Refusal("no_path", UNVISITED)
         # To test all nodes again after each sample would take longer than most queries.
-        if (path := over_one_node(checker, roadmap.nodes[roadmap.free], start, goals)) is None:
-            roadmap.update(checker)
-            path = search.path(start, goals, budget)
-        elif short_enough(path):
-            return path
-        if path is not None:
-            return round_corners(checker, shortcut(checker, path, SHORTCUT_ROUNDS))
+        if (path := over_one_node(checker, roadmap.nodes[roadmap.free], start, goals)) is not None:
+            return path if short_enough(path) else round_corners(checker, shortcut(checker, path))
+        roadmap.update(checker)
+        search = LazySearch(roadmap, checker)
+        if (path := search.path(start, goals, budget)) is not None:
+            return round_corners(checker, shortcut(checker, path))
         hits = search.hits
-        hits.update(checker.obstacles(np.tile(start, (len(goals), 1)), goals).tolist())
+        hits.update(checker.obstacles(start, goals).tolist())
         # The user can move a box, so the arm itself is named last.
         obstacle = max(hits, key=lambda number: (number <= len(checker.boxes), hits[number]))
-        raise NoPath(checker.describe(obstacle), "between")
+        raise Refusal("no_path", BLOCKED.format(checker.describe(obstacle)))
 
 
 def _arrivals(
@@ -98,10 +98,10 @@ def _arrivals(
         usable |= bare.free(goals)
     arrivals = []
     for i in np.flatnonzero(usable)[:MAX_GOALS]:
-        with contextlib.suppress(NoPath):
+        with contextlib.suppress(Refusal):
             arrivals.append(goals[i, None] if free[i] else escape(checker, goals[i], bare)[::-1])
     if not arrivals:
         clearances = checker.clearances(goals)
         least_deep = clearances[clearances.min(axis=1).argmax()]
-        raise NoPath(checker.describe(int(least_deep.argmin())), "goal")
+        raise Refusal("no_path", GOAL_COLLIDES.format(checker.describe(int(least_deep.argmin()))))
     return arrivals

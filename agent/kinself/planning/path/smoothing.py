@@ -7,6 +7,7 @@ import numpy as np
 from kinself.geometry import Array, Mask, norm, normalize
 from kinself.planning.collision.checker import FREE, CollisionChecker
 
+ROUNDS = 2  # of shortening
 PIECES = 8  # about how many a path is cut into, and each of its segments into two at least
 MIN_GAIN = 0.015  # of the path's length: a chord that saves less is not tried
 SHORT_ENOUGH = 1.3  # times the straight distance
@@ -30,9 +31,9 @@ def short_enough(path: Array) -> bool:
     return bool(path_lengths(path) <= SHORT_ENOUGH * norm(path[-1] - path[0]))
 
 
-def shortcut(checker: CollisionChecker, path: Array, rounds: int) -> Array:
+def shortcut(checker: CollisionChecker, path: Array) -> Array:
     """Each round cuts a path (w, n) into pieces, and takes the shortest way over free chords."""
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         if short_enough(path):
             break
         lengths = norm(np.diff(path, axis=0))
