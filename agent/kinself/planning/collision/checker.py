@@ -16,7 +16,7 @@ FREE = -1  # in the place of an obstacle's number
 BOXES = slice(-2)  # in an array with an entry for each obstacle
 TABLE = -2
 ITSELF = -1
-COARSE = 0.08  # metres that the arm may move between two tested configurations, at first
+COARSE = 0.03  # metres that the arm may move between two tested configurations, at first
 FINE = 0.004  # and at the finest
 SCREEN_STEPS = (0.4, 0.07)  # and in the two passes of a quick look, which proves nothing
 HORIZON = 0.1  # metres: larger clearances are seldom of interest
@@ -65,12 +65,13 @@ class CollisionChecker:
         """Which of the configurations (k, n) are collision-free."""
         return np.asarray(self._clearances(joints, 0.0, 0.0).min(axis=0) >= 0)
 
-    def clearances(self, joints: Array, horizon: float = HORIZON) -> Array:
+    def clearances(self, joints: Array, horizon: float = HORIZON, *, itself: bool = True) -> Array:
         """Lower bounds (k, boxes + 2) on the metres to spare, below zero for a collision.
 
-        None is larger than `horizon`. The nearer that is, the less there is to compute.
+        None is larger than `horizon`. The nearer that is, the less there is to compute. Without
+        `itself`, self-collision is not tested.
         """
-        return self._clearances(joints, horizon, horizon).T
+        return self._clearances(joints, horizon, horizon if itself else None).T
 
     def obstacles(self, starts: Array, ends: Array, floor: Array | None = None) -> Indices:
         """For each move from `starts` (m, n) or (n,) to `ends`, an obstacle on it, or FREE."""
@@ -161,7 +162,7 @@ class CollisionChecker:
         clearances = self.clearances(joints[None], 0.0)[0]
         return np.where(clearances < 0, clearances - FINE, 0.0)
 
-    def _clearances(self, joints: Array, horizon: float, self_horizon: float) -> Array:
+    def _clearances(self, joints: Array, horizon: float, self_horizon: float | None) -> Array:
         """As `clearances`, but (boxes + 2, k), and with a horizon of its own for self-collision."""
         self.tested += len(joints)
         out = np.full((len(self.boxes) + 2, len(joints)), horizon)
@@ -176,7 +177,7 @@ class CollisionChecker:
             if table:
                 heights = self._from_table(segments) - self._table_allowances
                 batch[TABLE] = heights.min(axis=0, initial=horizon)
-            if self._checks_self_collision:
+            if self._checks_self_collision and self_horizon is not None:
                 margin = self.padding.links or 0.0
                 # A little further, so that rounding cannot turn the horizon into a collision.
                 cutoff = max(self_horizon + margin, 0.0) + 1e-9

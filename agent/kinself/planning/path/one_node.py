@@ -8,6 +8,7 @@ checked continuously.
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from kinself.geometry import Array, norm
 from kinself.planning.collision.checker import CollisionChecker
@@ -17,7 +18,7 @@ from kinself.planning.path.smoothing import ROUNDING, blends, free_throughout, p
 # straight move and tend to collide where it does, so the ranks thin out and reach further.
 BATCHES = (np.arange(20) + np.arange(20) ** 3 // 64, 1 + np.arange(36) + np.arange(36) ** 2 // 8)
 SCREENED_AT = np.linspace(0.1, 0.9, 8)  # fractions of a path's length
-ROOM = 0.02  # metres of clearance, for which a path may be longer by the fraction ROOM_WORTH
+ROOM = 0.015  # metres of clearance, for which a path may be longer by the fraction ROOM_WORTH
 ROOM_WORTH = 0.1
 VERIFIED = (1, 3)  # paths that are checked continuously together, in each attempt
 
@@ -26,14 +27,15 @@ def over_one_node(
     checker: CollisionChecker, nodes: Array, start: Array, goals: Array
 ) -> Array | None:
     """A short collision-free path, which turns in a curve at one of `nodes` (k, n)."""
-    to_goals = norm(nodes - goals[:, None])
-    ranked = np.argsort(norm(nodes - start) + to_goals.min(axis=0))
-    for ranks in BATCHES:
+    to_goals = cdist(goals, nodes)
+    ranked = np.argsort(cdist(start[None], nodes)[0] + to_goals.min(axis=0))
+    # Self-collision is a third of the work and seldom in the way, so the first screening omits it.
+    for ranks, itself in zip(BATCHES, (False, True), strict=True):
         chosen = ranked[ranks[ranks < len(ranked)]]
         ends = goals[to_goals[:, chosen].argmin(axis=0)]
         curves = blends(start, nodes[chosen], ends, ROUNDING[0])
         paths = np.hstack([np.tile(start, (len(chosen), 1, 1)), curves, ends[:, None]])
-        paths = _screened(checker, paths)
+        paths = _screened(checker, paths, itself=itself)
         for count in VERIFIED:
             if (free := free_throughout(checker, paths[:count])).any():
                 return np.asarray(paths[free.argmax()])
@@ -41,13 +43,14 @@ def over_one_node(
     return None
 
 
-def _screened(checker: CollisionChecker, paths: Array) -> Array:
+def _screened(checker: CollisionChecker, paths: Array, *, itself: bool) -> Array:
     """Those of `paths` (m, w, n) that seem free, the best first.
 
     One with more room is likelier to pass the continuous check, and does so in fewer steps.
     """
     joints = _interpolate(paths, SCREENED_AT).reshape(-1, paths.shape[2])
-    room = checker.clearances(joints, ROOM).min(axis=1).reshape(-1, len(SCREENED_AT)).min(axis=1)
+    clearances = checker.clearances(joints, ROOM, itself=itself)
+    room = clearances.min(axis=1).reshape(-1, len(SCREENED_AT)).min(axis=1)
     costs = path_lengths(paths) * (1 - ROOM_WORTH * room / ROOM)
     return np.asarray(paths[room >= 0][costs[room >= 0].argsort()])
 

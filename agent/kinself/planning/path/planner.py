@@ -76,7 +76,8 @@ class PathPlanner:
             if self.visited_only:
                 raise Refusal("no_path", UNVISITED)
         # To test all nodes again after each sample would take longer than most queries.
-        if (path := over_one_node(checker, roadmap.nodes[roadmap.free], start, goals)) is not None:
+        nodes = roadmap.nodes.compress(roadmap.free, axis=0)
+        if (path := over_one_node(checker, nodes, start, goals)) is not None:
             return path if short_enough(path) else round_corners(checker, shortcut(checker, path))
         roadmap.update(checker)
         search = LazySearch(roadmap, checker)

@@ -12,7 +12,7 @@ PIECES = 8  # about how many a path is cut into, and each of its segments into t
 MIN_GAIN = 0.015  # of the path's length: a chord that saves less is not tried
 SHORT_ENOUGH = 1.3  # times the straight distance
 ROUNDING = np.array([0.35, 0.12])  # fractions of the segments beside a corner, the preferred first
-CURVE_POINTS = 7
+CURVE = np.linspace(0, 1, 7)[:, None]  # the values of t at which a blend has waypoints
 
 
 def path_lengths(paths: Array) -> Array:
@@ -79,13 +79,12 @@ def _without_straight_points(path: Array) -> Array:
 
 
 def blends(before: Array, corners: Array, after: Array, fraction: float) -> Array:
-    """Parabolas (m, CURVE_POINTS, n) that replace corners (m, n), so that the arm can keep moving.
+    """Parabolas (m, len(CURVE), n) that replace corners (m, n), so that the arm can keep moving.
 
     For a corner c between the waypoints a and b, and the fraction s, that is
     c + s·((1 - t)²·(a - c) + t²·(b - c)) for t from 0 to 1.
     """
-    t = np.linspace(0, 1, CURVE_POINTS)[:, None]
-    bulges = (1 - t) ** 2 * (before - corners)[:, None] + t**2 * (after - corners)[:, None]
+    bulges = (1 - CURVE) ** 2 * (before - corners)[:, None] + CURVE**2 * (after - corners)[:, None]
     return np.asarray(corners[:, None] + fraction * bulges)
 
 
