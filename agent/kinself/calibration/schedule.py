@@ -7,7 +7,8 @@
 | not given, and still rough | suspicious   | at each sample: the fault is likely the lens's |
 | any other                  | suspicious   | never: it would absorb a change of the arm     |
 
-The camera's place alone is fitted at the 1st, 3rd, 9th and 27th sample from a new place.
+The camera's place alone is fitted at the 1st, 3rd, 9th and 27th sample from a new place,
+if the arm has not changed since the camera came there. Else that fit would absorb the change.
 """
 
 from __future__ import annotations
@@ -22,8 +23,11 @@ RELOCATED_AT = 1, 3, 9, 27
 MAX_REFRAMED = 3000  # stored samples: beyond it the lens is left alone, as all would be rewritten
 
 
-def place_is_due(old: CameraCalibration, rows: list[MarkerSample]) -> bool:
+def place_is_due(old: CameraCalibration, rows: list[MarkerSample], body_since: int) -> bool:
+    """`body_since` is the first sample since the arm last changed."""
     place = rows[-1].place
+    if place.first_sample < body_since:
+        return False
     here = sum(row.place is place for row in rows)
     anchor = None if place.corners is None else old.anchor_at(place.corners)
     outdated = old.samples > 0 and (anchor is None or anchor.samples < here)

@@ -108,7 +108,8 @@ class CameraCalibrator:
         ):
             return None
         samples.last_tried = rows[-1].id
-        place_due, lens_due = place_is_due(old, rows), lens_is_due(old, rows, calm=calm)
+        place_due = place_is_due(old, rows, spans[-1][0])
+        lens_due = lens_is_due(old, rows, calm=calm)
         if not (place_due or lens_due):
             return None
         bare = self._store.has_bare_poses(spans[0][0], old.since)
