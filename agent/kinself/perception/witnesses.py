@@ -99,6 +99,10 @@ class Hypotheses:
     base: Array  # camera_from_marker of the base marker, as it is seen now
     usual_change: Array  # of a still marker from sample to sample: metres and radians
 
+    @property
+    def _single(self) -> tuple[Verdict, Verdict]:
+        return Verdict("marker", self.if_marker), Verdict("camera", self.if_camera)
+
     def _tolerance(self, sigma: float = 0.0) -> float:
         return float(POSITION_NOISE + self.usual_change[0] + MAX_SIGMAS * sigma)
 
@@ -134,7 +138,7 @@ class Hypotheses:
         """The likeliest hypothesis if it fits, unless another fits much better."""
         miss, fits = self._miss(self.likeliest, *witnesses)
         if not fits or self.is_precise(witnesses[0]):
-            for other in Verdict("marker", self.if_marker), Verdict("camera", self.if_camera):
+            for other in self._single:
                 other_miss, other_fits = self._miss(other, *witnesses)
                 if other_fits and other_miss < OVERRULES * miss:
                     return other
@@ -186,6 +190,7 @@ class Hypotheses:
             # A marker that turns about the first joint looks like a slip of that joint.
             both = Verdict("both", camera)
             noise = self.usual_change @ [1, distance(hands[0].seen, self.base)] + LEVEL_NOISE[0]
-            if self._miss(self.likeliest, *hands)[0] > self._miss(both, *intact)[0] + noise:
+            with_slip = min(self._miss(each, *hands)[0] for each in (self.likeliest, *self._single))
+            if self._miss(both, *intact)[0] < min(OVERRULES * with_slip, with_slip - noise):
                 return both
         return self._choose(*hands) or (self.likeliest if len(hands) >= MAX_SIGHTINGS else None)
