@@ -21,7 +21,7 @@ def rows(before, after):
 
 def test_a_new_place_is_fitted_unless_the_arm_has_changed_there():
     assert [n for n in range(1, 12) if place_is_due(GIVEN, rows(20, n), 0)] == [1, 3, 9]
-    assert not place_is_due(GIVEN, rows(20, 3), body_since=22)
+    assert not place_is_due(GIVEN, rows(20, 3), body_since=15)
 
 
 def test_only_a_rough_lens_is_fitted_while_a_change_is_suspected():

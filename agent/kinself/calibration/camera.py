@@ -86,12 +86,12 @@ class CameraFitter:
         rough = fit.focal_sigma > MEASURED_FOCAL and len(self.rows) < MAX_FITTED / 4
         return not (lost and rough and self.learner and self.learner.trained)
 
-    def fit_place(self, old: CameraCalibration) -> CalibrationUpdate | None:
+    def fit_place(self, old: CameraCalibration, body_since: int) -> CalibrationUpdate | None:
         """Finds the camera's new place by the hand's marker as well as by the base marker."""
         first = self.rows[-1].place.first_sample
         if old.zoomed_from is not None and first == old.since:
             return self.fit_lens(old)
-        present = [row for row in self.rows if row.id >= old.since]
+        present = [row for row in self.rows if row.id >= max(old.since, body_since)]
         problem = self._problem(present, old, PriorKnowledge(optics_fixed=True), first)
         fit = self._solve(problem)
         if fit is None or not (anchors := problem.anchors(fit, first)):

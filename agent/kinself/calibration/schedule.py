@@ -8,7 +8,7 @@
 | any other                  | suspicious   | never: it would absorb a change of the arm     |
 
 The camera's place alone is fitted at the 1st, 3rd, 9th and 27th sample from a new place,
-if the arm has not changed since the camera came there. Else that fit would absorb the change.
+if twelve earlier samples show the arm as it is now. Else that fit would absorb a change of the arm.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from kinself.perception.corners import CameraCalibration
 FIRST_FIT = 4  # samples, with a description; without one, as soon as a learner has a chain
 UNKNOWN_LENS_GROWTH = 1.3
 GIVEN_LENS_GROWTH = 1.5
+MIN_TO_RELOCATE = 12
 RELOCATED_AT = 1, 3, 9, 27
 MAX_REFRAMED = 3000  # stored samples: beyond it the lens is left alone, as all would be rewritten
 
@@ -26,12 +27,12 @@ MAX_REFRAMED = 3000  # stored samples: beyond it the lens is left alone, as all 
 def place_is_due(old: CameraCalibration, rows: list[MarkerSample], body_since: int) -> bool:
     """`body_since` is the first sample since the arm last changed."""
     place = rows[-1].place
-    if place.first_sample < body_since:
+    if sum(body_since <= row.id < place.first_sample for row in rows) < MIN_TO_RELOCATE:
         return False
     here = sum(row.place is place for row in rows)
     anchor = None if place.corners is None else old.anchor_at(place.corners)
     outdated = old.samples > 0 and (anchor is None or anchor.samples < here)
-    return outdated and here in RELOCATED_AT and here < len(rows)
+    return outdated and here in RELOCATED_AT
 
 
 def lens_is_due(old: CameraCalibration, rows: list[MarkerSample], *, calm: bool) -> bool:

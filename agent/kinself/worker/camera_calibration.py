@@ -118,7 +118,7 @@ class CameraCalibrator:
             samples, rows, self._frames, arm, self._description, learner, self._on_table, bare
         )
         try:
-            update = fitter.fit_place(old) if place_due else None
+            update = fitter.fit_place(old, spans[-1][0]) if place_due else None
             return update or (fitter.fit_lens(old) if lens_due else None)
         except ValueError as error:  # a singular or absurd fit; later samples bring another
             log.debug("The camera's fit failed: %.200s", error)
