@@ -9,7 +9,7 @@ from typer.main import get_command
 
 from kinself.cli.app import app
 from kinself.client import Client
-from kinself.integrations.mcp import server, tools
+from kinself.integrations.mcp import arguments, server
 from kinself.protocol.goals import GOALS
 from kinself.protocol.values import Orientation
 from tests.support.canned import CannedAgent
@@ -22,7 +22,7 @@ def test_each_interface_offers_every_field(kind):
     command = get_command(app).commands[kind.replace("_", "-")]
     helps = {p.name: p.help for p in command.params}
     assert all(helps[name] for name, field in fields.items() if not field.is_required())
-    if kind in tools.GOALS:
+    if kind in arguments.GOALS:
         schema = server._describe(kind).input_schema
         assert set(schema["properties"]) == set(fields)
         assert "prefixItems" not in json.dumps(schema)

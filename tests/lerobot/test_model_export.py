@@ -11,6 +11,7 @@ from kinself.learning import Samples
 from kinself.protocol.values import MAX_PAYLOAD_BYTES
 from kinself.worker.config import LearnerSpec
 from kinself.worker.model_export import model_text
+from kinself.worker.trainer import State
 
 
 def export(so101, copies=1, recovering=False, tools=None):
@@ -18,9 +19,9 @@ def export(so101, copies=1, recovering=False, tools=None):
     batch = SimpleNamespace(samples=Samples.join(*[saved.samples] * copies))
     batch.with_tip = lambda: batch
     loader = SimpleNamespace(read=lambda _ids: batch, kind=type(saved.learner.plugin))
-    model = SimpleNamespace(sample_ids=[])
-    trainer = SimpleNamespace(learner=saved.learner, model=model, recovering=recovering)
-    return model_text(LearnerSpec(name="screw"), trainer, loader, None, tools or {}, [])
+    state = State.RECOVERING if recovering else State.WATCHING
+    model = SimpleNamespace(learner=saved.learner, sample_ids=[], state=state)
+    return model_text(LearnerSpec(name="screw"), model, loader, None, tools or {}, [])
 
 
 def test_a_large_model_is_thinned_to_fit_one_message(so101):
