@@ -100,9 +100,7 @@ class MotionPlanner:
         if known and self.boxes:  # a box may have come since the arm passed
             boxes = self.checkers.padded.boxes
             checker = CollisionChecker(self.checkers.model, boxes, Padding(links=None))
-            floor = checker.floor_from(path[0]) - self.model.link_radius
-            hit = checker.obstacles(path[:-1], path[1:], floor)
-            path = path[: 1 + int(np.append(hit != FREE, True).argmax())]
+            path = checker.free_part(path, checker.floor_from(path[0]) - self.model.link_radius)
         return path
 
     def to_any(self, start: Array, candidates: Array) -> Array | None:

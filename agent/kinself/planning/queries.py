@@ -213,8 +213,7 @@ class PlanningQueries:
         path = self.planner.retreat(trail)
         if self.planner.model.has_shape and len(path) > 1:  # the body or the load may be new
             bare = self.planner.checkers.bare
-            hits = bare.obstacles(path[:-1], path[1:], bare.floor_from(path[0]))
-            path = path[: 1 + int(np.append(hits != FREE, True).argmax())]
+            path = bare.free_part(path, bare.floor_from(path[0]))
         return self._plan(path)
 
     def path_is_free(self, path: Array, opening: float | None) -> bool:

@@ -157,6 +157,11 @@ class CollisionChecker:
         hit = self.obstacles(path[:-1], path[1:], floor)
         return int(next(iter(hit[hit != FREE]), FREE))
 
+    def free_part(self, path: Array, floor: Array) -> Array:
+        """The waypoints of a path (w, n) before its first obstacle."""
+        hit = self.obstacles(path[:-1], path[1:], floor)
+        return path[: 1 + int(np.append(hit != FREE, True).argmax())]
+
     def floor_from(self, joints: Array) -> Array:
         """A `floor` that lets an arm that is already in something move, but no deeper."""
         clearances = self.clearances(joints[None], 0.0)[0]
