@@ -11,6 +11,7 @@ from kinself.calibration.problem import CameraProblem
 from kinself.calibration.samples import MAX_FITTED, CameraSamples, MarkerSample
 from kinself.calibration.self_calibration import DECISIVE, CameraFit, PriorKnowledge
 from kinself.description.arm import ArmDescription
+from kinself.geometry import norm
 from kinself.learning import Arm, Blueprint, Learner, Samples, discovery
 from kinself.perception.corners import (
     MEASURED_FOCAL,
@@ -99,7 +100,7 @@ class CameraFitter:
         if "zoom" in fit.unused:
             clear = abs(fit.zoom - 1) > MIN_ZOOM + 3 * fit.zoom_sigma
             earlier = sum(row.id < first for row in present)  # which measured the old focal length
-            if not (fit.close and clear and earlier >= MIN_TO_CONTRADICT):
+            if not (fit.close and clear and earlier >= MIN_TO_CONTRADICT and _radial(problem, fit)):
                 return None
             return self.fit_lens(old.model_copy(update={"since": first, "zoomed_from": old.since}))
         new = old.model_copy(update={"anchors": merged_anchors(old.anchors, anchors)})
@@ -150,3 +151,12 @@ class CameraFitter:
         screw = discovery.load("screw")(self.arm)
         screw.learn(tips)
         return screw.blueprint() if screw.trained else None
+
+
+def _radial(problem: CameraProblem, fit: CameraFit) -> bool:
+    """Whether the base marker's last shift is what the zoom alone would do, as a bump's is not."""
+    before, after = (place.corners for place in problem.places[-2:])
+    assert before is not None and after is not None
+    centre = fit.lens.matrix[:2, 2]
+    zoomed = centre + (before - centre) / fit.zoom
+    return bool(norm(after - zoomed).mean() < norm(zoomed - before).mean() / 2)

@@ -39,6 +39,7 @@ from kinself.perception.witnesses import (
 from kinself.protocol.values import CAMERA
 
 MAX_STATIONS = 8
+DEPTH_ERROR = np.array([0.003, 0.015])  # metres and radians by which one marker is always misread
 MAX_HIDDEN_MISS = 0.01  # metres: the most that a bump can go unnoticed, while the base is hidden
 
 
@@ -276,7 +277,9 @@ class BaseFrame:
         if camera is None:
             return
         pose: Array | None = camera @ self._solved(view, station.marker)
-        level = pose is not None and is_slide(np.eye(4), pose, station.scatter.usual[1:])
+        level = pose is not None and is_slide(
+            np.eye(4), pose, station.scatter.usual[1:] + DEPTH_ERROR
+        )
         corners = station.marker.corners
         if level and corners is not None and (image := view.image):
             pose = level_marker(

@@ -40,8 +40,8 @@ MIN_BASELINE = 0.08  # metres between the witnesses that place a camera
 MIN_FOR_SLIP = 3  # sightings of the hand, which tell a slipped joint from a second move
 MAX_SIGHTINGS = 5  # after which the arm has changed in some other way
 OVERRULES = 0.5  # of the likelier hypothesis's miss: another must miss by less
-LEVEL_NOISE = np.array([0.0015, 0.008])  # metres and radians by which a slide may leave its plane
-LEVEL_SHARE = 0.1  # of the slide and of its turn, the same
+LEVEL_NOISE = np.array([0.001, 0.008])  # metres and radians by which a slide may leave its plane
+LEVEL_SHARE = 0.05  # of the slide and of its turn, the same
 SLIPS = np.arange(-0.5, 0.5, 0.005)  # radians or metres
 
 
@@ -70,7 +70,8 @@ def is_slide(before: Array, after: Array, usual_change: Array) -> bool:
     turn = so3_log(step[:3, :3])
     within = np.array([norm(step[:2, 3]), abs(turn[2])])
     beyond = np.array([abs(step[2, 3]), norm(turn[:2])])
-    return bool((beyond < np.maximum(LEVEL_NOISE, 2 * usual_change) + LEVEL_SHARE * within).all())
+    allowed = np.maximum(LEVEL_NOISE, 2 * usual_change) + LEVEL_SHARE * within
+    return bool(norm(beyond / allowed) < 1)
 
 
 class Verdict(NamedTuple):
@@ -189,8 +190,8 @@ class Hypotheses:
         if (camera := self.camera_by(*intact)) is not None:
             # A marker that turns about the first joint looks like a slip of that joint.
             both = Verdict("both", camera)
-            noise = self.usual_change @ [1, distance(hands[0].seen, self.base)] + LEVEL_NOISE[0]
+            noise = self.usual_change @ [1, distance(hands[0].seen, self.base)] + POSITION_NOISE / 2
             with_slip = min(self._miss(each, *hands)[0] for each in (self.likeliest, *self._single))
-            if self._miss(both, *intact)[0] < min(OVERRULES * with_slip, with_slip - noise):
+            if self._miss(both, *intact)[0] < min(OVERRULES * with_slip, with_slip - float(noise)):
                 return both
         return self._choose(*hands) or (self.likeliest if len(hands) >= MAX_SIGHTINGS else None)

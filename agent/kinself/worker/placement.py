@@ -14,6 +14,7 @@ from kinself.worker.model_loader import MAX_ANCESTORS, ModelLoader
 MIN_INDEPENDENT = 40  # samples, with which a body needs nothing from the one before
 MIN_TO_CONTRADICT = 8  # samples
 MIN_MISMATCH = 0.008  # metres: the least median residual that speaks against a description
+MIN_MISMATCH_IF_CHANGED = 0.016  # such a body's samples may hold slips too small for an alarm
 GROWTH = 1.1  # past the first samples, it is fitted again when they have grown so much
 
 
@@ -60,7 +61,8 @@ class DescriptionPlacement:
         self._count = len(samples)
         self._last_id = last_id
         if body.settled:
-            self.mismatch = self._find_mismatch(samples[-100:], learner)
+            least = MIN_MISMATCH_IF_CHANGED if body.parent else MIN_MISMATCH
+            self.mismatch = self._find_mismatch(samples[-100:], learner, least)
 
     def _samples(self, history: BodyHistory, body: BodyRecord, last_id: int) -> Samples:
         """Each configuration once: a second visit repeats the camera's error."""
@@ -78,7 +80,7 @@ class DescriptionPlacement:
             self._priors[key] = before.prior_after(body.cause)
         return self._priors[key]
 
-    def _find_mismatch(self, samples: Samples, learner: Learner) -> str | None:
+    def _find_mismatch(self, samples: Samples, learner: Learner, least: float) -> str | None:
         """The learner's residual shows how much of the description's is only the camera's noise."""
         if len(samples) < MIN_TO_CONTRADICT or not learner.trained:
             return None
@@ -86,7 +88,7 @@ class DescriptionPlacement:
             np.median(norm(learner.predict(samples.joints).positions - samples.positions))
         )
         residual = self._latest.residual
-        if residual < max(MIN_MISMATCH, 3 * noise) * (0.7 if self.mismatch else 1):
+        if residual < max(least, 3 * noise) * (0.7 if self.mismatch else 1):
             return None
         return self.mismatch or (
             f"This arm does not move like the description {self.description.name!r}: it is "
