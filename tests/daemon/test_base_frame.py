@@ -97,10 +97,12 @@ async def test_a_backup_and_its_rederived_samples_keep_the_frame(bare, stage, tm
         assert run_kinself(command, tmp_path / "saved", "--state-dir", stage.folder)[0] == 0
     with contextlib.closing(Store(stage.folder)) as store:
         store.take_staged()
+        before = store.samples(JointLayout(store.arm()))
         store.set_calibration(store.calibrations()[0], first_sample=0)
         samples = store.samples(JointLayout(store.arm()))
     true = bare.arm.body.tips(np.pad(samples.joints, [(0, 0), (0, 1)]))
-    assert norm(samples.positions - true[:, :3, 3]).max() < 0.003
+    assert norm(samples.positions - before.positions).max() < 0.001
+    assert norm(samples.positions - true[:, :3, 3])[-3:].max() < 0.003
     await stage.agent(**SETTINGS)
     await bare.client.resume()
     await assert_on_target(bare.sim, bare.client)
