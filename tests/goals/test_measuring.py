@@ -19,7 +19,13 @@ def shift(degrees, residual, sigma=0.001):
 
 
 def test_a_steep_view_leaves_the_distance_to_the_model_and_keeps_the_rest():
-    assert_allclose(shift(70, [0.004, -0.003, 0.007]), [0, 0, 0.007], atol=0.0003)
+    assert_allclose(shift(70, [0.0004, -0.0003, 0.007]), [0, 0, 0.007], atol=0.0003)
+
+
+def test_a_model_that_is_wrong_across_the_line_of_sight_has_less_say_along_it():
+    moved = shift(70, [0.008, -0.006, 0.007])
+    assert_allclose(moved[:2], 0)
+    assert 0 < moved[2] < 0.002
 
 
 @pytest.mark.parametrize(

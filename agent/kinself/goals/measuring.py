@@ -88,7 +88,8 @@ def fuse_depth(seen: Array, viewpoint: Array, predicted: Array, sigma: float) ->
 
     A camera judges distance by a marker's size, which blur distorts when it is seen at a slant θ.
     With that noise s = DEPTH_NOISE · distance · tan²θ, inverse-variance weighting moves it by the
-    share s² / (s² + sigma²) of the residual. Across the line of sight, the camera is trusted.
+    share s² / (s² + sigma²) of the residual. Across the line of sight, the camera is trusted, and
+    a residual there shows how wrong the model is now: it is added to sigma.
     """
     position = seen[:3, 3]
     ray = normalize(position - viewpoint)
@@ -96,7 +97,8 @@ def fuse_depth(seen: Array, viewpoint: Array, predicted: Array, sigma: float) ->
     share = min(DEPTH_NOISE * (1 / cosine_squared - 1), MAX_DEPTH_NOISE)
     noise = share * float(norm(position - viewpoint))
     residual = float((predicted - position) @ ray)
-    variance = noise**2 + sigma**2
+    across = float(norm(predicted - position - residual * ray))
+    variance = noise**2 + sigma**2 + across**2
     if residual**2 >= MAX_SIGMAS**2 * variance:
         return seen
     return transform(position + ray * residual * noise**2 / variance, seen[:3, :3])
