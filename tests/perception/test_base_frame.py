@@ -43,7 +43,7 @@ class Room:
         self.base.add_sample(view, joints)
         placed = self.base.confirm(view, joints, expected)
         if self.base.has_shifted(view):
-            placed = self.base.decide(view, joints, expected, marker_known=known)
+            placed = self.base.decide(view, joints, expected, marker_known=known, may_wait=True)
             self.told.append(placed and placed.moved)
         view = self.base.corrected(view, confirmed=bool(placed))
         return self.frames.resolve({name: view.poses}, {name: view.image}), true
@@ -117,3 +117,13 @@ def test_a_camera_that_never_sees_the_hand_learns_of_a_nudge_from_another(room):
         placed, _ = room.look(0.1, name, hand=False, known=True)
         assert_allclose(placed.camera, room.cameras[name], atol=0.006)
     assert room.told == ["marker", "marker"] and room.base.state.nudges == 1
+
+
+@pytest.mark.parametrize("slide", [(0.008, 0), (0, 0.008), (-0.006, 0.006)])
+def test_a_small_nudge_is_not_lost_in_a_bump(room, slide):
+    room.look(0.2)
+    room.markers["0"] = pose(*slide, 0, 0, 0, 0)
+    room.cameras["a"] = BASE_FROM_CAMERA @ BUMP
+    errors = [room.tip_error(x) for x in (0.2, 0.1, 0.25, 0.15)]
+    assert max(error or 0 for error in errors) < 0.003
+    assert room.told[-1] == "both"

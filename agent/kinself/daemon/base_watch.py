@@ -153,6 +153,7 @@ class BaseWatch:
                 hand,
                 marker_known=any(base.state.base in detections[name] for name in placed),
                 may_guess=may_guess,
+                may_wait=not self._scene.current.boxes,
             )
             if verdict:
                 placed.add(view.camera)

@@ -151,11 +151,12 @@ class BaseFrame:
         *,
         marker_known: bool = False,
         may_guess: bool = False,
+        may_wait: bool = False,
     ) -> Verdict | None:
         """Explains a shift of the base marker, or notes a doubt and returns None.
 
         `marker_known`: another camera has just confirmed the marker's place. `may_guess`: there
-        is no model to wait for.
+        is no model to wait for. `may_wait`: the arm may move meanwhile.
         """
         station, seen = self._station(view), self._marker(view)
         assert station and seen
@@ -171,12 +172,13 @@ class BaseFrame:
         usual = station.scatter.usual[1:]
         base = self._solved(view, seen)
         cases = Hypotheses(before.camera, after.camera, doubt.likeliest, base, usual)
+        witnesses = self._witnesses(station, doubt, poses, joints, hand)
         unmoved = if_marker if station.unmoved(view) else None
         if marker_known:
             verdict = if_camera if station.nudges == self.state.nudges else if_marker
         elif unmoved and doubt.likeliest.moved == "marker":
             verdict = unmoved
-        elif found := cases.judge(*self._witnesses(station, doubt, poses, joints, hand)) or unmoved:
+        elif found := cases.judge(*witnesses, may_wait=may_wait) or unmoved:
             verdict = found
         elif may_guess:
             verdict = doubt.likeliest._replace(sure=False)

@@ -119,28 +119,40 @@ class Hypotheses:
         tilt = np.arccos(min(pose[2, 2], 1))
         return bool(abs(pose[2, 3]) < self._tolerance() and tilt < self._tilt_tolerance)
 
-    def _fits(self, camera: Array, witness: Witness, lever: float = 0.0) -> Mask:
-        """For each expected pose. An error of the camera's tilt grows with `lever`."""
+    def _fits(
+        self, camera: Array, witness: Witness, *, by_base: bool = False, strict: bool = False
+    ) -> Mask:
+        """For each expected pose. A camera that is placed `by_base` has that marker's tilt error.
+
+        That error grows with the lever. Along the table it does so only with the lever's height,
+        and that is where a nudge shows, so a `strict` test allows no more there.
+        """
         pose = compose(camera, witness.seen)
-        tolerance = np.hypot(self._tolerance(witness.sigma), self._tilt_tolerance * lever)
+        base = camera @ self.base
+        lever = (pose[:3, 3] - base[:3, 3]) @ base[:3, :3] * by_base
+        along = abs(lever[2]) if strict else norm(lever)
+        levers = np.array([along, along, norm(lever)])
+        tolerances = np.hypot(self._tolerance(witness.sigma), self._tilt_tolerance * levers)
+        offsets = (pose[:3, 3] - witness.expected[..., :3, 3]) @ base[:3, :3]
         angles = np.nan_to_num(norm(rotation_error(pose[:3, :3], witness.expected[..., :3, :3])))
         max_angle = ANGLE_NOISE + 2 * self.usual_change[1] + witness.sigma / AXIS_LENGTH
-        return np.asarray((distance(pose, witness.expected) < tolerance) & (angles < max_angle))
+        return np.asarray((norm(offsets / tolerances) < 1) & (angles < max_angle))
 
-    def _miss(self, verdict: Verdict, *witnesses: Witness) -> tuple[float, bool]:
+    def _miss(
+        self, verdict: Verdict, *witnesses: Witness, strict: bool = False
+    ) -> tuple[float, bool]:
         """The RMS distance at the best index of the expected poses, and whether any fits all."""
         moved, camera, _ = verdict
         squares = [distance(compose(camera, w.seen), w.expected) ** 2 for w in witnesses]
-        levers = [float(distance(w.seen, self.base)) * (moved != "marker") for w in witnesses]
-        fits = [self._fits(camera, *each) for each in zip(witnesses, levers, strict=True)]
+        fits = [self._fits(camera, w, by_base=moved != "marker", strict=strict) for w in witnesses]
         return float(np.sqrt(np.mean(squares, axis=0).min())), bool(np.all(fits, axis=0).any())
 
-    def _choose(self, *witnesses: Witness) -> Verdict | None:
+    def _choose(self, *witnesses: Witness, strict: bool = False) -> Verdict | None:
         """The likeliest hypothesis if it fits, unless another fits much better."""
-        miss, fits = self._miss(self.likeliest, *witnesses)
+        miss, fits = self._miss(self.likeliest, *witnesses, strict=strict)
         if not fits or self.is_precise(witnesses[0]):
             for other in self._single:
-                other_miss, other_fits = self._miss(other, *witnesses)
+                other_miss, other_fits = self._miss(other, *witnesses, strict=strict)
                 if other_fits and other_miss < OVERRULES * miss:
                     return other
         return self.likeliest if fits else None
@@ -165,16 +177,25 @@ class Hypotheses:
         return camera if fits and self._is_on_table(camera) else None
 
     def judge(
-        self, at_rest: Witness | None, hands: Sequence[Witness], others: Sequence[Witness]
+        self,
+        at_rest: Witness | None,
+        hands: Sequence[Witness],
+        others: Sequence[Witness],
+        *,
+        may_wait: bool = False,
     ) -> Verdict | None:
         """The simplest explanation of the witnesses' poses.
 
         `at_rest` is the hand, if no joint has moved. `hands` are its sightings since the shift,
-        with the poses of an `ExpectedHand`. `others` stand on the table.
+        with the poses of an `ExpectedHand`. `others` stand on the table. With `may_wait` the arm
+        is free to give more sightings, so a single one must fit closely.
         """
         intact = [hand._replace(expected=hand.expected[0]) for hand in hands]
-        for hand in filter(None, [at_rest, *intact[-1:]]):
-            if verdict := self._choose(hand):
+        alone = [hand for hand in (at_rest, *intact[-1:]) if hand]
+        if may_wait:  # the surer one decides, or else several sightings must
+            alone = alone[:1] if len(hands) <= 1 else []
+        for hand in alone:
+            if verdict := self._choose(hand, strict=may_wait):
                 return verdict
         for other in others:
             # Markers on one sheet or mat slide together, which looks like a sliding camera.
