@@ -27,6 +27,7 @@ class Room:
         self.frames = FrameResolver("7", "0", None)
         self.base = BaseFrame(self.frames)
         self.told = []
+        self.model_error = np.eye(4)
         for x in np.linspace(0.1, 0.2, 20):
             self.tip_error(x)
 
@@ -39,7 +40,7 @@ class Room:
         markers = self.markers | ({"7": true} if hand else {})
         poses, image = view_of(markers, self.cameras[name], self.rng, noise=0.02)
         view = View.of(name, poses, image if self.corners else None)
-        joints, expected = np.array([x]), ExpectedHand(true[None], 0.001)
+        joints, expected = np.array([x]), ExpectedHand((self.model_error @ true)[None], 0.001)
         self.base.add_sample(view, joints)
         placed = self.base.confirm(view, joints, expected)
         if self.base.has_shifted(view):
@@ -127,3 +128,12 @@ def test_a_small_nudge_is_not_lost_in_a_bump(room, slide):
     errors = [room.tip_error(x) for x in (0.2, 0.1, 0.25, 0.15)]
     assert max(error or 0 for error in errors) < 0.003
     assert room.told[-1] == "both"
+
+
+def test_a_wrong_model_does_not_move_the_frame_after_a_nudge(room):
+    room.model_error = pose(0.03, 0.01, 0, 0, 0, 0.05)
+    room.look(0.2)
+    room.markers["0"] = NUDGE
+    errors = [room.tip_error(x) for x in (0.1, 0.25, 0.15, 0.22, 0.12, 0.18)]
+    assert max(error for error in errors if error is not None) < 0.003
+    assert room.told[-1] == "marker"

@@ -208,7 +208,9 @@ class Hypotheses:
                 return Verdict("both", camera)
         if len(hands) < MIN_FOR_SLIP:
             return None
-        if (camera := self.camera_by(*intact)) is not None:
+        # After a pure slide, a wrong model is likelier than a camera that has slid as well.
+        slid = self.likeliest.moved == "marker"
+        if not slid and (camera := self.camera_by(*intact)) is not None:
             # A marker that turns about the first joint looks like a slip of that joint.
             both = Verdict("both", camera)
             noise = self.usual_change @ [1, distance(hands[0].seen, self.base)] + POSITION_NOISE / 2
