@@ -51,7 +51,8 @@ async def move_with_replanning(
                 return planned, result
             contacts.append(result)
             traversed.append(await back_off(robot, result, planned))
-            if len(contacts) > 1 and await _leave(robot, planned):
+            at_once = is_near(result.joints, planned.path[0])
+            if len(contacts) > 1 and at_once and await _leave(robot):
                 traversed = []
         except SceneChanged:
             traversed = []
@@ -84,10 +85,10 @@ async def back_off(robot: Robot, result: MoveResult, plan: MotionPlan) -> Array:
     return np.vstack([plan.path[:1], kept[corners]])
 
 
-async def _leave(robot: Robot, plan: MotionPlan) -> bool:
-    """An arm that is back at its plan's start again may be caught: it leaves the way it came."""
+async def _leave(robot: Robot) -> bool:
+    """An arm that is blocked again as it sets out may be caught: it leaves the way it came."""
     way_back = robot.trail.back_from(robot.present)
-    if len(way_back) < 2 or not is_near(robot.present, plan.path[0]):
+    if len(way_back) < 2:
         return False
     retreat = await robot.planner.plan_way_out(way_back)
     if len(retreat.path) < 2:
