@@ -71,6 +71,15 @@ async def test_after_a_contact_it_backs_off_from_where_it_stands_and_goes_round(
     assert norm(tip(trained)[:3, 3] - RIGHT) < 0.005
 
 
+@pytest.mark.parametrize("y", [-0.075, -0.07])
+async def test_a_contact_soon_after_the_start_is_not_repeated(trained, y):
+    await trained.run("reach", position=LEFT, **DOWN)
+    trained.change(tracking_error=np.full(5, 0.008))
+    trained.obstacle = post_at(trained, 0.185, y, 0.2)
+    await trained.run("reach", position=[0.17, -0.27, 0.13])
+    assert 1 <= len(trained.scene.contacts) <= 2
+
+
 async def test_a_goal_that_cannot_be_served_ends_as_blocked(trained):
     await trained.run("reach", position=LEFT, **DOWN)
     trained.obstacle = lambda joints: abs(joints[0] - 0.1) < 0.1

@@ -18,7 +18,9 @@ from kinself.scene.scene import Contact
 from kinself.scene.shapes import Aabb, segment_box_separation, to_boxes
 
 BOX_SPACING = 0.04  # metres along the arm
-BOX_AHEAD = 0.02  # metres from the arm to a box's centre
+# Metres from the arm's axis to a box's centre. The further ones remain where a contact came so
+# soon after the start that the nearer have no room.
+BOX_AHEAD = np.array([0.02, 0.06])
 SLACK = 0.008  # metres left between a box and the padded arm at the ends of a move
 # Half a box's width as a fraction of the arm's reach, and how fast a point must have been moving,
 # relative to the fastest, to get a box. The later ones are for when the earlier leave no path.
@@ -71,7 +73,8 @@ def _points_ahead(model: CollisionModel, contact: Contact) -> tuple[Array, Array
         for skeleton in skeletons
     )
     speeds = norm(moved - points)
-    return points + BOX_AHEAD * normalize(moved - points), speeds / max(speeds.max(), 1e-12)
+    ahead = points + BOX_AHEAD[:, None, None] * normalize(moved - points)
+    return ahead.reshape(-1, 3), np.tile(speeds / max(speeds.max(), 1e-12), len(BOX_AHEAD))
 
 
 class TraversedPaths:
