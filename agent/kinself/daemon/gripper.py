@@ -11,9 +11,8 @@ from kinself.daemon.status_publisher import StatusPublisher
 from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.goals.grip_state import GripState, Phase
-from kinself.scene.scene import HeldObject
+from kinself.scene.scene import DROP_MESSAGE, HeldObject
 
-DROP_MESSAGE = "The hand has lost what it held. Pick it again."
 READING_NOISE = 0.004  # of the range: a smaller change of the jaws is not worth a write
 
 

@@ -7,18 +7,19 @@ from functools import partial
 import numpy as np
 
 from kinself.errors import Refusal
-from kinself.geometry import Array, norm, rotation_error
+from kinself.geometry import norm, rotation_error
 from kinself.goals.measuring import contradicts, measure
 from kinself.goals.motion import move_with_replanning
 from kinself.goals.recovery import ModelContradicted, relearn
-from kinself.goals.robot import Robot
-from kinself.planning.tasks import Task
+from kinself.goals.robot import MoveResult, Robot
+from kinself.planning.tasks import Task, tool_poses
 
 MAX_VIEWS = 3
 
 
 async def check_standing(robot: Robot) -> None:
     """Before the first move: after a slip, the model would steer the hand into things."""
+    await robot.need_camera()
     seen = robot.standing_hand()
     if seen is None or not (await robot.status()).trained:
         return
@@ -47,12 +48,15 @@ async def check_nearby(robot: Robot, task: Task) -> float:
             f"The hand is hidden at the target, and at {MAX_VIEWS} poses nearby, so the model "
             f"cannot be checked. {result.why_unseen}",
         )
-    distance = float(norm(_point(hand.measured, task.tool) - _point(hand.modelled, task.tool)))
+    poses = np.array([hand.measured, hand.modelled])
+    measured, modelled = tool_poses(poses[:, :3, 3], poses[:, :3, :3], task.tool)[0]
+    distance = float(norm(measured - modelled))
     angle = norm(rotation_error(hand.measured[:3, :3], hand.modelled[:3, :3]))
     if distance > task.tolerance or (task.has_angle and angle > task.angle_tolerance):
         raise ModelContradicted(distance)
     return distance
 
 
-def _point(marker: Array, tool: Array | None) -> Array:
-    return (marker if tool is None else marker @ tool)[:3, 3]
+def too_unsure(result: MoveResult, where: str) -> Refusal:
+    """For a hidden hand, where the model's sigma exceeds the tolerance."""
+    return Refusal("unseen", f"The model alone is not sure enough {where}. {result.why_unseen}")

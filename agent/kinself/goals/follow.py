@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from kinself.errors import Refusal
-from kinself.goals.evidence import check_nearby, check_standing
+from kinself.goals.evidence import check_nearby, check_standing, too_unsure
 from kinself.goals.measuring import measure
 from kinself.goals.motion import move_straight, move_to_joints
 from kinself.goals.recovery import ModelContradicted
@@ -19,7 +19,6 @@ from kinself.protocol.goals import Follow
 async def follow(goal: Follow, robot: Robot) -> Outcome:
     """A path is never followed twice, so a wrong model is relearned before it, or fails it."""
     frame = robot.base_from(goal.frame)
-    await robot.need_camera()
     await check_standing(robot)
     tool = await settled_tool(goal.tool, robot)
     direction = direction_in(frame, goal.direction)
@@ -35,9 +34,7 @@ async def follow(goal: Follow, robot: Robot) -> Outcome:
     end = replace(corners[-1], rotation=None, direction=None, tolerance=goal.tolerance)
     error = float(end.errors(hand.measured[:3, 3], hand.measured[:3, :3])[0])
     if not hand.is_known_to(goal.tolerance):
-        raise Refusal(
-            "unseen", f"The model alone is not sure enough at the end. {result.why_unseen}"
-        )
+        raise too_unsure(result, "at the end")
     if not hand.verified:
         error = max(error, await check_nearby(robot, end))
         await move_to_joints(robot, plan.path[-1])

@@ -10,7 +10,7 @@ import numpy as np
 
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm, transform
-from kinself.goals.evidence import check_nearby, check_standing
+from kinself.goals.evidence import check_nearby, check_standing, too_unsure
 from kinself.goals.measuring import MAX_RESIDUAL, measure
 from kinself.goals.motion import blocked, move_to_joints, move_vertically, rise, set_gripper
 from kinself.goals.recovery import ModelContradicted, finish_diagnosis, with_recovery
@@ -122,9 +122,7 @@ async def _go_above(
         plan, result = await move_to_joints(robot, grasp.above, grasp.opening if opens else None)
         hand = await measure(robot, plan, result, for_tool=True)
         if not hand.is_known_to(UNSEEN_TOLERANCE):
-            raise Refusal(
-                "unseen", f"The model alone is not sure enough there. {result.why_unseen}"
-            )
+            raise too_unsure(result, "there")
         if not (hand.verified or checked):
             await check_nearby(robot, PoseTask(hand.modelled[:3, 3], tolerance=UNSEEN_TOLERANCE))
             return await attempt(checked=True)
@@ -133,7 +131,6 @@ async def _go_above(
         correction = hand.residual * (hand.distance_from_model > MIN_CORRECTION)
         return _shifted(grasp, correction), correction
 
-    await robot.need_camera()
     await check_standing(robot)
     await rise(robot)
     return await with_recovery(robot, attempt)

@@ -10,7 +10,7 @@ import numpy as np
 
 from kinself.errors import Refusal
 from kinself.geometry import Array
-from kinself.goals.evidence import check_nearby, check_standing
+from kinself.goals.evidence import check_nearby, check_standing, too_unsure
 from kinself.goals.measuring import HandPose, measure
 from kinself.goals.motion import move_with_replanning
 from kinself.goals.recovery import ModelContradicted, with_recovery
@@ -48,7 +48,6 @@ async def look_at(goal: LookAt, robot: Robot) -> Outcome:
 async def _serve(
     goal: Reach | LookAt, robot: Robot, make_task: TaskFactory, frame: Array
 ) -> Outcome:
-    await robot.need_camera()
     await check_standing(robot)
     return await with_recovery(robot, partial(_move_and_correct, goal, robot, make_task, frame))
 
@@ -72,7 +71,7 @@ async def _move_and_correct(
             raise ModelContradicted(hand.distance_from_model)
         hidden = 0 if hand.is_known_to(task.tolerance) else hidden + 1
         if hidden >= (MAX_STEERED_HIDDEN if plan.steered else MAX_HIDDEN):
-            raise _unseen(result)
+            raise too_unsure(result, "at the target")
         outcome = _outcome(task, hand)
         arrived = not hidden and _within_tolerance(outcome, task)
         if arrived and hand.verified:
@@ -88,7 +87,9 @@ async def _move_and_correct(
         aim = None if hidden else task.corrected(hand.predicted, hand.measured)
         approach = replace(approach, task=task, aim=aim, closest=not hidden)
         robot.report(moves / budget)
-    raise _unseen(result) if hidden or arrived else _not_converged(outcome, robot.moves)
+    if hidden or arrived:
+        raise too_unsure(result, "at the target")
+    raise _not_converged(outcome, robot.moves)
 
 
 async def _move(robot: Robot, approach: Approach) -> tuple[MotionPlan, MoveResult]:
@@ -103,11 +104,6 @@ def _outcome(task: Task, hand: HandPose) -> Outcome:
 def _within_tolerance(outcome: Outcome, task: Task) -> bool:
     near = (outcome.error or 0) <= task.tolerance
     return near and (outcome.angle_error or 0) <= task.angle_tolerance
-
-
-def _unseen(result: MoveResult) -> Refusal:
-    message = f"The model alone is not sure enough at the target. {result.why_unseen}"
-    return Refusal("unseen", message)
 
 
 def _not_converged(outcome: Outcome, moves: int) -> Refusal:

@@ -21,7 +21,7 @@ from kinself.planning.jaws import Jaws
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.results import LIFT, Grasp
 from kinself.planning.tasks import GraspTarget, PoseTask
-from kinself.scene.scene import HeldObject
+from kinself.scene.scene import DROP_MESSAGE, HeldObject
 
 UP = np.array([0.0, 0.0, 1.0])
 TILTS = (0.0, 0.25, 0.5, 0.75, 1.0)  # radians from the vertical
@@ -111,7 +111,7 @@ class GraspPlanner:
         """The object is set down as upright as it was taken, and turned as need be."""
         held = self._planner.scene.held
         if held is None:
-            raise Refusal("dropped", "The hand has lost what it held. Pick it again.")
+            raise Refusal("dropped", DROP_MESSAGE)
         # An object that was grasped askew may have settled in the jaws since.
         held = self.jaws.holding(held, self._planner.scene.opening or held.opening) or held
         centre = spot + (held.height / 2 + RELEASE_HEIGHT) * UP

@@ -12,6 +12,7 @@ from kinself.geometry import Array
 from kinself.scene.shapes import Aabb
 
 MEMORY_SECONDS = 3600.0  # of a contact
+DROP_MESSAGE = "The hand has lost what it held. Pick it again."
 
 
 class SceneChanged(Exception):
