@@ -14,7 +14,7 @@ from kinself.lerobot import RobotKinematics
 from kinself.protocol.camera import Observation
 from kinself.store.store import Store
 from tests.released import test_released as first
-from tests.released.test_released import includes, install, kinself, printed_by, rows_of, table
+from tests.released.test_released import install, kinself, printed_by, rows_of, table
 
 DATA = Path(__file__).parent / "data-1ad8129"
 MODELS = json.loads((DATA / "model-answers.json").read_text())
@@ -95,12 +95,7 @@ async def test_a_state_folder_serves_an_agent_a_client_program_and_a_plugin(stag
     await stage.tap.wait("state", arm_online=True, camera_online=True, holding=True)
     client = stage.client
 
-    for verb, key in (("keepout/list", "boxes"), ("pose/list", "poses"), ("body/list", "bodies")):
-        assert includes((await client.request(verb))[key], STATE[verb][key]), verb
-    contacts = (await client.request("contact/list"))["contacts"]
-    assert sorted(contact["joints"] for contact in contacts) == sorted(
-        contact["joints"] for contact in STATE["contact/list"]["contacts"]
-    )
+    await first.assert_same_lists(client, STATE)
     for tool, old in zip(await client.tools(), STATE["tool/list"]["tools"], strict=True):
         assert (tool.name, tool.source, tool.problem) == (old["name"], old["source"], None)
         assert tool.position == pytest.approx(old["position"], abs=0.001)

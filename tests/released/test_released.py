@@ -34,6 +34,15 @@ def table(text):
     return header, np.array([row.split(",") for row in rows], float)
 
 
+async def assert_same_lists(client, recorded):
+    for verb, key in (("keepout/list", "boxes"), ("pose/list", "poses"), ("body/list", "bodies")):
+        assert includes((await client.request(verb))[key], recorded[verb][key]), verb
+    contacts = (await client.request("contact/list"))["contacts"]
+    assert sorted(contact["joints"] for contact in contacts) == sorted(
+        contact["joints"] for contact in recorded["contact/list"]["contacts"]
+    )
+
+
 def includes(now, then):
     """Answers may gain fields."""
     if isinstance(then, dict):
@@ -106,12 +115,7 @@ async def test_a_state_folder_serves_an_agent_a_client_program_and_a_plugin(stag
     await stage.tap.wait("state", arm_online=True, camera_online=True)
     client = stage.client
 
-    for verb, key in (("keepout/list", "boxes"), ("pose/list", "poses"), ("body/list", "bodies")):
-        assert includes((await client.request(verb))[key], STATE[verb][key]), verb
-    contacts = (await client.request("contact/list"))["contacts"]
-    assert sorted(contact["joints"] for contact in contacts) == sorted(
-        contact["joints"] for contact in STATE["contact/list"]["contacts"]
-    )
+    await assert_same_lists(client, STATE)
     poses = await client.predict(STATE["configurations"])
     positions = np.array([pose.position for pose in poses])
     assert positions == pytest.approx(np.array(STATE["positions"]), abs=0.002)
