@@ -14,6 +14,7 @@ from kinself.errors import Refusal
 from kinself.geometry import norm, transform
 from kinself.integrations.mcp import tools
 from kinself.protocol.camera import Observation
+from kinself.recording.poses import saved_calibrations, set_calibration
 from kinself.store.store import Store
 from tests.support.live import run_kinself, until
 from tests.support.table import SETTINGS, start_table, trained_table
@@ -98,7 +99,7 @@ async def test_a_backup_and_its_rederived_samples_keep_the_frame(bare, stage, tm
     with contextlib.closing(Store(stage.folder)) as store:
         store.take_staged()
         before = store.samples(JointLayout(store.arm()))
-        store.set_calibration(store.calibrations()[0], first_sample=0)
+        set_calibration(store, saved_calibrations(store)[0], first_sample=0)
         samples = store.samples(JointLayout(store.arm()))
     true = bare.arm.body.tips(np.pad(samples.joints, [(0, 0), (0, 1)]))
     assert norm(samples.positions - before.positions).max() < 0.001

@@ -13,7 +13,9 @@ from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.camera_calibrations import CameraCalibrations
 from kinself.description.joints import JointLayout
 from kinself.perception.corners import CalibrationUpdate, CameraCalibration
-from kinself.store import measurements, reframing
+from kinself.recording.poses import bind_frames, saved_calibrations
+from kinself.recording.samples import Measurement, add_sample
+from kinself.store import measurements
 from kinself.store.store import Store
 from tests.support.corners import LENS, SIZE, pose, view_of
 from tests.support.lens_bench import INFO
@@ -36,7 +38,7 @@ class Daemon:
 
     def __init__(self, store):
         self.store = store
-        self.frames = store.bind_frames("7", "0", None)
+        self.frames = bind_frames(store, "7", "0", None)
         self.publisher = Mock()
         self.storage = AsyncStore(store, self.publisher)
         self.calibrations = CameraCalibrations(self.frames, self.storage, self.publisher)
@@ -45,8 +47,8 @@ class Daemon:
         for _ in range(3):
             view = self.frames.resolve(*self.seen)
             joints = np.zeros((3, 5))
-            sample = measurements.Measurement("done", *joints, self.seen[0], view, self.seen[1])
-            store.add_sample(sample, self.frames)
+            sample = Measurement("done", *joints, self.seen[0], view, self.seen[1])
+            add_sample(store, sample, self.frames)
         self.calibrations.note(self.seen[1])
 
     async def receive(self, calibration):
@@ -78,7 +80,7 @@ async def test_a_lens_corrects_old_and_new_samples_and_is_announced_once(daemon)
 async def test_a_write_that_fails_halfway_changes_nothing(daemon, monkeypatch):
     before = daemon.tips()
     full = sqlite3.OperationalError("database or disk is full")
-    monkeypatch.setattr(reframing, "_shift", Mock(side_effect=[0.0, full]))
+    monkeypatch.setattr(measurements, "_shift", Mock(side_effect=[0.0, full]))
     await daemon.receive(MEASURED)
     assert_allclose(daemon.tips(), before)
-    assert daemon.store.calibrations() == []
+    assert saved_calibrations(daemon.store) == []

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from kinself.perception.intrinsics import CameraIntrinsics
+from kinself.recording.poses import bind_frames
 from kinself.store.store import Store
 from tests.support.corners import LENS, SIZE, pose
 from tests.support.lens_bench import LensBench, Scene
@@ -76,7 +77,7 @@ def test_a_right_calibration_is_not_blamed_and_outlasts_a_restart(bench, tmp_pat
     assert robot.calibration.applied and not robot.calibration.problem
     robot.store.close()
     robot.store = Store(tmp_path)
-    assert robot.store.bind_frames("7", "0", None).calibrations == robot.frames.calibrations
+    assert bind_frames(robot.store, "7", "0", None).calibrations == robot.frames.calibrations
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ import pytest
 
 from kinself.devices.sim.ground_truth import GroundTruthArm
 from kinself.errors import KinselfError
+from kinself.recording.poses import bind_frames
+from kinself.recording.samples import add_sample
 from kinself.store import backup, integrity, replacement
 from kinself.store.backup import Contents, back_up, restore
 from kinself.store.database import FILE
@@ -36,14 +38,14 @@ def file(folder, tmp_path):
 def test_a_backup_is_one_whole_file_while_the_store_is_written(folder, tmp_path):
     (tmp_path / "out").mkdir()
     with opened(folder) as store:
-        frames = store.bind_frames("7", "0", None)
+        frames = bind_frames(store, "7", "0", None)
         done = threading.Event()
 
         def write():
             while not done.is_set():
-                store.add_sample(sample_at(DESK.info.home, frames), frames)
+                add_sample(store, sample_at(DESK.info.home, frames), frames)
 
-        store.add_sample(sample_at(DESK.info.home, frames), frames)
+        add_sample(store, sample_at(DESK.info.home, frames), frames)
         (writer := threading.Thread(target=write)).start()
         try:
             counts = [back_up(folder, tmp_path / "out/a.db").samples for _ in range(5)]
@@ -128,7 +130,7 @@ def test_a_backup_that_the_agent_could_not_start_with_is_refused(folder, file, t
         store.set_named("box", "vase", BOX)
     back_up(folder, file)
     with opened(tmp_path / "elsewhere") as store:
-        store.bind_frames("7", "3", None)
+        bind_frames(store, "7", "3", None)
     with pytest.raises(KinselfError, match="keep-out boxes"):
         restore(tmp_path / "elsewhere", file)
 

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from kinself.errors import KinselfError
+from kinself.recording.poses import SHAPES, bind_frames
+from kinself.recording.samples import add_sample
 from kinself.store import integrity, replacement
 from kinself.store.database import FILE
 from kinself.store.store import Store
@@ -91,7 +93,7 @@ def test_a_box_garbled_inside_a_sound_page_is_noticed(folder):
 def test_a_fact_with_a_garbled_key_is_damage_and_no_crash_at_the_start(folder, fact):
     with opened(folder) as store:
         store.set_fact(fact, {"phXse": "empty", "bXse": "0"})
-    assert integrity.find_damage(folder / FILE) == "some of its entries are garbled"
+    assert integrity.find_damage(folder / FILE, SHAPES) == "some of its entries are garbled"
 
 
 @pytest.mark.parametrize("content", [b"", b"x", b"not a database\n" * 9000])
@@ -125,8 +127,8 @@ def test_new_samples_belong_to_the_present_body_though_its_own_are_lost(folder):
         store.start_afresh()
     os.truncate(folder / FILE, (folder / FILE).stat().st_size // 2)
     with salvaged(folder) as store:
-        frames = store.bind_frames("7", "0", None)
-        store.add_sample(sample_at(DESK.info.home, frames), frames)
+        frames = bind_frames(store, "7", "0", None)
+        add_sample(store, sample_at(DESK.info.home, frames), frames)
         assert len(store.samples(LAYOUT)) == 1
 
 

@@ -8,8 +8,10 @@ import pytest
 from kinself.devices.sim.ground_truth import GroundTruthArm
 from kinself.errors import KinselfError
 from kinself.geometry import invert, so3_exp, transform
-from kinself.store import database, goal_log, measurements
-from kinself.store.store import ArmMismatch, Store
+from kinself.recording.poses import bind_frames
+from kinself.recording.samples import add_sample
+from kinself.store import database, goal_log
+from kinself.store.store import KEPT_PER_BODY, ArmMismatch, Store
 from tests.support.stores import BOX, DESK, LAYOUT, begin_goal, fill, opened, sample_at
 
 EVERY_STOP = [(0, 2**62)]
@@ -23,8 +25,8 @@ def execute(path, script):
 def test_everything_is_there_after_a_restart(tmp_path):
     with opened(tmp_path) as store:
         store.bind_arm(DESK.info)
-        frames = store.bind_frames("7", "0", None)
-        store.add_sample(sample_at(DESK.info.home, frames), frames)
+        frames = bind_frames(store, "7", "0", None)
+        add_sample(store, sample_at(DESK.info.home, frames), frames)
         store.set_named("box", "'); DROP TABLE stops; --", BOX)
         store.set_stopped(True)
         assert begin_goal(store, "a")
@@ -109,15 +111,15 @@ def test_another_arm_is_refused_once_there_are_samples_but_new_limits_are_not(tm
 def test_other_frames_work_the_samples_out_again_unless_there_are_boxes(tmp_path):
     base, tip = (transform(np.array(at), np.eye(3)) for at in ([0.1, 0, 0.5], [0.3, 0.2, 0.4]))
     with opened(tmp_path) as store:
-        frames = store.bind_frames("7", "camera", None)
-        store.add_sample(sample_at(DESK.info.home, frames, {"sim": {"7": tip, "0": base}}), frames)
+        frames = bind_frames(store, "7", "camera", None)
+        add_sample(store, sample_at(DESK.info.home, frames, {"sim": {"7": tip, "0": base}}), frames)
         np.testing.assert_allclose(store.samples(LAYOUT).positions, [tip[:3, 3]])
-        store.bind_frames("7", "0", None)
+        bind_frames(store, "7", "0", None)
         np.testing.assert_allclose(store.samples(LAYOUT).positions, [(invert(base) @ tip)[:3, 3]])
         store.set_named("box", "vase", BOX)
         with pytest.raises(KinselfError, match="vase"):
-            store.bind_frames("7", "camera", None)
-        store.bind_frames("8", "0", None)
+            bind_frames(store, "7", "camera", None)
+        bind_frames(store, "8", "0", None)
         assert (len(store.samples(LAYOUT)), store.count()) == (0, 1)
 
 
@@ -127,11 +129,11 @@ def test_a_restart_keeps_the_average_of_the_base_marker(tmp_path, rng):
         return {"sim": {"7": transform(np.array([0.4, 0, 0]), np.eye(3)), "0": base}}
 
     with opened(tmp_path) as store:
-        before = store.bind_frames("7", "0", None)
+        before = bind_frames(store, "7", "0", None)
         for _ in range(70):
-            store.add_sample(sample_at(DESK.info.home, before, seen()), before)
+            add_sample(store, sample_at(DESK.info.home, before, seen()), before)
     with opened(tmp_path) as store:
-        after = store.bind_frames("7", "0", None)
+        after = bind_frames(store, "7", "0", None)
         view = seen()
         np.testing.assert_allclose(after.resolve(view).tip, before.resolve(view).tip, atol=1e-9)
 
@@ -144,7 +146,7 @@ def test_thinning_halves_the_older_half_and_spares_the_start_of_each_body(tmp_pa
     with opened(tmp_path) as store:
         left = store.thin()
         ids = set(store.sample_ids(EVERY_STOP).tolist())
-        first = measurements.KEPT_PER_BODY
+        first = KEPT_PER_BODY
         spared = {*range(1, first), *range(1001, 1001 + first), *range(2001, 4001)}
         assert spared <= ids
         assert left == len(ids) == pytest.approx(len(spared) + (4000 - len(spared)) / 2, abs=1)
@@ -171,10 +173,10 @@ def test_after_a_power_cut_in_any_write_the_last_saved_state_opens(tmp_path, rng
     live = tmp_path / "live"
     log = f"{database.FILE}-wal"
     with opened(live) as store:
-        frames = store.bind_frames("7", "0", None)
+        frames = bind_frames(store, "7", "0", None)
         ends = []
         for _ in range(4):
-            store.add_sample(sample_at(DESK.info.home, frames), frames)
+            add_sample(store, sample_at(DESK.info.home, frames), frames)
             ends.append((live / log).stat().st_size)
         written = (live / log).read_bytes()
         for cut in [*ends, *rng.integers(ends[0], ends[-1], 12)]:
@@ -198,6 +200,6 @@ def test_a_garbled_row_reaches_no_learner(tmp_path):
     )
     with opened(tmp_path) as store:
         assert len(store.samples(LAYOUT, markers=True)) == 7
-        store.bind_frames("7", "camera", None)  # which mends the tip of the first
+        bind_frames(store, "7", "camera", None)  # which mends the tip of the first
         batch = store.read_samples(LAYOUT, store.sample_ids(EVERY_STOP)).with_tip()
         assert batch.ids.tolist() == [1, *range(5, 11)]

@@ -17,9 +17,10 @@ from kinself.perception.frames import BaseFramePoses
 from kinself.planning.api import PlanningClient
 from kinself.protocol.codec import validate_goal
 from kinself.protocol.devices import ArmInfo
+from kinself.recording.poses import bind_frames
+from kinself.recording.samples import Measurement, add_sample
 from kinself.scene.scene import Contact, Scene
 from kinself.scene.shapes import Aabb
-from kinself.store.measurements import Measurement
 from kinself.store.store import Store
 from kinself.worker import ipc
 from kinself.worker.assembly import build_service
@@ -79,7 +80,7 @@ class FakeRobot:
         self.layout = JointLayout(body.info)
         self.store = Store(folder)
         self.store.bind_arm(body.info)
-        self._frames = self.store.bind_frames("7", "0", None)
+        self._frames = bind_frames(self.store, "7", "0", None)
         self.planner = PlanningClient(self._call)
         self.present, self.opening = self.layout.arm.home, 0.0
         self.poses, self.markers, self.scene = {}, {}, Scene()
@@ -189,8 +190,10 @@ class FakeRobot:
                 np.array([self.present, path[-1] - path[0]]), self.layout.low
             )
             view = BaseFramePoses(seen, self.camera)
-            self.store.add_sample(
-                Measurement(outcome, whole, whole, travel, {"sim": {}}, view), self._frames
+            add_sample(
+                self.store,
+                Measurement(outcome, whole, whole, travel, {"sim": {}}, view),
+                self._frames,
             )
             self._status = None
         return seen

@@ -11,7 +11,8 @@ from kinself.perception.corners import ImageCorners
 from kinself.perception.intrinsics import CameraIntrinsics
 from kinself.perception.square_pose import nearest_poses
 from kinself.protocol.devices import ArmInfo
-from kinself.store.measurements import Measurement
+from kinself.recording.poses import bind_frames, saved_calibrations, set_calibration
+from kinself.recording.samples import Measurement, add_sample
 from kinself.store.store import Store
 from kinself.worker.assembly import build_service
 from kinself.worker.config import LearnerSpec, WorkerConfig
@@ -92,7 +93,7 @@ class LensBench:
         self.scene = scene
         self.store = Store(folder)
         self.store.bind_arm(INFO)
-        self.frames = self.store.bind_frames("7", base, None)
+        self.frames = bind_frames(self.store, "7", base, None)
         self.alarms = []
         self.reframed = 0.0
         self.worker = build_service(
@@ -115,7 +116,7 @@ class LensBench:
             detections, images = {"a": poses}, {"a": image} if corners else {}
             view = self.frames.resolve(detections, images)
             sample = Measurement("done", joints, joints, 0 * joints, detections, view, images)
-            self.store.add_sample(sample, self.frames)
+            add_sample(self.store, sample, self.frames)
             if learn:
                 self.calibrate()
                 self.sync()
@@ -123,8 +124,8 @@ class LensBench:
 
     def calibrate(self):
         for update in self.worker.calibrate_cameras():
-            self.reframed += self.store.set_calibration(update.calibration, update.first_sample)
-            self.frames.calibrations = self.store.calibrations()
+            self.reframed += set_calibration(self.store, update.calibration, update.first_sample)
+            self.frames.calibrations = saved_calibrations(self.store)
 
     def sync(self):
         status = self.worker.sync(reframed=self.reframed)

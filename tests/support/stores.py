@@ -9,8 +9,9 @@ from kinself.description.joints import JointLayout
 from kinself.devices.sim.ground_truth import GroundTruthArm
 from kinself.geometry import quaternion_from_rotation, so3_exp
 from kinself.perception.frames import BaseFramePoses
+from kinself.recording.poses import bind_frames
+from kinself.recording.samples import Measurement
 from kinself.store import database
-from kinself.store.measurements import Measurement
 from kinself.store.store import Store
 
 DESK = GroundTruthArm.load("desk")
@@ -29,7 +30,7 @@ def fill(folder, count, seed=0):
     rng = np.random.default_rng(seed)
     with opened(folder) as store:
         store.bind_arm(DESK.info)
-        store.bind_frames("7", "0", None)
+        bind_frames(store, "7", "0", None)
     with contextlib.closing(database.connect(folder, write=True)) as connection, connection:
         for start in range(0, count, 5000):
             connection.executemany(

@@ -8,7 +8,8 @@ from kinself.learning import Arm, Blueprint
 from kinself.learning.validation import ValidatedLearner
 from kinself.perception.frames import BaseFramePoses
 from kinself.protocol.devices import ArmInfo
-from kinself.store.measurements import Measurement
+from kinself.recording.poses import bind_frames
+from kinself.recording.samples import Measurement, add_sample
 from kinself.store.store import Store
 from kinself.worker.model_loader import ModelLoader
 from kinself.worker.trainer import OnlineTrainer
@@ -63,7 +64,7 @@ class Training:
         self._notices = []
         self.store = Store(folder)
         self.store.bind_arm(info := info_of(body.arm))
-        self._frames = self.store.bind_frames("7", "camera", "sim")
+        self._frames = bind_frames(self.store, "7", "camera", "sim")
         for joints in body.arm.spread(count, rng):
             self._look(joints)
         self.loader = ModelLoader(self.store, JointLayout(info), make, "")
@@ -80,7 +81,7 @@ class Training:
         tip = transform(seen.positions[0], seen.rotations[0])
         view = BaseFramePoses(tip, self.camera)
         sample = Measurement("done", joints, joints, approach, {"sim": {"7": tip}}, view)
-        self.store.add_sample(sample, self._frames)
+        add_sample(self.store, sample, self._frames)
         return seen.positions[0]
 
     def move(self, joints):

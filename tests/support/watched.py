@@ -6,7 +6,7 @@ import numpy as np
 
 from kinself.geometry import transform
 from kinself.perception.frames import BaseFramePoses
-from kinself.store.measurements import Measurement
+from kinself.recording.samples import Measurement, add_sample
 from tests.support.arms import true_tips
 from tests.support.fake_robot import FakeRobot
 
@@ -30,7 +30,7 @@ class WatchedRobot(FakeRobot):
             sent, read = self.layout.complete(pair, self.layout.low)
             view = BaseFramePoses(tip, self.camera)
             measurement = Measurement("done", sent, read, 0 * read, {"sim": {}}, view)
-            self.store.add_sample(measurement, self._frames)
+            add_sample(self.store, measurement, self._frames)
             self._status = None
             if not at_once or row == len(samples) - 1:
                 await self.status()

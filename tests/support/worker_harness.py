@@ -5,7 +5,8 @@ import numpy as np
 from kinself.description.joints import JointLayout
 from kinself.geometry import transform
 from kinself.perception.frames import BaseFramePoses
-from kinself.store.measurements import Measurement
+from kinself.recording.poses import bind_frames
+from kinself.recording.samples import Measurement, add_sample
 from kinself.store.store import Store
 from kinself.worker.assembly import build_service
 from kinself.worker.config import LearnerSpec, WorkerConfig
@@ -23,7 +24,7 @@ class WorkerHarness:
         self.present = self.arm.home
         self.store = Store(folder)
         self.store.bind_arm(body.info)
-        self.frames = self.store.bind_frames("7", "camera", "sim")
+        self.frames = bind_frames(self.store, "7", "camera", "sim")
         self.events = []
         self.restart(learner)
 
@@ -47,7 +48,8 @@ class WorkerHarness:
         )
         tip = transform(position, rotation)
         view = BaseFramePoses(tip, np.eye(4))
-        self.store.add_sample(
+        add_sample(
+            self.store,
             Measurement(outcome, whole[0], whole[0], whole[1], {"sim": {"7": tip}}, view),
             self.frames,
         )

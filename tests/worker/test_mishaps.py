@@ -7,6 +7,7 @@ import pytest
 
 from kinself.description.joints import JointLayout
 from kinself.geometry import norm, so3_exp, transform
+from kinself.recording.samples import add_sample
 from kinself.worker import model_loader
 from kinself.worker.trainer import OnlineTrainer
 from tests.support.synthetic_arm import SyntheticArm
@@ -162,13 +163,12 @@ def test_a_dead_encoder_is_remembered_without_the_cache(tmp_path, rng, monkeypat
     monkeypatch.setattr(model_loader, "MIN_INDEPENDENT", 15)
     body, blueprint = desk_arm(rng)
     training = Training(tmp_path, body, rng, 30, blueprint)
-    add_sample = training.store.add_sample
 
-    def add_with_dead_elbow(sample, frames):
+    def add_with_dead_elbow(store, sample, frames):
         measured = np.where(np.arange(5) == 2, 0.2, sample.measured)
-        add_sample(replace(sample, measured=measured), frames)
+        add_sample(store, replace(sample, measured=measured), frames)
 
-    monkeypatch.setattr(training.store, "add_sample", add_with_dead_elbow)
+    monkeypatch.setattr("tests.support.training.add_sample", add_with_dead_elbow)
     for change in range(1 + later_changes):
         body.zeros[0] += 0.12 * change
         for joints in body.arm.spread(25, rng):

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from kinself.recording.poses import bind_frames
 from kinself.worker import model_loader, training
 from kinself.worker.assembly import build_service
 from kinself.worker.config import LearnerSpec, WorkerConfig
@@ -74,7 +75,7 @@ def test_a_restart_fits_only_what_came_after_the_cache(tmp_path):
 
 def _other_frames(folder):
     with opened(folder) as store:
-        store.bind_frames("0", "7", None)
+        bind_frames(store, "0", "7", None)
 
 
 def _another_store(folder):

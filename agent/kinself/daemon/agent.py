@@ -15,14 +15,18 @@ from kinself.daemon.components import Components
 from kinself.daemon.dispatcher import Dispatcher
 from kinself.daemon.health import report_health
 from kinself.daemon.stop_controller import StopController
+from kinself.description.presets import load_preset
 from kinself.description.urdf.geometry import check_shapes
+from kinself.description.urdf.parser import MAX_MIB
 from kinself.errors import KinselfError, Refusal
+from kinself.files import read_text
 from kinself.goals import plausibility
 from kinself.mqtt.presence import AgentProbe
 from kinself.mqtt.stop_channel import StopChannel
 from kinself.mqtt.stop_latch import StopLatch
 from kinself.protocol.agent import Status
 from kinself.protocol.devices import ArmInfo
+from kinself.recording.poses import SHAPES
 from kinself.settings import Settings
 from kinself.store import replacement
 from kinself.store.store import ArmMismatch, Store
@@ -47,8 +51,7 @@ async def serve(settings: Settings, shutdown: asyncio.Event) -> None:
         )
     watchdog = asyncio.create_task(systemd.feed_watchdog())
     try:
-        if settings.urdf and settings.urdf_shapes and not settings.preset:
-            await asyncio.to_thread(check_shapes, settings.urdf)
+        await asyncio.to_thread(_check_description, settings)
         while not shutdown.is_set():  # it repeats after a restore or a salvage
             store, restore_error = await asyncio.to_thread(_open, settings.folder)
             with contextlib.closing(store):
@@ -57,9 +60,19 @@ async def serve(settings: Settings, shutdown: asyncio.Event) -> None:
         watchdog.cancel()
 
 
+def _check_description(settings: Settings) -> None:
+    """Refuses a bad one now, rather than when an arm appears."""
+    if settings.urdf and settings.urdf_shapes and not settings.preset:
+        check_shapes(settings.urdf)
+    elif settings.urdf:
+        read_text(settings.urdf, MAX_MIB, any_code_page=True)
+    if settings.preset:
+        load_preset(settings.preset)
+
+
 def _open(folder: Path) -> tuple[Store, str | None]:
     """Also returns why a restore failed, if one did."""
-    store = Store(folder)
+    store = Store(folder, shapes=SHAPES)
     try:
         store.take_staged()
     except replacement.RestoreFailed as error:

@@ -112,7 +112,9 @@ class AsyncStore:
     def _damaged(self) -> bool:
         with contextlib.suppress(sqlite3.Error, OSError, KinselfError):
             (self._folder / integrity.SUSPECT).unlink()
-            return integrity.find_damage(self._folder / database.FILE) is not None
+            return (
+                integrity.find_damage(self._folder / database.FILE, self._store.shapes) is not None
+            )
         return False
 
     def close(self) -> None:

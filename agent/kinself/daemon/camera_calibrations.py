@@ -12,7 +12,7 @@ from kinself.perception.corners import (
     superseding,
 )
 from kinself.perception.frames import FrameResolver, Images
-from kinself.store.store import Store
+from kinself.recording.poses import set_calibration
 
 
 class CameraCalibrations:
@@ -45,7 +45,7 @@ class CameraCalibrations:
             # First the frames: a sample resolved until now is ahead in the store's queue.
             self._frames.calibrations = superseding(new, before)
             try:
-                shift = await self._storage.do(Store.set_calibration, new, update.first_sample)
+                shift = await self._storage.do(set_calibration, new, update.first_sample)
             except Refusal:  # the store has shown its problem
                 self._frames.calibrations = before
             else:

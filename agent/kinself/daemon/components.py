@@ -20,14 +20,12 @@ from kinself.daemon.robot import LiveRobot
 from kinself.daemon.safety_gate import SafetyGate
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor, first_choice
-from kinself.description.presets import load_preset
-from kinself.description.urdf.parser import MAX_MIB
-from kinself.files import read_text
 from kinself.mqtt.stop_channel import StopChannel
 from kinself.mqtt.stop_latch import StopLatch
-from kinself.perception.base_frame import BaseFrame
+from kinself.perception.base_frame import BaseFrame, BaseFrameState
 from kinself.protocol.agent import State
 from kinself.protocol.devices import ArmInfo
+from kinself.recording.poses import bind_frames
 from kinself.settings import Settings
 from kinself.store.store import Store
 
@@ -47,12 +45,8 @@ class Components:
         on_arm_info: Callable[[ArmInfo], None],
     ) -> None:
         assert settings.tip
-        if settings.urdf:  # refused now, rather than when an arm appears
-            read_text(settings.urdf, limit_mib=MAX_MIB, any_code_page=True)
-        if settings.preset:
-            load_preset(settings.preset)
         choice = first_choice(settings, store)
-        frames = store.bind_frames(settings.tip, settings.base, settings.camera)
+        frames = bind_frames(store, settings.tip, settings.base, settings.camera)
         activity = "stopped" if latch.stopped else "idle"
         state = State(
             activity=activity, learner=choice.name, samples=store.count(), expected_error=None
@@ -63,9 +57,9 @@ class Components:
         self.publisher = StatusPublisher(connection, state)
         self.storage = AsyncStore(store, self.publisher)
         self.arm = ArmProxy(self.publisher, on_arm_info, store.arm())
-        self.cameras = ObservationBuffer(
-            frames, self.publisher, BaseFrame(frames, store.base_frame())
-        )
+        saved = store.fact("base_frame")
+        base = BaseFrame(frames, saved and BaseFrameState.model_validate(saved))
+        self.cameras = ObservationBuffer(frames, self.publisher, base)
         self.scene = PlanningScene(store, self.storage, self.publisher)
         calibrations = CameraCalibrations(frames, self.storage, self.publisher)
         self.worker = WorkerSupervisor(

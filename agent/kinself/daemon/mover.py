@@ -21,8 +21,8 @@ from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.goals.robot import MoveResult
 from kinself.planning.results import MotionPlan
+from kinself.recording.samples import Measurement
 from kinself.scene.scene import Contact, HeldObject, SceneChanged
-from kinself.store.measurements import Measurement
 
 log = structlog.get_logger()
 

@@ -18,7 +18,7 @@ from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.geometry import Array
 from kinself.perception.frames import BaseFramePoses, FrameResolver
-from kinself.store.measurements import Measurement
+from kinself.recording.samples import Measurement, add_sample
 from kinself.store.store import Store
 
 MAX_SAMPLES = 200_000  # samples
@@ -79,7 +79,7 @@ class SampleRecorder:
         self._calibrations.note(images)
         sample = self._resolve(replace(moved, detections=detections, images=images))
         if store and detections and (sample.outcome == "done" or sample.measured is not None):
-            await self._storage.do(Store.add_sample, sample, self.frames, self._watch.saved())
+            await self._storage.do(add_sample, sample, self.frames, self._watch.saved())
             samples = self._publisher.state.samples + 1
             if samples > MAX_SAMPLES:
                 samples = await self._storage.do(Store.thin)

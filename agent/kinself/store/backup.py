@@ -15,6 +15,7 @@ from pathlib import Path
 from kinself.errors import KinselfError
 from kinself.store import database, integrity, measurements, replacement
 from kinself.store.database import FILE
+from kinself.store.integrity import SHAPES, Shapes
 from kinself.store.store import ArmMismatch, Store, describe_base_frame, describe_joints
 
 AGENT_SECONDS = 60.0
@@ -32,7 +33,7 @@ class Contents:
         return f"samples: {self.samples:,}, keep-out boxes: {self.boxes}, saved poses: {self.poses}"
 
 
-def back_up(folder: Path, target: Path) -> Contents:
+def back_up(folder: Path, target: Path, shapes: Shapes = SHAPES) -> Contents:
     if not (folder / FILE).exists():
         raise KinselfError(f"There is no store in {folder}. Check --state-dir and --robot.")
     try:
@@ -42,7 +43,7 @@ def back_up(folder: Path, target: Path) -> Contents:
         if target.exists() and not _is_backup(target):
             raise KinselfError(f"{target} exists, and is no backup. Choose another file name.")
         with replacement.scratch_in(target.parent) as scratch:
-            if why := _copy(folder / FILE, scratch / FILE):
+            if why := _copy(folder / FILE, scratch / FILE, shapes):
                 (folder / integrity.SUSPECT).touch()
                 raise KinselfError(
                     f"The store in {folder} is damaged ({why}), so no backup was written. "
@@ -59,20 +60,20 @@ def back_up(folder: Path, target: Path) -> Contents:
     return contents
 
 
-def restore(folder: Path, source: Path) -> tuple[Contents, Path]:
+def restore(folder: Path, source: Path, shapes: Shapes = SHAPES) -> tuple[Contents, Path]:
     """Returns what was restored, and the folder that now holds the store from before."""
     try:
         if not source.is_file() or not _header(source):
             what = "is no kinself backup" if source.exists() else "does not exist"
             raise KinselfError(f"{source} {what}. Name a file that `kinself backup` wrote.")
         try:
-            idle = Store(folder)
+            idle = Store(folder, shapes=shapes)
         except database.StoreLocked:
             idle = None
             if (folder / replacement.STAGED).exists():
                 raise KinselfError("Another restore is under way. Wait for it.") from None
         with contextlib.closing(idle or Store(folder, write=False)) as present:
-            contents, aside = _stage(present, source)
+            contents, aside = _stage(present, source, shapes)
             if idle:
                 idle.take_staged()
         _await_exchange(folder, aside)
@@ -84,11 +85,11 @@ def restore(folder: Path, source: Path) -> tuple[Contents, Path]:
     return contents, folder / aside
 
 
-def _stage(present: Store, source: Path) -> tuple[Contents, str]:
+def _stage(present: Store, source: Path, shapes: Shapes) -> tuple[Contents, str]:
     folder = present.folder
     aside = replacement.aside_name("replaced")
     with replacement.scratch_in(folder) as scratch:
-        if why := _copy(source, scratch / FILE):
+        if why := _copy(source, scratch / FILE, shapes):
             raise KinselfError(f"{source} is damaged ({why}). Use another backup.")
         contents = _contents(scratch / FILE)
         with contextlib.closing(database.open_file(scratch / FILE, "rw")) as copy, copy:
@@ -142,7 +143,7 @@ def _await_exchange(folder: Path, aside: str) -> None:
         )
 
 
-def _copy(source: Path, copy: Path) -> str | None:
+def _copy(source: Path, copy: Path, shapes: Shapes) -> str | None:
     """One moment of `source`, as a single file. Returns what is wrong with it, if anything."""
     try:
         with (
@@ -156,7 +157,7 @@ def _copy(source: Path, copy: Path) -> str | None:
         if not integrity.indicates_damage(error):
             raise
         return str(error)[:100]
-    return integrity.find_damage(copy)
+    return integrity.find_damage(copy, shapes)
 
 
 def _contents(path: Path) -> Contents:

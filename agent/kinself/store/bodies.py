@@ -11,6 +11,7 @@ from kinself.learning import Diagnosis
 from kinself.learning.types import Cause
 
 END = 2**62  # beyond any sample id
+MAX_ANCESTORS = 4  # that a young body's model is derived from
 
 
 class BodyRecord(BaseModel):

@@ -10,8 +10,6 @@ from typing import Any, Literal
 
 from pydantic import FiniteFloat, TypeAdapter
 
-from kinself.perception.base_frame import BaseFrameState
-from kinself.perception.corners import CameraCalibration
 from kinself.protocol.devices import ArmInfo
 from kinself.store import database
 from kinself.store.bodies import BodyHistory
@@ -26,13 +24,12 @@ _DAMAGE_CODES = (
 )
 _Corner = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
 # By a fact's name, or by the kind of a named entry: its type, and the keys that it must have.
-_SHAPES: dict[str, tuple[Any, set[str]]] = {
+Shapes = dict[str, tuple[Any, set[str]]]
+SHAPES: Shapes = {
     "arm": (ArmInfo, set()),
     "bodies": (BodyHistory, {"bodies", "spans"}),
     "frames": (dict[str, str | None], {"tip", "base", "camera"}),
     "learner": (dict[str, Any], {"name", "options", "setting"}),
-    "cameras": (list[CameraCalibration], set()),
-    "base_frame": (BaseFrameState | None, set()),
     "gripper": (dict[str, Any], {"phase", "setpoint", "contact", "load"}),
     "curve": (list[tuple[int, float]], set()),
     "box": (dict[Literal["min", "max"], _Corner], {"min", "max"}),
@@ -55,15 +52,15 @@ def request_check(folder: Path, error: BaseException) -> None:
             (folder / SUSPECT).touch()
 
 
-def is_readable(kind: object, text: object) -> bool:
+def is_readable(kind: object, text: object, shapes: Shapes) -> bool:
     """Whether a fact or a named entry can be read."""
     if not (isinstance(kind, str) and isinstance(text, str)) or "\ufffd" in kind + text:
         return False
     try:
         value = json.loads(text)
-        if kind not in _SHAPES:
+        if kind not in shapes:
             return True
-        shape, keys = _SHAPES[kind]
+        shape, keys = shapes[kind]
         TypeAdapter(shape).validate_python(value)
     except (ValueError, RecursionError):
         return False
@@ -80,7 +77,7 @@ def has_our_tables(connection: sqlite3.Connection) -> bool:
         return set(fresh.execute(query)) <= set(connection.execute(query))
 
 
-def find_damage(path: Path) -> str | None:
+def find_damage(path: Path, shapes: Shapes = SHAPES) -> str | None:
     """What is wrong with the file, if anything. It reads every page."""
     if not path.stat().st_size:  # SQLite would take it for a new store, and drop its log
         return "the file is empty"
@@ -92,7 +89,7 @@ def find_damage(path: Path) -> str | None:
             if connection.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
                 return "some of its pages are garbled"
             query = "SELECT name, value FROM facts UNION ALL SELECT kind, value FROM named"
-            if not all(is_readable(*row) for row in connection.execute(query)):
+            if not all(is_readable(kind, text, shapes) for kind, text in connection.execute(query)):
                 return "some of its entries are garbled"
     except (sqlite3.Error, UnicodeDecodeError) as error:
         if not indicates_damage(error):

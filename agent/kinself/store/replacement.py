@@ -20,6 +20,7 @@ from pathlib import Path
 from kinself.errors import KinselfError
 from kinself.store import database, integrity
 from kinself.store.database import FILE
+from kinself.store.integrity import Shapes
 from kinself.store.salvage import salvage
 
 NEXT = "next.db"
@@ -48,15 +49,15 @@ def write_fact(connection: sqlite3.Connection, name: str, value: object) -> None
     connection.execute("REPLACE INTO facts VALUES (?, ?)", (name, json.dumps(value)))
 
 
-def make_usable(folder: Path) -> None:
+def make_usable(folder: Path, shapes: Shapes) -> None:
     """Leaves a sound store in the folder."""
     _drop_stale_drafts(folder)
     _exchange(folder)
     path = folder / FILE
     if not path.exists():
         _create(folder)
-    elif why := integrity.find_damage(path):
-        _salvage(folder, why)
+    elif why := integrity.find_damage(path, shapes):
+        _salvage(folder, why, shapes)
     (folder / integrity.SUSPECT).unlink(missing_ok=True)
 
 
@@ -84,10 +85,10 @@ def _create(folder: Path) -> None:
         pass
 
 
-def _salvage(folder: Path, why: str) -> None:
+def _salvage(folder: Path, why: str, shapes: Shapes) -> None:
     aside = aside_name("damaged")
     with _successor(folder) as (new, scratch):
-        saved = salvage(folder / FILE, new, scratch)
+        saved = salvage(folder / FILE, new, scratch, shapes)
         message = f"The store was damaged ({why}), and is set aside in {folder / aside}. {saved} "
         if saved.unsafe:
             write_fact(new, "stopped", True)
@@ -96,13 +97,13 @@ def _salvage(folder: Path, why: str) -> None:
         write_fact(new, ORIGIN, {"type": "store_damaged", "message": message, "aside": aside})
 
 
-def take_staged(folder: Path) -> None:
+def take_staged(folder: Path, shapes: Shapes) -> None:
     """Completes a restore. If that fails, the present store stays and the staged one is dropped."""
     staged = folder / STAGED
     if not staged.exists():
         return
     try:
-        if why := integrity.find_damage(staged):
+        if why := integrity.find_damage(staged, shapes):
             raise KinselfError(f"it is damaged ({why})")
         with contextlib.closing(database.open_file(staged, "rw")) as new:
             database.migrate(new)

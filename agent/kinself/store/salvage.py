@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from kinself.store import database, integrity, measurements
+from kinself.store.integrity import Shapes
 
 TABLES = "facts", "named", "goals", "stops"
 PAGE = 4096
@@ -45,10 +46,10 @@ class Salvaged:
         )
 
 
-def salvage(damaged: Path, new: sqlite3.Connection, scratch: Path) -> Salvaged:
+def salvage(damaged: Path, new: sqlite3.Connection, scratch: Path, shapes: Shapes) -> Salvaged:
     """Works on a copy in `scratch`, so that the damaged file stays as it is."""
     with contextlib.closing(_readable_copy(damaged, scratch / "copy.db")) as old, new:
-        incomplete = [table for table in TABLES if not _copy_table(old, new, table)]
+        incomplete = [table for table in TABLES if not _copy_table(old, new, table, shapes)]
         if measurements.drop_garbled(new) and "stops" not in incomplete:
             incomplete.append("stops")
         # New samples must belong to the present body, even if all of its own are lost.
@@ -95,7 +96,9 @@ def _renew_first_page(copy: Path) -> None:
         file.truncate(pages * PAGE)
 
 
-def _copy_table(old: sqlite3.Connection, new: sqlite3.Connection, table: str) -> bool:
+def _copy_table(
+    old: sqlite3.Connection, new: sqlite3.Connection, table: str, shapes: Shapes
+) -> bool:
     """True if the table was whole."""
     try:
         whole = bool(old.execute(f"PRAGMA integrity_check({table})").fetchone()[0] == "ok")
@@ -103,7 +106,7 @@ def _copy_table(old: sqlite3.Connection, new: sqlite3.Connection, table: str) ->
         whole = False
     for row in _rows(old, table):
         if row is None or (
-            table in ("facts", "named") and not integrity.is_readable(row[0], row[-1])
+            table in ("facts", "named") and not integrity.is_readable(row[0], row[-1], shapes)
         ):
             whole = False
         else:

@@ -1,42 +1,42 @@
-"""What the agent keeps. Every method that writes has committed when it returns."""
+"""What the agent keeps. Outside a `transaction`, a write has committed when it returns."""
 
 from __future__ import annotations
 
 import contextlib
 import json
-import math
 import os
 import sqlite3
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kinself.description.joints import JointLayout
 from kinself.errors import KinselfError
-from kinself.geometry import Indices
 from kinself.learning import Samples
-from kinself.perception.base_frame import BaseFrameState
-from kinself.perception.corners import CameraCalibration, superseding
-from kinself.perception.frames import CornerRow, FrameResolver
 from kinself.protocol.devices import ArmInfo
 from kinself.protocol.values import CAMERA
-from kinself.store import database, measurements, reframing, replacement
-from kinself.store.bodies import BodyHistory
+from kinself.store import database, replacement
+from kinself.store.bodies import END, BodyHistory
 from kinself.store.goal_log import GoalLog
+from kinself.store.integrity import SHAPES, Shapes
+from kinself.store.measurements import SampleTable
 
 RESERVE_BYTES = 256 << 10  # held back, so that the store still opens on a full disk
-MIN_AVERAGED = 10  # samples in the RMS shift of a calibration, so that a few count for little
+KEPT_PER_BODY = 300  # a body's first samples, which are never dropped
 
 
 class ArmMismatch(KinselfError):
     """The store belongs to an arm with other joints."""
 
 
-class Store:
+class Store(SampleTable):
     """A state folder. Opening it to write takes the folder's lock, and salvages a damaged store."""
 
-    def __init__(self, folder: Path, *, write: bool = True) -> None:
+    def __init__(self, folder: Path, *, write: bool = True, shapes: Shapes = SHAPES) -> None:
         self.folder = folder
-        self.revision = 0  # counts the changes of samples and bodies that a worker must take in
+        self.shapes = shapes
         self._lock = database.lock(folder) if write else None
         self._latch_file = folder / "stopped"
         self._reserve = folder / "reserve"
@@ -56,11 +56,11 @@ class Store:
 
     def _open(self) -> None:
         try:
-            replacement.make_usable(self.folder)
+            replacement.make_usable(self.folder, self.shapes)
             self._connect()
         except (sqlite3.Error, OSError):
             self._reserve.unlink(missing_ok=True)
-            replacement.make_usable(self.folder)
+            replacement.make_usable(self.folder, self.shapes)
             self._connect()
         else:
             with contextlib.suppress(OSError):
@@ -68,7 +68,7 @@ class Store:
 
     def _connect(self) -> None:
         self._db = database.connect(self.folder, write=self._lock is not None)
-        self._goals = GoalLog(self._db, self.folder)
+        self.goals = GoalLog(self._db, self.folder)
 
     def _keep_reserve(self) -> None:
         if not self._reserve.exists() or self._reserve.stat().st_size < RESERVE_BYTES:
@@ -81,14 +81,14 @@ class Store:
         self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
         self.set_fact("probe", os.urandom(16_000).hex())  # more than any one sample
         self.set_fact("probe", None)
-        self._goals.save()
+        self.goals.save()
 
     def take_staged(self) -> None:
         """Completes a restore, if one is waiting."""
         if (self.folder / replacement.STAGED).exists():
             self._db.close()
             try:
-                replacement.take_staged(self.folder)
+                replacement.take_staged(self.folder, self.shapes)
             finally:
                 self._open()
 
@@ -113,6 +113,14 @@ class Store:
         if self.fact(name) != value:
             replacement.write_fact(self._db, name, value)
 
+    @contextlib.contextmanager
+    def transaction(self, **facts: Any) -> Iterator[None]:
+        """Saves these facts and what is written within, all or nothing."""
+        with self._db:
+            for name, value in facts.items():
+                self._write_fact(name, value)
+            yield
+
     def arm(self) -> ArmInfo | None:
         saved = self.fact("arm")
         return None if saved is None else ArmInfo.model_validate(saved)
@@ -129,90 +137,6 @@ class Store:
             )
         self.set_fact("arm", info.model_dump(mode="json"))
 
-    def bind_frames(self, tip: str, base: str, camera: str | None) -> FrameResolver:
-        """Derives the stored samples' poses again if they were stored under other frames."""
-        saved = self.fact("frames")
-        frames = FrameResolver(
-            tip, base, camera or (saved and saved["camera"]), self.calibrations()
-        )
-        fact = _frames_fact(frames)
-        moved = saved and describe_base_frame(saved) != describe_base_frame(fact)
-        if moved and (boxes := self.named("box")):
-            raise KinselfError(
-                f"The keep-out boxes ({', '.join(boxes)}) are given in the frame of "
-                f"{describe_base_frame(saved)}, and would be wrong in another. "
-                "Start as before and remove them."
-            )
-        try:
-            with self._db:
-                if saved != fact:
-                    reframing.reframe(self._db, frames)
-                else:
-                    reframing.restore_base_average(self._db, frames)
-                self._write_fact("frames", fact)
-        except sqlite3.Error as error:
-            raise KinselfError(
-                f"Cannot save the new --tip and --base in {self.folder}: {error}. "
-                "Free some space. What was saved is unharmed."
-            ) from None
-        return frames
-
-    def frames(self) -> FrameResolver:
-        """As last bound, with the calibrations and without any average of the base marker."""
-        saved = self.fact("frames") or {"tip": "", "base": CAMERA, "camera": None}
-        return FrameResolver(saved["tip"], saved["base"], saved["camera"], self.calibrations())
-
-    def base_frame(self) -> BaseFrameState | None:
-        saved = self.fact("base_frame")
-        return None if saved is None else BaseFrameState.model_validate(saved)
-
-    def calibrations(self) -> list[CameraCalibration]:
-        return [CameraCalibration.model_validate(each) for each in self.fact("cameras") or []]
-
-    def set_calibration(self, calibration: CameraCalibration, first_sample: int | None) -> float:
-        """Saves it and derives the poses from `first_sample` on again, all or nothing.
-
-        Returns how far that has moved the samples before the newest, as an RMS in metres.
-        """
-        calibrations = superseding(calibration, self.calibrations())
-        with self._db:
-            self._write_fact("cameras", [each.model_dump(mode="json") for each in calibrations])
-            if first_sample is None:
-                return 0.0
-            shifts = reframing.reframe(self._db, self.frames(), first_sample)[:-1]
-        return math.sqrt(shifts @ shifts / max(len(shifts), MIN_AVERAGED))
-
-    def read_corners(self, layout: JointLayout, after: int) -> list[CornerRow]:
-        return measurements.read_corners(self._db, layout.learned, after)
-
-    def has_bare_poses(self, first: int, end: int) -> bool:
-        return measurements.has_bare_poses(self._db, first, end)
-
-    def add_sample(
-        self, sample: measurements.Measurement, frames: FrameResolver, base_frame: Any = None
-    ) -> None:
-        """`base_frame` is the fact of that name, as it stands after this sample."""
-        with self._db:
-            measurements.insert(self._db, sample)
-            self._write_fact("frames", _frames_fact(frames))
-            self._write_fact("base_frame", base_frame)
-        self.revision += 1
-
-    def count(self) -> int:
-        return measurements.count(self._db)
-
-    def last_sample(self) -> int:
-        """The newest sample's id, or 0."""
-        return int(self._db.execute("SELECT coalesce(max(id), 0) FROM stops").fetchone()[0])
-
-    def sample_ids(self, ranges: list[tuple[int, int]]) -> Indices:
-        return measurements.ids_in(self._db, ranges)
-
-    def read_samples(
-        self, layout: JointLayout, ids: Indices, *, markers: bool = False
-    ) -> measurements.SampleBatch:
-        return measurements.read(self._db, layout.learned, ids, markers=markers)
-
     def samples(self, layout: JointLayout, *, markers: bool = False) -> Samples:
         """The present body's samples at which the tip was seen."""
         history = self.history()
@@ -220,9 +144,14 @@ class Store:
         return self.read_samples(layout, ids, markers=markers).with_tip().samples
 
     def thin(self) -> int:
-        """Drops some of the older samples. Returns how many are left."""
+        """Drops every second sample of the older half. Returns how many are left."""
+        ids = self.sample_ids([(0, END)])
+        older = ids[: len(ids) // 2]
+        firsts = np.array([first for first, _ in self.history().spans])
+        starts = firsts[np.searchsorted(firsts, older, side="right") - 1]
+        dropped = older[older - starts >= KEPT_PER_BODY][::2]
         with self._db:
-            measurements.thin(self._db, [first for first, _ in self.history().spans])
+            self._db.executemany("DELETE FROM stops WHERE id = ?", dropped[:, None].tolist())
         return self.count()
 
     def history(self) -> BodyHistory:
@@ -243,11 +172,6 @@ class Store:
         curve = self.fact("curve") or []
         if not curve or samples >= 1.05 * curve[-1][0]:
             self.set_fact("curve", [*curve, [samples, expected_error]])
-
-    @property
-    def goals(self) -> GoalLog:
-        """The goals that were seen."""
-        return self._goals
 
     def named(self, kind: str) -> dict[str, Any]:
         """The JSON values of one kind, such as "box", "pose" or "contact", by name."""
@@ -290,7 +214,3 @@ def describe_joints(info: ArmInfo) -> str:
 def describe_base_frame(frames: dict[str, str | None]) -> str:
     """Equal for two values of the fact `frames` under which a box is in the same place."""
     return f"the camera {frames['camera']!r}" if frames["base"] == CAMERA else repr(frames["base"])
-
-
-def _frames_fact(frames: FrameResolver) -> dict[str, str | None]:
-    return {"tip": frames.tip, "base": frames.base, "camera": frames.camera}

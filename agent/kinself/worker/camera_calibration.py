@@ -16,6 +16,8 @@ from kinself.learning import Learner
 from kinself.perception.corners import CalibrationUpdate, CameraCalibration
 from kinself.perception.frames import CornerRow
 from kinself.protocol.values import CAMERA
+from kinself.recording.poses import saved_frames
+from kinself.recording.samples import read_corners
 from kinself.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -37,7 +39,6 @@ class CameraCalibrator:
         self._on_table = on_table
         self._cameras: dict[str, CameraSamples] = {}
         self._read_up_to = max(0, store.last_sample() - READ_BACK)
-        self._frames = store.frames()
         self._read()
 
     def update(self, learner: Learner | None, *, calm: bool) -> list[CalibrationUpdate]:
@@ -49,7 +50,7 @@ class CameraCalibrator:
     @property
     def margin(self) -> float:
         """Metres to add to every clearance while the lens is unsure."""
-        self._frames = self._store.frames()
+        self._frames = saved_frames(self._store)
         margins = [0.0]
         for samples in self._cameras.values():
             if samples.reported.reported is None:
@@ -66,8 +67,8 @@ class CameraCalibrator:
         return np.asarray(2 - np.exp(-2 * gains))
 
     def _read(self) -> None:
-        self._frames = self._store.frames()
-        for row in self._store.read_corners(self._layout, self._read_up_to):
+        self._frames = saved_frames(self._store)
+        for row in read_corners(self._store, self._layout, self._read_up_to):
             self._read_up_to = row.id
             for camera in row.images:
                 self._add(camera, row)

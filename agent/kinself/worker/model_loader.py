@@ -18,7 +18,7 @@ from kinself.files import write_text
 from kinself.geometry import Indices
 from kinself.learning import Learner, Samples
 from kinself.learning.validation import ValidatedLearner
-from kinself.store.bodies import END, BodyHistory, BodyRecord
+from kinself.store.bodies import END, MAX_ANCESTORS, BodyHistory, BodyRecord
 from kinself.store.measurements import SampleBatch
 from kinself.store.store import Store
 from kinself.worker.repeat_filter import RepeatFilter, first_visits
@@ -29,7 +29,6 @@ NEWEST_FOR_A_CHAIN = 500  # which fix it far better than an arm repeats its move
 LATEST = 100  # samples that are read even if they are repeats: the trainer and the view use them
 CHUNK = 2000  # samples read at a time
 MIN_INDEPENDENT = 300  # samples, with which a body needs nothing from the one before
-MAX_ANCESTORS = 4
 MIN_CACHED = 200  # samples
 
 

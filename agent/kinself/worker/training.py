@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass
 
+from kinself.calibration.online_registration import OnlineRegistration
 from kinself.calibration.registration import Registration
 from kinself.description.arm import ArmDescription
 from kinself.learning import Notice
@@ -13,7 +14,6 @@ from kinself.store.bodies import BodyHistory
 from kinself.store.measurements import SampleBatch
 from kinself.store.store import Store
 from kinself.worker.model_loader import ModelLoader, fits_a_chain
-from kinself.worker.placement import DescriptionPlacement
 from kinself.worker.poor_fit import PoorFitMonitor
 from kinself.worker.trainer import OnlineTrainer, State
 
@@ -50,7 +50,9 @@ class Training:
     ) -> None:
         self._store = store
         self._loader = loader
-        self._placement = description and DescriptionPlacement(description, loader, on_table)
+        self._registration = description and OnlineRegistration(
+            description, lambda *body: loader.of_body(*body).with_tip().samples, on_table
+        )
         self._poor_fit = PoorFitMonitor(
             lambda ids: loader.read(ids).with_tip().samples, loader.make
         )
@@ -65,8 +67,8 @@ class Training:
         """`reframed`: how far calibrations have moved the stored samples in all, in metres."""
         trainer = self._trainer = self._up_to_date(self._trainer, reframed)
         notices = list(filter(self._is_new, trainer.update()))
-        if placement := self._placement:
-            placement.update(trainer.history, trainer.last_id, trainer.acting_learner)
+        if online := self._registration:
+            online.update(trainer.history, trainer.last_id, trainer.acting_learner)
         if not trainer.recovering:
             notices += self._poor_fit.check(trainer.learner, trainer.model.sample_ids)
         model = TrainedModel(
@@ -77,8 +79,8 @@ class Training:
             flipped=trainer.flipped,
             state=trainer.state,
             history=trainer.history,
-            registration=placement.registration if placement else None,
-            mismatch=placement.mismatch if placement else None,
+            registration=online.registration if online else None,
+            mismatch=online.mismatch if online else None,
             notices=notices,
             restarted=self._restarted,
             new_samples=SampleBatch.join(*self._new_samples),
@@ -104,8 +106,8 @@ class Training:
     def _restart(self, history: BodyHistory, last_id: int, *, use_cache: bool) -> OnlineTrainer:
         self._restarted = True
         self._new_samples.clear()
-        if self._placement:
-            self._placement.reset()
+        if self._registration:
+            self._registration.reset()
         observe = self._new_samples.append
         return OnlineTrainer(self._loader, history, last_id, observe, use_cache=use_cache)
 

@@ -27,9 +27,10 @@ def backup(
     file: Annotated[Path, Argument(help="The file to write. Only a backup is overwritten.")],
 ) -> None:
     """Save samples, boxes and poses to one file. The agent may be running."""
+    from kinself.recording.poses import SHAPES
     from kinself.store.backup import back_up
 
-    print(f"Backed {chosen.folder} up to {file} ({back_up(chosen.folder, file)}).")
+    print(f"Backed {chosen.folder} up to {file} ({back_up(chosen.folder, file, SHAPES)}).")
 
 
 @with_settings(FOLDER_FLAGS)
@@ -38,9 +39,10 @@ def restore(
     file: Annotated[Path, Argument(help="A file that `kinself backup` wrote.")],
 ) -> None:
     """Go back to a backup. A running agent ends its goals, and the arm is left stopped."""
+    from kinself.recording.poses import SHAPES
     from kinself.store import backup
 
-    contents, aside = backup.restore(chosen.folder, file)
+    contents, aside = backup.restore(chosen.folder, file, SHAPES)
     print(f"Restored {file} ({contents}).")
     print(f"The store from before is kept in {aside}")
     print("The arm is stopped. Check `kinself keepout list`, then: kinself resume")

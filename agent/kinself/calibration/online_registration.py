@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kinself.calibration.registration import Registration, register
 from kinself.description.arm import ArmDescription
 from kinself.geometry import norm
 from kinself.learning import Learner, Samples
-from kinself.store.bodies import BodyHistory, BodyRecord
-from kinself.worker.model_loader import MAX_ANCESTORS, ModelLoader
+from kinself.store.bodies import MAX_ANCESTORS, BodyHistory, BodyRecord
 
 MIN_INDEPENDENT = 40  # samples, with which a body needs nothing from the one before
 MIN_TO_CONTRADICT = 8  # samples
@@ -18,12 +19,16 @@ MIN_MISMATCH_IF_CHANGED = 0.016  # such a body's samples may hold slips too smal
 GROWTH = 1.1  # past the first samples, it is fitted again when they have grown so much
 
 
-class DescriptionPlacement:
+# The samples of a body up to an id, each of which shows the tip.
+ReadBody = Callable[[BodyHistory, BodyRecord, int], Samples]
+
+
+class OnlineRegistration:
     """`registration` is None, and `mismatch` says why, if the description is not of this arm."""
 
-    def __init__(self, description: ArmDescription, loader: ModelLoader, on_table: bool) -> None:
+    def __init__(self, description: ArmDescription, read: ReadBody, on_table: bool) -> None:
         self.description = description
-        self._loader = loader
+        self._read = read
         self._on_table = on_table
         self.reset()
 
@@ -66,7 +71,7 @@ class DescriptionPlacement:
 
     def _samples(self, history: BodyHistory, body: BodyRecord, last_id: int) -> Samples:
         """Each configuration once: a second visit repeats the camera's error."""
-        samples = self._loader.of_body(history, body, last_id).with_tip().samples
+        samples = self._read(history, body, last_id)
         return samples[np.sort(np.unique(samples.joints.round(2), axis=0, return_index=True)[1])]
 
     def _prior(self, history: BodyHistory, body: BodyRecord, own: int, depth: int) -> Registration:

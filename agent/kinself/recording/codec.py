@@ -1,8 +1,4 @@
-"""How a sample's values are written in its row.
-
-The column `sightings` holds the detections as the cameras reported them. `tip`, `camera` and
-`markers` are the same in the base frame, and are derived from it. A pose is seven numbers,
-x y z qx qy qz qw, or three in JSON for a bare point. Blobs are little-endian doubles.
+"""Detections and poses, to and from the columns of a sample's row.
 
 A camera's detections are keyed by marker id. Its size, lens and corner pixels, if it sent any, are
 under the empty key, which no marker can have.
@@ -15,29 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from kinself.geometry import (
-    Array,
-    Mask,
-    quaternion_from_rotation,
-    rotation_from_quaternion,
-    transform,
-)
+from kinself.geometry import Array, quaternion_from_rotation
 from kinself.perception.corners import ImageCorners
 from kinself.perception.frames import BaseFramePoses, Detections, Images, oriented
 from kinself.protocol.camera import Lens
+from kinself.store.measurements import PoseColumns, poses_from, to_blob
 
-DOUBLES = np.dtype("<f8")
-MAX_VALUE = 1e6  # of a joint or a position: beyond it, the bytes are garbled
-DECODE_ERRORS = ValueError, TypeError, AttributeError, KeyError  # what a garbled row raises
 _PIXELS = ""
 
 
 def _pose_numbers(pose: Array) -> Array:
     return np.concatenate([pose[:3, 3], quaternion_from_rotation(pose[:3, :3])])
-
-
-def to_blob(values: Array | None) -> bytes | None:
-    return None if values is None else values.astype(DOUBLES).tobytes()
 
 
 def _as_json(poses: dict[str, Array]) -> dict[str, list[float]]:
@@ -47,17 +31,11 @@ def _as_json(poses: dict[str, Array]) -> dict[str, list[float]]:
     }
 
 
-def poses_from(numbers: Array) -> Array:
-    """(..., 4, 4), from (..., 7)."""
-    return transform(numbers[..., :3], rotation_from_quaternion(numbers[..., 3:]))
-
-
 def _from_json(poses: dict[str, list[float]]) -> dict[str, Array]:
     return {key: poses_from(np.array([*pose, *[np.nan] * 4][:7])) for key, pose in poses.items()}
 
 
-def base_frame_columns(view: BaseFramePoses) -> tuple[bytes | None, bytes | None, str]:
-    """The values of `tip`, `camera` and `markers`."""
+def base_frame_columns(view: BaseFramePoses) -> PoseColumns:
     tip = None if view.tip is None else _pose_numbers(view.tip)
     camera = None if view.camera is None else _pose_numbers(view.camera)
     return to_blob(tip), to_blob(camera), json.dumps(_as_json(view.markers))
@@ -89,12 +67,3 @@ def decode_detections(text: str) -> tuple[Detections, Images]:
             )
         detections[name] = _from_json(seen)
     return detections, images
-
-
-def are_valid_poses(poses: Array) -> Mask:
-    """SQLite has no checksums, but garbled bytes seldom make a quaternion of length one."""
-    with np.errstate(all="ignore"):
-        missing = np.isnan(poses)
-        placed = (np.abs(poses[:, :3]) < MAX_VALUE).all(axis=1)
-        unit = np.abs((poses[:, 3:] ** 2).sum(axis=1) - 1) < 1e-6
-    return np.asarray(missing.all(axis=1) | placed & (unit | missing[:, 3:].all(axis=1)))

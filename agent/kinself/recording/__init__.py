@@ -1,0 +1,1 @@
+"""Puts what the cameras saw into the store, and derives the samples' poses from that."""
