@@ -1,3 +1,4 @@
+import contextlib
 import os
 import shutil
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from kinself.daemon import agent
 from kinself.errors import KinselfError
 from kinself.recording.poses import SHAPES, bind_frames
 from kinself.recording.samples import add_sample
@@ -94,6 +96,9 @@ def test_a_fact_with_a_garbled_key_is_damage_and_no_crash_at_the_start(folder, f
     with opened(folder) as store:
         store.set_fact(fact, {"phXse": "empty", "bXse": "0"})
     assert integrity.find_damage(folder / FILE, SHAPES) == "some of its entries are garbled"
+    with contextlib.closing(agent._open(folder)[0]) as store:
+        assert store.fact(fact) is None
+        assert store.stopped()
 
 
 @pytest.mark.parametrize("content", [b"", b"x", b"not a database\n" * 9000])

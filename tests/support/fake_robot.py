@@ -23,8 +23,8 @@ from kinself.scene.scene import Contact, Scene
 from kinself.scene.shapes import Aabb
 from kinself.store.store import Store
 from kinself.worker import ipc
-from kinself.worker.assembly import build_service
 from kinself.worker.config import LearnerSpec, WorkerConfig
+from kinself.worker.service import WorkerService
 from tests.support.arms import finely
 
 CAMERA = transform(np.array([0.4, 0.3, 0.45]), np.eye(3))
@@ -97,7 +97,7 @@ class FakeRobot:
         config = WorkerConfig(
             **places, arm=self.body.info, choice=choice, link_radius=0.02, **self._settings
         )
-        self.service, self._status = build_service(config), None
+        self.service, self._status = WorkerService(config), None
 
     async def run(self, kind, **fields):
         self.moves = 0

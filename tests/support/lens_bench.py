@@ -14,8 +14,8 @@ from kinself.protocol.devices import ArmInfo
 from kinself.recording.poses import bind_frames, saved_calibrations, set_calibration
 from kinself.recording.samples import Measurement, add_sample
 from kinself.store.store import Store
-from kinself.worker.assembly import build_service
 from kinself.worker.config import LearnerSpec, WorkerConfig
+from kinself.worker.service import WorkerService
 from kinself_plugins.screw import ScrewLearner
 from tests.support.corners import LENS, SIDE, corners_of, looking, pose
 
@@ -96,7 +96,7 @@ class LensBench:
         self.frames = bind_frames(self.store, "7", base, None)
         self.alarms = []
         self.reframed = 0.0
-        self.worker = build_service(
+        self.worker = WorkerService(
             WorkerConfig(
                 folder=folder,
                 plugins=folder / "plugins",

@@ -8,8 +8,8 @@ from kinself.perception.frames import BaseFramePoses
 from kinself.recording.poses import bind_frames
 from kinself.recording.samples import Measurement, add_sample
 from kinself.store.store import Store
-from kinself.worker.assembly import build_service
 from kinself.worker.config import LearnerSpec, WorkerConfig
+from kinself.worker.service import WorkerService
 from tests.support.arms import observe, true_tips, with_gripper
 
 
@@ -33,7 +33,7 @@ class WorkerHarness:
         config = WorkerConfig(
             **places, arm=self.body.info, choice=LearnerSpec(name=learner), link_radius=0.02
         )
-        self.service = build_service(config)
+        self.service = WorkerService(config)
         self.sync()
 
     def sync(self):

@@ -12,12 +12,13 @@ SERVE = """
 import sys
 from pathlib import Path
 from kinself.store.store import Store
-from kinself.worker import __main__, assembly, config
+from kinself.worker import __main__, config
+from kinself.worker.service import WorkerService
 
 folder = Path(sys.argv[1])
 arm = Store(folder, write=False).arm()
 fields = {"folder": folder, "plugins": folder, "arm": arm, "choice": {"name": "screw"}}
-service = assembly.build_service(config.WorkerConfig(**fields, link_radius=0.02))
+service = WorkerService(config.WorkerConfig(**fields, link_radius=0.02))
 assert service.sync().trained
 service.self_test()
 print(*sorted({"scipy.optimize", "structlog", "rich", "trimesh", "asyncio"} & sys.modules.keys()))

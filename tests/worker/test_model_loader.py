@@ -7,8 +7,8 @@ import pytest
 
 from kinself.recording.poses import bind_frames
 from kinself.worker import model_loader, training
-from kinself.worker.assembly import build_service
 from kinself.worker.config import LearnerSpec, WorkerConfig
+from kinself.worker.service import WorkerService
 from tests.support.stores import DESK, LAYOUT, fill, opened
 
 COUNTING = """
@@ -52,7 +52,7 @@ def started(folder, name="counting", source=COUNTING):
     config = WorkerConfig(
         folder=folder, plugins=folder, arm=DESK.info, choice=choice, link_radius=0.02
     )
-    (worker := build_service(config)).sync()
+    (worker := WorkerService(config)).sync()
     return worker
 
 

@@ -121,10 +121,6 @@ class CameraFit:
         """(p, 4, 2): where the base marker should have been detected."""
         return self.model.project_base(self.estimate.x, self.samples).pixels.reshape(-1, 4, 2)
 
-    def camera_from_marker(self) -> Array:
-        """(k, 4, 4), by the fitted chain."""
-        return self.model.project_hand(self.estimate.x, self.samples).camera_from_marker
-
     def position_sigma(self) -> float:
         """The RMS error, in metres, that optics and base pose add to the tip's position.
 

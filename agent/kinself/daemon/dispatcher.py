@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import structlog
@@ -26,27 +27,21 @@ ROOM_FOR_CANCELS = 1000  # beyond that: a dead client cannot send its will again
 MAX_SLOW_REQUESTS = 100
 
 
+@dataclass(eq=False)
 class Dispatcher:
     """The queue of goals and requests. A slow request starts in its turn, and runs beside it.
 
     `check(request)` may refuse a request just before it is handled.
     """
 
-    def __init__(
-        self,
-        connection: Connection,
-        executor: GoalExecutor,
-        stops: StopController,
-        handlers: Mapping[str, Handler],
-        check: Callable[[Request], None],
-        background: BackgroundTasks,
-    ) -> None:
-        self._connection = connection
-        self._executor = executor
-        self._stops = stops
-        self._handlers = handlers
-        self._check = check
-        self._background = background
+    _connection: Connection
+    _executor: GoalExecutor
+    _stops: StopController
+    _handlers: Mapping[str, Handler]
+    _check: Callable[[Request], None]
+    _background: BackgroundTasks
+
+    def __post_init__(self) -> None:
         self._queue: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue()
         self._slow_requests = 0
         self._answered = Condition()

@@ -54,34 +54,26 @@ class _Job:
     warnings: list[str] = field(default_factory=list)
 
 
+@dataclass(eq=False)
 class GoalExecutor:
     """Admits goals, runs them one after another, and publishes their statuses."""
 
-    def __init__(
-        self,
-        connection: Connection,
-        latch: StopLatch,
-        robot: LiveRobot,
-        gate: SafetyGate,
-        worker: WorkerSupervisor,
-        history: GoalHistory,
-        publisher: StatusPublisher,
-        background: BackgroundTasks,
-    ) -> None:
-        self._connection = connection
-        self._latch = latch
-        self._robot = robot
-        self._gate = gate
-        self._worker = worker
-        self._history = history
-        self._publisher = publisher
-        self._background = background
+    _connection: Connection
+    _latch: StopLatch
+    _robot: LiveRobot
+    _gate: SafetyGate
+    _worker: WorkerSupervisor
+    _history: GoalHistory
+    _publisher: StatusPublisher
+    _background: BackgroundTasks
+
+    def __post_init__(self) -> None:
         self._waiting: deque[_Job] = deque()
         self._running: _Job | None = None
         self._closed: Refusal | None = None
         self._ending = 0
         self._changed = Condition()
-        publisher.listeners.append(self._on_event)
+        self._publisher.listeners.append(self._on_event)
 
     def reject(self, goal_id: str | None, refusal: Refusal) -> None:
         """For a goal that cannot be read. Its id stays free."""

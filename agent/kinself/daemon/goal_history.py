@@ -55,9 +55,10 @@ class GoalHistory:
         record = await self._storage.do(lambda store: store.goals.recall(goal_id))
         if record is None:
             return self._recent.get(goal_id)
-        past = PastGoal(record.digest)
+        saved_digest, status = record
+        past = PastGoal(saved_digest)
         with contextlib.suppress(Refusal):
-            past.status = codec.decode(GoalStatus, (record.status or "").encode())
+            past.status = codec.decode(GoalStatus, (status or "").encode())
         return past
 
     def note_goal(self, goal_id: str, goal: Goal) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import structlog
@@ -31,26 +31,20 @@ COLLISION_CHECK_SECONDS = 0.15  # a running move is halted if the worker takes l
 MIN_LAG = 0.004  # of its range: a joint that rests nearer its command is as near as it gets
 
 
+@dataclass(eq=False)
 class Mover:
     """Runs the arm's commands, one at a time. `moves` counts those of the running goal."""
 
-    def __init__(
-        self,
-        arm: ArmProxy,
-        gate: SafetyGate,
-        worker: WorkerSupervisor,
-        recorder: SampleRecorder,
-        scene: PlanningScene,
-        publisher: StatusPublisher,
-    ) -> None:
+    _arm: ArmProxy
+    _gate: SafetyGate
+    _worker: WorkerSupervisor
+    _recorder: SampleRecorder
+    _scene: PlanningScene
+    _publisher: StatusPublisher
+
+    def __post_init__(self) -> None:
         self.moves = 0
-        self.gripper = Gripper(arm, scene, publisher)
-        self._arm = arm
-        self._gate = gate
-        self._worker = worker
-        self._recorder = recorder
-        self._scene = scene
-        self._publisher = publisher
+        self.gripper = Gripper(self._arm, self._scene, self._publisher)
         self._arrival: tuple[Array, Array] | None = None  # the last free move's command and reading
 
     def begin_goal(self) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,30 +25,21 @@ MAX_SAMPLES = 200_000  # samples
 MAX_APPROACH = 0.5  # radians or metres: beyond any gear's backlash
 
 
+@dataclass(eq=False)
 class SampleRecorder:
     """Takes one sample at the end of each move."""
 
-    def __init__(
-        self,
-        cameras: ObservationBuffer,
-        frames: FrameResolver,
-        calibrations: CameraCalibrations,
-        watch: BaseWatch,
-        storage: AsyncStore,
-        worker: WorkerSupervisor,
-        publisher: StatusPublisher,
-        background: BackgroundTasks,
-        settle: float,
-    ) -> None:
-        self.frames = frames
-        self._calibrations = calibrations
-        self._cameras = cameras
-        self._watch = watch
-        self._storage = storage
-        self._worker = worker
-        self._publisher = publisher
-        self._background = background
-        self._settle = settle
+    _cameras: ObservationBuffer
+    frames: FrameResolver
+    _calibrations: CameraCalibrations
+    _watch: BaseWatch
+    _storage: AsyncStore
+    _worker: WorkerSupervisor
+    _publisher: StatusPublisher
+    _background: BackgroundTasks
+    _settle: float
+
+    def __post_init__(self) -> None:
         self._task: asyncio.Task[Measurement] | None = None
         self._approach: Array | None = None
 

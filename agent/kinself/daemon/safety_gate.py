@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,28 +30,19 @@ def stopped() -> Refusal:
     return Refusal("stopped", "The arm is stopped. When it is safe to go on: kinself resume")
 
 
+@dataclass(eq=False)
 class SafetyGate:
     """Checks a planned path against the arm as it is now, times it, and sends it."""
 
-    def __init__(
-        self,
-        channel: StopChannel,
-        latch: StopLatch,
-        arm: ArmProxy,
-        scene: PlanningScene,
-        speed: float,
-        need_boxes_placed: Callable[[], Awaitable[None]],
-    ) -> None:
-        self._need_boxes_placed = need_boxes_placed
-        self._channel = channel
-        self._connection = channel.main
-        self._latch = latch
-        self._arm = arm
-        self._scene = scene
-        self._speed = speed
+    _channel: StopChannel
+    _latch: StopLatch
+    _arm: ArmProxy
+    _scene: PlanningScene
+    _speed: float
+    _need_boxes_placed: Callable[[], Awaitable[None]]
 
     def halt(self) -> None:
-        self._connection.send("arm/halt", b"{}", held=True)
+        self._channel.main.send("arm/halt", b"{}", held=True)
 
     async def need(self) -> None:
         """Before a goal and each of its moves: waits until the arm may move, or refuses."""
@@ -83,7 +75,7 @@ class SafetyGate:
         command = ActiveCommand(uuid.uuid4().hex, np.vstack([start, waypoints]))
         message = ArmCommand(id=command.id, waypoints=waypoints.tolist(), times=times.tolist())
         self._arm.begin(command)
-        self._connection.send("arm/command", message)
+        self._channel.main.send("arm/command", message)
         return command, float(times[-1])
 
     async def wait(self, command: ActiveCommand, seconds: float) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+from dataclasses import dataclass
 
 from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.async_store import AsyncStore
@@ -22,6 +23,7 @@ from kinself.store.store import Store
 CATCH_UP_SECONDS = 4.0
 
 
+@dataclass(eq=False)
 class StopController:
     """Keeps the arm, the goals, the store and the bridge in step with the latch.
 
@@ -30,26 +32,17 @@ class StopController:
     every later stop itself. From then on it lifts the bridge's stop whenever its own is lifted.
     """
 
-    def __init__(
-        self,
-        latch: StopLatch,
-        channel: StopChannel,
-        gate: SafetyGate,
-        arm: ArmProxy,
-        executor: GoalExecutor,
-        storage: AsyncStore,
-        publisher: StatusPublisher,
-        background: BackgroundTasks,
-    ) -> None:
-        self._latch = latch
-        self._channel = channel
-        self._gate = gate
-        self._arm = arm
-        self._executor = executor
-        self._storage = storage
-        self._publisher = publisher
-        self._background = background
-        self._announced = latch.stopped
+    _latch: StopLatch
+    _channel: StopChannel
+    _gate: SafetyGate
+    _arm: ArmProxy
+    _executor: GoalExecutor
+    _storage: AsyncStore
+    _publisher: StatusPublisher
+    _background: BackgroundTasks
+
+    def __post_init__(self) -> None:
+        self._announced = self._latch.stopped
         self._saving: asyncio.Task[None] | None = None  # the save since the last resume
         self._confirming: set[asyncio.Task[None]] = set()
         self._last = Stop()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from kinself.daemon.arm_proxy import ArmProxy
@@ -39,35 +40,27 @@ def first_choice(settings: Settings, store: Store) -> LearnerSpec:
     return LearnerSpec(name=settings.learner or DEFAULT_LEARNER)
 
 
+@dataclass(eq=False)
 class WorkerSupervisor:
     """Owns the worker process. `api` calls it, once it is up to date with the store."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        choice: LearnerSpec,
-        storage: AsyncStore,
-        publisher: StatusPublisher,
-        background: BackgroundTasks,
-        scene: PlanningScene,
-        arm: ArmProxy,
-        calibrations: CameraCalibrations,
-    ) -> None:
-        self._settings = settings
-        self._storage = storage
-        self._publisher = publisher
-        self._background = background
+    _settings: Settings
+    choice: LearnerSpec
+    _storage: AsyncStore
+    _publisher: StatusPublisher
+    _background: BackgroundTasks
+    _scene: PlanningScene
+    _arm: ArmProxy
+    _calibrations: CameraCalibrations
+
+    def __post_init__(self) -> None:
         self._call_lock = asyncio.Lock()
         self._swap_lock = asyncio.Lock()
         self._last_good = FALLBACK_LEARNER
         self._opened_for: ArmInfo | None = None
-        self.choice = choice
         self.worker: WorkerProcess | None = None
         self.latest: ModelStatus | None = None
-        self._arm = arm
         self.api = WorkerClient(self._call)
-        self._calibrations = calibrations
-        self._scene = scene
         self._synced: tuple[int, int] | None = None
 
     @property

@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import sqlite3
-from dataclasses import dataclass
 from pathlib import Path
 
 MAX_GOALS = 1_000_000  # ids
@@ -21,14 +20,6 @@ _NOTE = "ended-"
 
 def _note(goal: str) -> str:
     return _NOTE + hashlib.sha256(goal.encode()).hexdigest()[:24]
-
-
-@dataclass(frozen=True)
-class GoalRecord:
-    """What is kept of a goal besides its id. Both are None for an old one."""
-
-    digest: str | None = None
-    status: str | None = None  # the final one, as JSON
 
 
 class GoalLog:
@@ -43,8 +34,11 @@ class GoalLog:
         self._folder = folder
         self._notes = {file.name for file in folder.glob(_NOTE + "*")}
 
-    def recall(self, goal: str) -> GoalRecord | None:
-        """None if this id was never seen. It writes nothing, so it works on a full disk."""
+    def recall(self, goal: str) -> tuple[str | None, str | None] | None:
+        """Its digest and its final status as JSON, if those are still kept. None for a new id.
+
+        It writes nothing, so it works on a full disk.
+        """
         query = "SELECT 1 FROM goals WHERE id IN (?, ?)"
         if not (
             _note(goal) in self._notes or self._db.execute(query, (goal, _note(goal))).fetchone()
@@ -54,7 +48,7 @@ class GoalLog:
         if self._db.execute("SELECT 1 FROM sqlite_master WHERE name = 'goal_details'").fetchone():
             query = "SELECT CAST(digest AS TEXT), CAST(status AS TEXT) FROM goal_details"
             row = self._db.execute(f"{query} WHERE id = ?", (goal,)).fetchone()
-        return GoalRecord(*row or ())
+        return row or (None, None)
 
     def start(self, goal: str, digest: str | None) -> None:
         self.save()  # so that no note of an earlier end is taken for this one's

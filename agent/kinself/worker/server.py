@@ -14,7 +14,6 @@ from kinself.planning.api import PlanningApi
 from kinself.store import integrity
 from kinself.worker import ipc
 from kinself.worker.api import StartupApi, WorkerApi
-from kinself.worker.assembly import build_service
 from kinself.worker.config import WorkerConfig
 from kinself.worker.service import WorkerService
 
@@ -32,7 +31,7 @@ class WorkerServer(StartupApi):
     def open(self, config: str) -> None:
         parsed = WorkerConfig.model_validate_json(config)
         self._folder = parsed.folder
-        self._service = build_service(parsed)
+        self._service = WorkerService(parsed)
 
     def answer(self, call: bytes) -> bytes:
         """A packed value, a refusal, or a fault, after which the daemon ends this worker."""

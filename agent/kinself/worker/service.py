@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -9,10 +12,12 @@ import numpy as np
 from kinself.description import urdf
 from kinself.description.arm import ArmDescription
 from kinself.description.joints import JointLayout
+from kinself.description.presets import load_preset
+from kinself.description.urdf.geometry import read_description
 from kinself.errors import KinselfError, Refusal
-from kinself.geometry import Array, norm
-from kinself.learning import Blueprint
-from kinself.learning.validation import ContractViolation
+from kinself.geometry import Array, norm, transform
+from kinself.learning import Arm, Blueprint, discovery
+from kinself.learning.validation import ContractViolation, ValidatedLearner
 from kinself.perception.corners import CalibrationUpdate
 from kinself.planning.queries import PlanningQueries
 from kinself.planning.results import ModelStatus, ModelView, Workspace
@@ -23,7 +28,6 @@ from kinself.worker.camera_calibration import CameraCalibrator
 from kinself.worker.config import WorkerConfig
 from kinself.worker.model_export import model_text
 from kinself.worker.model_loader import ModelLoader
-from kinself.worker.model_view import model_view
 from kinself.worker.planner_builder import PlannerBuilder
 from kinself.worker.trainer import State
 from kinself.worker.training import TrainedModel, Training
@@ -34,19 +38,23 @@ class WorkerService:
 
     planning: PlanningQueries
 
-    def __init__(
-        self,
-        config: WorkerConfig,
-        store: Store,
-        loader: ModelLoader,
-        description: ArmDescription | None,
-        blueprint: Blueprint | None = None,
-    ) -> None:
-        self._choice = config.choice
+    def __init__(self, config: WorkerConfig) -> None:
+        layout = JointLayout(config.arm)
+        choice = self._choice = config.choice
+        kind = discovery.load(choice.name, config.plugins, choice.source)
+        plugin = discovery.with_options(kind, choice.options)
+        description, blueprint = _described(config, layout.arm)
+
+        def make() -> ValidatedLearner:
+            learner = ValidatedLearner(plugin(layout.arm))
+            if blueprint:
+                learner.start_from(blueprint)
+            return learner
+
         self._blueprint = blueprint
-        self._store = store
-        self._loader = loader
-        self._cameras = CameraCalibrator(store, JointLayout(config.arm), description, config.table)
+        store = self._store = Store(config.folder, write=False)
+        loader = self._loader = ModelLoader(store, layout, make, _identity(config, blueprint))
+        self._cameras = CameraCalibrator(store, layout, description, config.table)
         self._training = Training(store, loader, description, config.table)
         self._planners = PlannerBuilder(config, description, self._cameras)
         # Configurations over which the expected error and the workspace are taken.
@@ -104,7 +112,31 @@ class WorkerService:
             self.planning.explorer.propose(np.random.default_rng(0))
 
     def view(self, present: Array) -> ModelView:
-        return model_view(self.planning, self._store.history().spans[-1][0], present)
+        planning = self.planning
+        first_id = self._store.history().spans[-1][0]
+        planner = planning.planner
+        seen = np.isfinite(planning.recent.positions[:, 0])
+        samples = planning.recent[seen & (planning.recent_ids >= first_id)]
+        learner = planner.learner
+        if not learner.trained:
+            return ModelView(
+                samples.positions, None, None, np.empty((0, 3)), np.empty((0, 7)), [], {}
+            )
+        marker = learner.predict(present[None])
+        rotation = np.full((3, 3), np.nan) if marker.rotations is None else marker.rotations[0]
+        tip = transform(marker.positions[0], rotation)
+        shape = planner.checkers.model
+        axes = shape.segments(present[None])
+        placed = {} if marker.rotations is None else planning.tools
+        return ModelView(
+            positions=samples.positions,
+            residuals=norm(learner.predict(samples.joints).positions - samples.positions),
+            tip=tip,
+            outline=shape.skeleton(present[None])[0] if shape.whole else marker.positions,
+            capsules=np.column_stack([axes.starts[0, 0], axes.ends[0, 0], shape.radii]),
+            parts=shape.parts,
+            tools={name: tip @ tool.marker_from_tool for name, tool in placed.items()},
+        )
 
     def describe(self) -> dict[str, Any]:
         return self.planning.planner.learner.describe()
@@ -123,3 +155,22 @@ class WorkerService:
         self.planning.predict(self._probes[:1])
         tools = self.planning.tools
         return model_text(self._choice, self._model, self._loader, self._blueprint, tools, cameras)
+
+
+def _described(config: WorkerConfig, arm: Arm) -> tuple[ArmDescription | None, Blueprint | None]:
+    """The arm's shape and its chain, as far as a preset or a URDF gives them."""
+    description = load_preset(config.preset) if config.preset else None
+    if not config.urdf:
+        return description, description.chain if description and description.suits(arm) else None
+    chain = urdf.read_urdf(config.urdf, config.urdf_tip, len(arm.names))
+    blueprint = chain.blueprint_for(arm)
+    if config.urdf_shapes and not description:
+        description = read_description(config.urdf, chain)
+    return description, blueprint
+
+
+def _identity(config: WorkerConfig, blueprint: Blueprint | None) -> str:
+    """A fingerprint of what a cached fit depends on, besides its samples."""
+    inputs = config.model_dump(mode="json", include={"arm", "choice", "urdf_tip"})
+    value = [version("kinself"), inputs, blueprint and blueprint.origins.tolist()]
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

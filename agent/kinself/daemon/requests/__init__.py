@@ -8,8 +8,11 @@ from functools import partial
 from typing import Any, Concatenate, ParamSpec
 
 from kinself.daemon.components import Components
-from kinself.daemon.requests import bodies, camera, goals, keepouts, learners, model, poses, tools
+from kinself.daemon.goal_executor import GoalExecutor
+from kinself.daemon.requests import camera, keepouts, learners, model, poses, tools
+from kinself.errors import Refusal
 from kinself.protocol.envelope import Request, Response
+from kinself.protocol.goals import Cancel, Cancelled
 
 P = ParamSpec("P")
 
@@ -33,7 +36,7 @@ def handlers(components: Components) -> dict[str, Handler]:
     plugins = components.settings.plugin_folder
     save_tool = partial(tools.save_tool, scene, storage, publisher)
     return {
-        "cancel": _quick(goals.cancel, components.executor),
+        "cancel": _quick(_cancel, components.executor),
         "pose/save": _quick(poses.save, robot, storage, publisher),
         "pose/remove": _quick(poses.remove, robot.poses, storage, publisher),
         "pose/list": _quick(poses.list_all, robot.poses),
@@ -57,9 +60,14 @@ def handlers(components: Components) -> dict[str, Handler]:
         "learner/use": _slow(learners.use, worker, plugins),
         "learner/reload": _slow(learners.reload, worker, plugins),
         "learner/describe": _slow(learners.describe, worker),
-        "body/list": _slow(bodies.list_all, storage),
+        "body/list": _slow(learners.list_bodies, storage),
         "body/reset": _slow(
-            bodies.reset, components.executor, worker, storage, publisher, components.base_watch
+            learners.reset_body,
+            components.executor,
+            worker,
+            storage,
+            publisher,
+            components.base_watch,
         ),
     }
 
@@ -74,3 +82,11 @@ def _slow(
     answer: Callable[Concatenate[Any, P], Awaitable[Response]], *used: P.args, **named: P.kwargs
 ) -> Handler:
     return Handler(lambda request: answer(request, *used, **named), slow=True)
+
+
+async def _cancel(request: Cancel, executor: GoalExecutor) -> Cancelled:
+    why = "It was cancelled on request."
+    if request.client:
+        why = "The client that sent it has gone, or no longer waits for it."
+    ended = executor.end(Refusal("cancelled", why), request.goal, request.client)
+    return Cancelled(cancelled=ended)
