@@ -13,10 +13,12 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 import structlog
+from pydantic import ValidationError
 
 from kinself.client import NoAnswer
 from kinself.errors import KinselfError, Refusal
-from kinself.settings import PASSWORD_VARIABLE
+from kinself.protocol.codec import explain
+from kinself.settings import PASSWORD_VARIABLE, M
 
 # Exit codes
 FAILED = 1
@@ -106,13 +108,16 @@ def need_extra(extra: str, *modules: str) -> None:
         )
 
 
+def from_flags(model: type[M], /, **flags: Any) -> M:
+    """The model of those flags that are its fields and were given, or one clear error."""
+    given = {name: flags[name] for name in model.model_fields if flags.get(name) is not None}
+    with explaining(model):
+        return model.model_validate(given)
+
+
 @contextlib.contextmanager
 def explaining(model: Any) -> Iterator[None]:
     """Turns pydantic's objections to a model made from flags into one clear error."""
-    from pydantic import ValidationError
-
-    from kinself.protocol.codec import explain
-
     try:
         yield
     except ValidationError as error:

@@ -101,6 +101,10 @@ class AgentSession:
         """Sends one request, and prints its answer."""
         self.run(lambda client: client.request(verb, **fields), say)
 
+    def listing(self, verb: str, key: str, line: Callable[[Fields], str], empty: str) -> None:
+        """Prints a line for each item of the answer's list `key`, or `empty` if there is none."""
+        self.request(verb, lambda answer: "\n".join(map(line, answer[key])) or empty)
+
     def goal(self, kind: str, **fields: Any) -> None:
         """Sends one goal, shows its progress, and prints how it ended."""
         from rich.console import Console

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from inspect import Parameter, Signature
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
@@ -13,10 +13,12 @@ from kinself.errors import Refusal, suggest
 from kinself.protocol import codec, goals
 from kinself.protocol.agent import GoalStatus
 from kinself.protocol.camera import CameraList, KnownCamera, Located
+from kinself.protocol.envelope import Response
 from kinself.protocol.requests.model import Pose, Predicted, Solved
 from kinself.protocol.requests.tools import KnownTool, ToolList, Touched
 
 Progress = Callable[[GoalStatus], None]
+Answer = TypeVar("Answer", bound=BaseModel)
 Vector = Iterable[float]
 Quaternion = Mapping[str, float]  # with the keys x, y, z and w
 
@@ -63,6 +65,9 @@ class ProtocolMethods(ABC):
     async def request(self, verb: str, **fields: Any) -> dict[str, Any]:
         """Sends any request and returns the fields of its answer."""
 
+    async def _ask(self, model: type[Answer], verb: str, **fields: Any) -> Answer:
+        return codec.validate(model, await self.request(verb, **_plain(fields)))
+
     learn = _goal_method(goals.Learn, "moves", "until", "progress")
     reach = _goal_method(goals.Reach, "position", "orientation")
     follow = _goal_method(goals.Follow, "path")
@@ -79,8 +84,7 @@ class ProtocolMethods(ABC):
 
     async def predict(self, joints: Iterable[Vector], *, tool: str | None = None) -> list[Pose]:
         """Forward kinematics: the pose of the marker, or of `tool`, in each configuration."""
-        answer = await self.request("predict", joints=_plain(joints), tool=tool)
-        return codec.validate(Predicted, answer).poses or []
+        return (await self._ask(Predicted, "predict", joints=joints, tool=tool)).poses or []
 
     async def solve(
         self,
@@ -91,25 +95,19 @@ class ProtocolMethods(ABC):
         direction: Vector | None = None,
     ) -> list[float]:
         """Inverse kinematics: a configuration that reaches the target. Nothing moves."""
-        answer = await self.request(
-            "solve",
-            position=_plain(position),
-            orientation=_plain(orientation),
-            tool=tool,
-            direction=_plain(direction),
-        )
-        return codec.validate(Solved, answer).joints or []
+        target = {"position": position, "orientation": orientation, "direction": direction}
+        return (await self._ask(Solved, "solve", tool=tool, **target)).joints or []
 
     async def locate(
         self, pixel: Vector, height: float = 0.0, camera: str | None = None
     ) -> list[float]:
         """The position that a pixel shows, given its height above the table."""
-        answer = await self.request("locate", pixel=_plain(pixel), height=height, camera=camera)
-        return list(codec.validate(Located, answer).position or ())
+        answer = await self._ask(Located, "locate", pixel=pixel, height=height, camera=camera)
+        return list(answer.position or ())
 
     async def cameras(self) -> list[KnownCamera]:
         """Each camera with its lens, its pose and the markers that it sees."""
-        return codec.validate(CameraList, await self.request("camera/list")).cameras or []
+        return (await self._ask(CameraList, "camera/list")).cameras or []
 
     async def camera(self, name: str | None = None) -> KnownCamera:
         """The camera of that name, or else the only live one that has pictures."""
@@ -130,24 +128,19 @@ class ProtocolMethods(ABC):
 
     async def tools(self) -> list[KnownTool]:
         """The tools that goals may name."""
-        return codec.validate(ToolList, await self.request("tool/list")).tools or []
+        return (await self._ask(ToolList, "tool/list")).tools or []
 
     async def set_tool(
         self, name: str, position: Vector, orientation: Quaternion | None = None
     ) -> None:
         """Defines a tool by its pose in the frame of the hand's marker."""
-        await self.request(
-            "tool/set", name=name, position=_plain(position), orientation=_plain(orientation)
-        )
+        await self._ask(Response, "tool/set", name=name, position=position, orientation=orientation)
 
     async def touch_tool(
         self, name: str, position: Vector | None = None, *, restart: bool = False
     ) -> Touched:
         """Notes that the tool rests on one fixed spot. A few such touches determine the tool."""
-        answer = await self.request(
-            "tool/touch", name=name, position=_plain(position), restart=restart
-        )
-        return codec.validate(Touched, answer)
+        return await self._ask(Touched, "tool/touch", name=name, position=position, restart=restart)
 
     async def remove_tool(self, name: str) -> None:
         """Forgets a tool."""

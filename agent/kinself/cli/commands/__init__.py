@@ -1,1 +1,1 @@
-"""Each module here adds its commands to `kinself` in a function `register(app)`."""
+"""The commands of `kinself`, by subject. `cli.app` gathers them."""

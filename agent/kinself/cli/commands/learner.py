@@ -54,14 +54,11 @@ def describe(session: AgentSession) -> None:
 def _bodies(answer: Fields) -> str:
     def line(known: Fields) -> str:
         mark = "*" if known["id"] == answer["current"] else " "
-        since = (
-            time.strftime(", since %F %H:%M", time.localtime(known["since"]))
-            if "since" in known
-            else ""
-        )
-        return (
-            f"{mark} {known['id']}: {known['samples']} samples{since}. {known.get('message', '')}"
-        )
+        since = ""
+        if "since" in known:
+            since = time.strftime(", since %F %H:%M", time.localtime(known["since"]))
+        message = known.get("message", "")
+        return f"{mark} {known['id']}: {known['samples']} samples{since}. {message}"
 
     return "\n".join(line(known).rstrip() for known in answer["bodies"])
 

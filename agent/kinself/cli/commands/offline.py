@@ -10,13 +10,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from kinself.cli.common import need_extra
-from kinself.cli.flags import (
-    Json,
-    Options,
-    Plugins,
-    learner_options,
-    plugin_folder,
-)
+from kinself.cli.flags import Json, Options, Plugins, learner_options, plugin_folder
 from kinself.cli.log_flags import (
     JointFlags,
     LogFlags,

@@ -36,14 +36,10 @@ def remove_pose(session: AgentSession, name: str) -> None:
 def list_poses(session: AgentSession) -> None:
     """List the saved poses."""
 
-    def say(answer: Fields) -> str:
-        lines = [
-            f"{saved['name']}: {' '.join(f'{value:.3f}' for value in saved['joints'])}"
-            for saved in answer["poses"]
-        ]
-        return "\n".join(lines) or "No poses are saved."
+    def line(saved: Fields) -> str:
+        return f"{saved['name']}: {' '.join(f'{value:.3f}' for value in saved['joints'])}"
 
-    session.request("pose/list", say)
+    session.listing("pose/list", "poses", line, "No poses are saved.")
 
 
 @keepout.command("set")
@@ -72,13 +68,10 @@ def remove_box(session: AgentSession, name: str) -> None:
 def list_boxes(session: AgentSession) -> None:
     """List the boxes."""
 
-    def say(answer: Fields) -> str:
-        lines = [
-            f"{b['name']}: from {numbers(b['min'])} to {numbers(b['max'])}" for b in answer["boxes"]
-        ]
-        return "\n".join(lines) or "There are no boxes."
+    def line(box: Fields) -> str:
+        return f"{box['name']}: from {numbers(box['min'])} to {numbers(box['max'])}"
 
-    session.request("keepout/list", say)
+    session.listing("keepout/list", "boxes", line, "There are no boxes.")
 
 
 @contact.command("list")
@@ -86,16 +79,13 @@ def list_boxes(session: AgentSession) -> None:
 def list_contacts(session: AgentSession) -> None:
     """List the contacts that the arm still plans around."""
 
-    def say(answer: Fields) -> str:
-        lines = [
-            f"{time.strftime('%T', time.localtime(c['time']))}  joints {numbers(c['joints'])}"
-            + (f", tip at {numbers(c['tip'])}" if "tip" in c else "")
-            + f", gone in {c['fades_in'] / 60:.0f} min"
-            for c in answer["contacts"]
-        ]
-        return "\n".join(lines) or "No contacts are remembered."
+    def line(known: Fields) -> str:
+        when = time.strftime("%T", time.localtime(known["time"]))
+        tip = f", tip at {numbers(known['tip'])}" if "tip" in known else ""
+        minutes = known["fades_in"] / 60
+        return f"{when}  joints {numbers(known['joints'])}{tip}, gone in {minutes:.0f} min"
 
-    session.request("contact/list", say)
+    session.listing("contact/list", "contacts", line, "No contacts are remembered.")
 
 
 @contact.command("clear")

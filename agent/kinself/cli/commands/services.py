@@ -14,14 +14,7 @@ from typer import Argument, Option, confirm
 
 from kinself import settings
 from kinself.cli.common import log_to_stderr, need_extra, run_until_signal
-from kinself.cli.flags import (
-    ADDRESS_FLAGS,
-    FOLDER_FLAGS,
-    Broker,
-    Config,
-    RobotName,
-    with_settings,
-)
+from kinself.cli.flags import ADDRESS_FLAGS, FOLDER_FLAGS, Broker, Config, RobotName, with_settings
 from kinself.errors import KinselfError, suggest
 from kinself.settings import Settings
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import shutil
 import textwrap
-from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -15,13 +14,8 @@ from typer import Exit, Option, secho
 
 from kinself import settings
 from kinself.cli.commands.services import LeRobot, Port, Preset
-from kinself.cli.common import FAILED, explaining, need_extra, run_until_signal
-from kinself.cli.flags import (
-    Broker,
-    Config,
-    Json,
-    RobotName,
-)
+from kinself.cli.common import FAILED, from_flags, need_extra, run_until_signal
+from kinself.cli.flags import Broker, Config, Json, RobotName
 from kinself.errors import KinselfError
 
 MODULES = {"servos": ("rustypot", "serial"), "camera": ("cv2", "yaml")}
@@ -61,6 +55,7 @@ def init(
     force: Annotated[bool, Option("--force", help="Replace the file, and keep a copy.")] = False,
 ) -> None:
     """Find the arm and the camera, and write a settings file."""
+    flags = dict(locals())
     _need("servos")
     from kinself.devices.camera.options import CameraOptions, names_a_path
     from kinself.setup import config_writer, wizard
@@ -68,23 +63,13 @@ def init(
 
     config_writer.check_writable(out, force)
     if device and names_a_path(device):
-        device = str(Path(device).expanduser().absolute())
-    lens = calibration and calibration.expanduser().absolute()
-    camera_flags = {"device": device, "calibration": lens, "dictionary": dictionary}
+        flags["device"] = str(Path(device).expanduser().absolute())
+    flags["calibration"] = calibration and calibration.expanduser().absolute()
     # Not `settings.load`: the file is to hold what was said here, and nothing from elsewhere.
-    with explaining(settings.Settings):
-        agent_flags = {"broker": broker, "robot": robot, "tip": tip, "base": base}
-        chosen = settings.Settings.model_validate(
-            _given(agent_flags | {"hand_radius": hand_radius, "table": table})
-        )
-    with explaining(CameraOptions):
-        webcam = CameraOptions.model_validate(_given(camera_flags | {"marker_size": marker_size}))
+    chosen = from_flags(settings.Settings, **flags | {"preset": None})  # the wizard decides that
+    webcam = from_flags(CameraOptions, **flags)
     hints = wizard.ArmHints(port and str(Path(port).absolute()), preset, lerobot)
     wizard.set_up(out, chosen, hints, webcam, Prompter(interactive=not yes))
-
-
-def _given(flags: Mapping[str, object]) -> dict[str, object]:
-    return {name: value for name, value in flags.items() if value is not None}
 
 
 def doctor(

@@ -10,11 +10,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from kinself.cli.common import explaining, log_to_stderr, need_extra, run_until_signal
-from kinself.cli.flags import (
-    ADDRESS_FLAGS,
-    with_settings,
-)
+from kinself.cli.common import from_flags, log_to_stderr, need_extra, run_until_signal
+from kinself.cli.flags import ADDRESS_FLAGS, with_settings
 from kinself.errors import KinselfError
 from kinself.settings import Settings
 
@@ -68,11 +65,9 @@ def sim(
     from kinself.devices.sim.options import SimOptions
     from kinself.devices.sim.simulator import Simulator
 
-    with explaining(SimOptions):
-        given = {name: flags[name] for name in SimOptions.model_fields if name in flags}
-        boxes = [(corners[:3], corners[3:]) for _, corners in map(_named_numbers, obstacle or [])]
-        objects = dict(map(_named_numbers, marker or []))
-        options = SimOptions(**given, objects=objects, obstacles=boxes)
+    boxes = [(corners[:3], corners[3:]) for _, corners in map(_named_numbers, obstacle or [])]
+    objects = dict(map(_named_numbers, marker or []))
+    options = from_flags(SimOptions, **flags, objects=objects, obstacles=boxes)
     simulator = Simulator(chosen, GroundTruthArm.load(arm), options)
     log_to_stderr(chosen.log_level, chosen.log_format)
     frames = f"--tip camera --base {base}" if camera_on == "hand" else f"--tip {tip} --base {base}"
@@ -115,17 +110,13 @@ def mujoco(
     ] = None,
 ) -> None:
     """Run an arm in MuJoCo, with a camera that reads its markers from rendered pixels."""
-    flags = {name: value for name, value in locals().items() if value is not None}
+    flags = dict(locals())
     need_extra("mujoco", "mujoco", "cv2", "yaml")
     from kinself.devices.camera.images import write_image
     from kinself.devices.mujoco.options import MujocoOptions
     from kinself.devices.mujoco.simulation import Simulation
 
-    with explaining(MujocoOptions):
-        options = MujocoOptions(
-            **{key: flags[key] for key in flags.keys() & MujocoOptions.model_fields}
-        )
-    with closing(Simulation(options)) as simulation:
+    with closing(Simulation(from_flags(MujocoOptions, **flags))) as simulation:
         if snapshot:
             write_image(snapshot, simulation.snapshot())
             print(f"Wrote {snapshot}.")

@@ -9,10 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from kinself.cli.flags import (
-    FOLDER_FLAGS,
-    with_settings,
-)
+from kinself.cli.flags import FOLDER_FLAGS, with_settings
 from kinself.errors import KinselfError
 from kinself.files import write_text
 from kinself.settings import Settings

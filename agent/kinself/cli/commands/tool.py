@@ -65,11 +65,8 @@ def set_tool(
 def list_tools(session: AgentSession) -> None:
     """List the tools, in the frame of the hand's marker."""
 
-    def say(answer: Fields) -> str:
-        lines = [_describe(known) for known in answer["tools"]]
-        return "\n".join(lines) or "There are no tools. Find one: kinself tool touch fingertips"
-
-    session.request("tool/list", say)
+    empty = "There are no tools. Find one: kinself tool touch fingertips"
+    session.listing("tool/list", "tools", _describe, empty)
 
 
 @tool.command("remove")
