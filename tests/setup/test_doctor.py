@@ -51,7 +51,7 @@ def test_each_failure_has_a_remedy_and_hides_no_other(settings_file, chain):
     (settings_file.parent / "camera.yaml").unlink()
     found = findings(settings_file, f"mqtt://127.0.0.1:{free_port()}")
     assert [finding.state for finding in found.values()][:5] == ["failed"] * 3 + ["skipped"] * 2
-    assert "j2 (servo 2) reports overheating" in found["arm"].found
+    assert "j2 (servo 2) reports overheating" in found["arm"].remedy
     assert "cut its power" in found["arm"].remedy and "calibrate" in found["camera"].remedy
 
 

@@ -32,13 +32,13 @@ def examine(
     try:
         yield "arm", _arm(traffic, config, require_extra)
     except KinselfError as error:
-        yield "arm", _failure(str(error))
+        yield "arm", Finding("failed", "The arm cannot be used.", str(error))
     cameras = probes.CameraProbe()
     try:
         cameras = _cameras(traffic, config, require_extra)
         yield "camera", checks.camera(cameras)
     except KinselfError as error:
-        yield "camera", _failure(str(error))
+        yield "camera", Finding("failed", "The camera cannot be used.", str(error))
     if any(cameras.frames.values()):
         yield "marker", checks.marker(settings, cameras)
         yield "delay", checks.delay(settings, cameras, traffic.round_trip)
@@ -51,13 +51,7 @@ def examine(
     try:
         yield "shape", checks.shape(settings)
     except KinselfError as error:
-        yield "shape", _failure(str(error))
-
-
-def _failure(message: str) -> Finding:
-    """An error's first sentence is its cause, and the rest its remedy."""
-    cause, period, remedy = message.partition(". ")
-    return Finding("failed", cause + period.strip(), remedy)
+        yield "shape", Finding("failed", "The arm's description cannot be used.", str(error))
 
 
 def _arm(traffic: probes.BrokerProbe, config: Path | None, require_extra: RequireExtra) -> Finding:

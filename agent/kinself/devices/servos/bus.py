@@ -242,6 +242,6 @@ def _remedy(port: str, error: OSError) -> str:
         return "there is no such port. Plug the arm in; `kinself init` lists the ports."
     if not os.access(port, os.R_OK | os.W_OK):
         return "no permission. Run `sudo usermod -aG dialout $USER`, and log in again."
-    if "lock" in str(error) or "busy" in str(error):
+    if "lock" in str(error) or "busy" in str(error):  # rustypot gives no errno
         return "another program has it. End `kinself up`, `kinself arm` or LeRobot first."
     return f"{error}. Is it a serial port?"
