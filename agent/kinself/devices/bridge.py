@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import uuid
 from collections import deque
 from collections.abc import Callable
@@ -14,6 +13,7 @@ import numpy as np
 import structlog
 from numpy.typing import ArrayLike
 
+from kinself.condition import alongside, until_set
 from kinself.description.joints import JointLayout
 from kinself.devices.stop_file import StopFile
 from kinself.errors import Refusal
@@ -111,16 +111,13 @@ class ArmBridge:
     async def run(self, shutdown: asyncio.Event) -> None:
         self.connection.send("arm/info", self._driver.info, retain=True)
         self._send_status()
-        async with asyncio.TaskGroup() as group:
-            connecting = group.create_task(self._channel.run())
+        async with alongside(self._channel.run()):
             try:
                 while not shutdown.is_set():
                     self._report_fault()
                     self._send_state()
                     self._check_echoes()
-                    with contextlib.suppress(TimeoutError):
-                        async with asyncio.timeout(STATE_SECONDS):
-                            await shutdown.wait()
+                    await until_set(shutdown, STATE_SECONDS)
             finally:
                 self._ending = True
                 self._halt.set()
@@ -130,7 +127,6 @@ class ArmBridge:
             await self.connection.flush()
             if self._stop_file:
                 await self._stop_file.close()
-            connecting.cancel()
 
     def _on_connection_change(self, connected: bool) -> None:
         self._unechoed = None

@@ -11,6 +11,7 @@ from typing import ParamSpec
 
 from pydantic import BaseModel
 
+from kinself.condition import until_set
 from kinself.mqtt.connection import Connection
 from kinself.settings import Address
 
@@ -91,8 +92,7 @@ class ThreadedConnection:
         async with self._connection.running():
             while not self._closing.is_set():
                 self._connection.ping()
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._closing.wait(), PING_SECONDS)
+                await until_set(self._closing, PING_SECONDS)
             await self._connection.flush()
 
     def _in_callers_loop(self, callback: Callable[P, None]) -> Callable[P, None]:

@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from kinself.condition import alongside
 from kinself.devices.bridge import ArmBridge
 from kinself.devices.camera.detector import FrameDetections, MarkerDetector
 from kinself.devices.camera.images import Image, encode_jpeg
@@ -52,17 +53,10 @@ class Simulation:
         bridge = ArmBridge(address, self.arm)
         snapshots = SnapshotServer(CAMERA)
         requests = Connection(address, [snapshots.request_topic], snapshots.on_message)
+        frames = self._publish_frames(bridge.connection, snapshots)
         try:
-            async with asyncio.TaskGroup() as group:
-                jobs = (
-                    self.arm.run(),
-                    self._publish_frames(bridge.connection, snapshots),
-                    requests.run(),
-                )
-                tasks = [group.create_task(job) for job in jobs]
+            async with alongside(self.arm.run(), frames, requests.run()):
                 await bridge.run(shutdown)
-                for task in tasks:
-                    task.cancel()
         except* KinselfError as errors:
             raise errors.exceptions[0] from None
 

@@ -12,6 +12,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
+from kinself.devices.servos.options import Ticks
 from kinself.errors import KinselfError
 from kinself.files import read_text
 from kinself.protocol.codec import explain
@@ -25,9 +26,9 @@ class MotorCalibration(BaseModel):
 
     id: Annotated[int, Field(ge=0, le=252)]
     drive_mode: Literal[0, 1] = 0
-    homing_offset: Annotated[int, Field(ge=-(2**20), le=2**20)]
-    range_min: Annotated[int, Field(ge=-(2**20), le=2**20)]
-    range_max: Annotated[int, Field(ge=-(2**20), le=2**20)]
+    homing_offset: Ticks
+    range_min: Ticks
+    range_max: Ticks
 
     @model_validator(mode="after")
     def _moved(self) -> Self:

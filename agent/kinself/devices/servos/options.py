@@ -17,6 +17,7 @@ PRESET_JOINTS = "shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wr
 GRIPPER_STRENGTH = 0.35
 TOP_SPEED = 1.5  # radians of the servo's shaft a second
 
+Ticks = Annotated[int, Field(ge=-(2**20), le=2**20)]
 Share = Annotated[float, Field(ge=0.05, le=1)]
 
 
@@ -39,9 +40,7 @@ class JointOptions(_Table):
     max_velocity: Annotated[float, Field(gt=0)] | None = None
     per_turn: float | None = None  # the joint's travel for one turn of the servo
     strength: Share | None = None
-    homing_offset: Annotated[int, Field(ge=-(2**20), le=2**20)] | None = (
-        None  # when limits were set
-    )
+    homing_offset: Ticks | None = None  # when the limits were set
 
     @property
     def travel(self) -> float:

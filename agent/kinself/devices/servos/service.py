@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import structlog
 
+from kinself.condition import alongside
 from kinself.devices.bridge import ArmBridge
 from kinself.devices.servos import health
 from kinself.devices.servos.bus import Bus, NoReply, ServoFault
@@ -155,10 +156,9 @@ async def serve(
             for note in arm.mapping.notes:
                 log.warning(note)
             log.info("the arm is ready", port=bus.port, servos=bus.ids, on_exit=options.on_exit)
-            async with asyncio.TaskGroup() as group:
-                polling = group.create_task(_poll_forever(arm))
+            async with alongside(_poll_forever(arm)):
                 await ArmBridge(address, arm, arm.fault, stop_file).run(shutdown)
-                polling.cancel()
+
         if options.on_exit == "release":
             release(bus)
 

@@ -29,9 +29,7 @@ class TrajectoryFollower:
         self, bus: Bus, mapping: JointMapping, options: ServoOptions, clock: Clock = time
     ) -> None:
         self.stepper = Stepper(bus, mapping, clock, options.stall_effort)
-        self.tracking_error = np.zeros(
-            len(mapping.each)
-        )  # ticks from the latest command's path, at most
+        self.tracking_error = np.zeros(len(mapping.each))  # most ticks off the latest path
         self._bus = bus
         self._mapping = mapping
         self._max_lag = options.stall_lag * TICKS_PER_RADIAN

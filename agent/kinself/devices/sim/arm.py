@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import time
 
 import numpy as np
 
+from kinself.condition import until_set
 from kinself.devices.sim.ground_truth import GroundTruthArm
 from kinself.devices.sim.options import SimOptions
 from kinself.geometry import Array
@@ -76,12 +76,10 @@ class SimArm:
     ) -> tuple[Outcome, str] | None:
         """Moves in step with the clock. Returns the outcome only if the move was cut short."""
         self._motion = path, time.monotonic() + times / self.speedup
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(times[-1] / self.speedup):
-                await halt.wait()
-        self._resting = self.joints if halt.is_set() else path[-1]
+        halted = await until_set(halt, times[-1] / self.speedup)
+        self._resting = self.joints if halted else path[-1]
         self._motion = None
-        return ("stopped", "") if halt.is_set() else None
+        return ("stopped", "") if halted else None
 
     def _until_obstacle(self, path: Array, times: Array) -> tuple[Array, Array, Outcome]:
         """Cuts a trajectory just before it enters an obstacle. Leaving one is allowed."""

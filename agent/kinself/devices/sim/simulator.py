@@ -7,6 +7,7 @@ import asyncio
 import numpy as np
 import structlog
 
+from kinself.condition import alongside
 from kinself.devices.bridge import ArmBridge
 from kinself.devices.camera.snapshots import SnapshotServer
 from kinself.devices.sim.arm import SimArm
@@ -75,9 +76,5 @@ class Simulator:
 
     async def run(self, shutdown: asyncio.Event) -> None:
         """Serves the arm and the camera until `shutdown` is set."""
-        async with asyncio.TaskGroup() as group:
-            camera_task = group.create_task(self.camera.run(self._bridge.connection))
-            requests_task = group.create_task(self._requests.run())
+        async with alongside(self.camera.run(self._bridge.connection), self._requests.run()):
             await self._bridge.run(shutdown)
-            camera_task.cancel()
-            requests_task.cancel()

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import time
 
 import numpy as np
 
+from kinself.condition import until_set
 from kinself.devices.sim.arm import SimArm, resample
 from kinself.devices.sim.cubes import Cube
 from kinself.devices.sim.ground_truth import GroundTruthArm
@@ -53,10 +53,7 @@ class TableArm(SimArm):
         done = 0
         while done < len(steps) - 1:
             remaining = (step_times[-1] - step_times[done]) / self.speedup
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(TICK_SECONDS, remaining)):
-                    await halt.wait()
-            if halt.is_set():
+            if await until_set(halt, min(TICK_SECONDS, remaining)):
                 return "stopped", ""
             elapsed = (time.monotonic() - began) * self.speedup
             due = steps[done : step_times.searchsorted(elapsed) + 1]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kinself.condition import alongside
 from kinself.devices.camera.snapshots import SnapshotServer
 from kinself.devices.sim.camera import NAME, SimCamera, view_angle
 from kinself.devices.sim.options import SimOptions
@@ -102,8 +103,7 @@ class TableCamera(SimCamera):
 
     async def run(self, connection: Connection) -> None:
         """Publishes frames and answers requests for snapshots, until cancelled."""
-        async with asyncio.TaskGroup() as group:
-            group.create_task(super().run(connection))
+        async with alongside(super().run(connection)):
             while True:
                 await self.snapshots.answer(connection, self.jpeg)
                 await asyncio.sleep(SNAPSHOT_POLL_SECONDS)

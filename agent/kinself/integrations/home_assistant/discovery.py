@@ -7,6 +7,7 @@ import contextlib
 
 import structlog
 
+from kinself.condition import alongside, until_set
 from kinself.errors import Refusal
 from kinself.integrations.home_assistant import entities
 from kinself.mqtt.connection import Connection
@@ -44,14 +45,10 @@ class DiscoveryPublisher:
 
     async def run(self, shutdown: asyncio.Event) -> None:
         """Serves until `shutdown` is set."""
-        async with asyncio.TaskGroup() as group:
-            connecting = group.create_task(self._connection.run())
+        async with alongside(self._connection.run()):
             while not shutdown.is_set():
                 self._request_lists()
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(POLL_SECONDS):
-                        await shutdown.wait()
-            connecting.cancel()
+                await until_set(shutdown, POLL_SECONDS)
 
     def _on_connection_changed(self, connected: bool) -> None:
         if connected:

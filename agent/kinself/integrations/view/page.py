@@ -12,6 +12,7 @@ import viser
 
 from kinself.client import Client, NoAnswer
 from kinself.client.accuracy import accuracy
+from kinself.condition import alongside, until_set
 from kinself.errors import KinselfError, Refusal
 from kinself.geometry import Array
 from kinself.integrations.view.actions import Actions
@@ -86,18 +87,14 @@ class Page:
 
     async def run(self, shutdown: asyncio.Event) -> None:
         """Updates the page until `shutdown` is set, and then cancels the goals that it sent."""
-        async with asyncio.TaskGroup() as group:
-            loops = (
-                self._arm.run(),
-                self._follow_agent(),
-                self._refresh_forever(),
-                self._picture.run(),
-                self._actions.cancel_unwatched_goals(),
-            )
-            tasks = [group.create_task(loop) for loop in loops]
+        async with alongside(
+            self._arm.run(),
+            self._follow_agent(),
+            self._refresh_forever(),
+            self._picture.run(),
+            self._actions.cancel_unwatched_goals(),
+        ):
             await shutdown.wait()
-            for task in tasks:
-                task.cancel()
         await self._actions.cancel()
 
     def _on_action(self, panel: Panel, fields: Fields) -> None:
@@ -166,9 +163,7 @@ class Page:
                 except (KinselfError, TimeoutError) as error:
                     log.debug("not refreshed", why=str(error))  # `state` shows the cause
             await asyncio.sleep(BUSY_REFRESH_SECONDS)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(IDLE_REFRESH_SECONDS - BUSY_REFRESH_SECONDS):
-                    await self._changed.wait()
+            await until_set(self._changed, IDLE_REFRESH_SECONDS - BUSY_REFRESH_SECONDS)
 
     async def _refresh(self) -> None:
         request = self._client.request
