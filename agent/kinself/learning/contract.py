@@ -11,16 +11,7 @@ import numpy as np
 from kinself.errors import KinselfError
 from kinself.geometry import Array, Mask, rotation_error
 from kinself.kinematics import Blueprint
-from kinself.learning.types import (
-    Aim,
-    Arm,
-    Diagnosis,
-    Motion,
-    Notice,
-    Outline,
-    Prediction,
-    Samples,
-)
+from kinself.learning.types import Aim, Arm, Diagnosis, Motion, Notice, Outline, Prediction, Samples
 
 _FINITE_DIFFERENCE = 1e-4
 

@@ -79,13 +79,9 @@ class Samples:
 
         def filled(pieces: list[Array | None]) -> Array:
             shape = next(piece.shape[1:] for piece in pieces if piece is not None)
-            pairs = zip(parts, pieces, strict=True)
-            return np.concatenate(
-                [
-                    np.full((len(p), *shape), np.nan) if piece is None else piece
-                    for p, piece in pairs
-                ]
-            )
+            pairs = zip(map(len, parts), pieces, strict=True)
+            whole = [np.full((k, *shape), np.nan) if piece is None else piece for k, piece in pairs]
+            return np.concatenate(whole)
 
         def optional(pieces: list[Array | None]) -> Array | None:
             return None if all(piece is None for piece in pieces) else filled(pieces)

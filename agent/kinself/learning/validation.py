@@ -12,15 +12,7 @@ from kinself.errors import KinselfError
 from kinself.geometry import Array
 from kinself.kinematics import Blueprint
 from kinself.learning.contract import Learner
-from kinself.learning.types import (
-    Aim,
-    Diagnosis,
-    Motion,
-    Notice,
-    Outline,
-    Prediction,
-    Samples,
-)
+from kinself.learning.types import Aim, Diagnosis, Motion, Notice, Outline, Prediction, Samples
 
 T = TypeVar("T")
 

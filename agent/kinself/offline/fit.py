@@ -166,10 +166,8 @@ def fit(
         # A fold has fewer rows to outvote the outliers with, which says nothing of the whole.
         trusted = _trusted(len(samples), distrusted)
         folds = [(rows[trusted[rows]], test) for rows, test in folds]
-        if uncoupled and has_coupling(learner):
-            held_out = _cross_validate(make, arm, uncoupled.samples(slides), folds, progress)
-        else:
-            held_out = _cross_validate(make, arm, samples, folds, progress)
+        tested = uncoupled.samples(slides) if uncoupled and has_coupling(learner) else samples
+        held_out = _cross_validate(make, arm, tested, folds, progress)
     residuals = validation.position_errors(learner, samples)
     notices = tuple(notice for notice in learner.notices() if notice.type != "more_markers")
     return FitResult(log, samples, learner, residuals, held_out, len(folds), notices, distrusted)

@@ -43,28 +43,34 @@ def has_corners(path: Path, chosen: ColumnMap = BY_HEADER) -> bool:
     return bool(found.corners() and not found.position())
 
 
+def _without_poses(
+    table: Table, joints: JointColumns, units: Units, measured: list[str], optional: list[str]
+) -> tuple[Dataset, Array]:
+    """The rows in which the tip was seen, with NaN for their poses, and their other columns."""
+    numbers, lines = _measured_rows(table, joints.headings, measured, optional)
+    values, others = np.hsplit(numbers, [len(joints.names)])
+    positions = np.full((len(lines), 3), np.nan)
+    rotations = np.full((len(lines), 3, 3), np.nan)
+    unseen = len(table.rows) - len(lines)
+    return Dataset(table.path, values, positions, rotations, lines, unseen, units, joints), others
+
+
 def read_log(path: Path, units: Units, chosen: ColumnMap = BY_HEADER) -> Dataset:
     table, found = _open(path, chosen)
     joints = _joint_columns(path, *found.joints(), units)
     position = found.position() or found.with_roles(POSITION)
     orientation, convention, assumed = found.orientation()
-    n = len(joints.names)
-    numbers, lines = _measured_rows(table, joints.headings, position, orientation)
+    log, numbers = _without_poses(table, joints, units, position, orientation)
     stated = np.array([LENGTHS.get(split_unit(name)[1] or "", np.nan) for name in position])
-    positions = numbers[:, n : n + 3] * np.where(np.isnan(stated), units.length, stated)
+    positions = numbers[:, :3] * np.where(np.isnan(stated), units.length, stated)
     length_advice = length_unit_advice(positions, units) if np.isnan(stated).any() else ""
-    _refuse(path, _angle_advice(numbers[:, :n], joints, units), length_advice)
-    values = _orientation_values(path, numbers[:, n + 3 :], orientation, lines)
+    _refuse(path, _angle_advice(log.values, joints, units), length_advice)
+    values = _orientation_values(path, numbers[:, 3:], orientation, log.lines)
     read = Orientations(values, convention, assumed)
-    return Dataset(
-        path,
-        values=numbers[:, :n],
+    return replace(
+        log,
         positions=positions,
         rotations=read.rotations,
-        lines=lines,
-        unseen=len(table.rows) - len(lines),
-        units=units,
-        joints=joints,
         orientations=read if orientation else None,
         headings={"position": position, "orientation": orientation},
     )
@@ -76,25 +82,14 @@ def read_corner_log(
     """The log with NaN for its poses, and the marker's corners (k, 4, 2) in pixels."""
     table, found = _open(path, chosen)
     joints = _joint_columns(path, *found.joints(), units)
-    n = len(joints.names)
     if not found.corners():
         raise KinselfError(
             "--marker-size, --resolution and --lens-out are for a log with a marker's corners, "
             f"in the columns u1,v1,…,u4,v4. {path} has none: leave those flags out."
         )
-    numbers, lines = _measured_rows(table, joints.headings, found.corners(), [])
-    _refuse(path, _angle_advice(numbers[:, :n], joints, units))
-    log = Dataset(
-        path,
-        values=numbers[:, :n],
-        positions=np.full((len(lines), 3), np.nan),
-        rotations=np.full((len(lines), 3, 3), np.nan),
-        lines=lines,
-        unseen=len(table.rows) - len(lines),
-        units=units,
-        joints=joints,
-    )
-    return log, numbers[:, n:].reshape(-1, 4, 2)
+    log, corners = _without_poses(table, joints, units, found.corners(), [])
+    _refuse(path, _angle_advice(log.values, joints, units))
+    return log, corners.reshape(-1, 4, 2)
 
 
 def read_joints(
