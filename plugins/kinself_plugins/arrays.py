@@ -3,13 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kinself.geometry import Array, Indices, Mask
 
 Result = TypeVar("Result", bound=Array | tuple[Array, ...])
+
+
+class Rows:
+    """For a dataclass of arrays that each have one row for each item."""
+
+    def _arrays(self: Any) -> list[Array]:
+        return [getattr(self, name) for name in self.__dataclass_fields__]
+
+    def __len__(self) -> int:
+        return len(self._arrays()[0])
+
+    def __getitem__(self, rows: int | slice | NDArray[Any] | None) -> Self:
+        return type(self)(*(array[rows] for array in self._arrays()))
+
+    def __add__(self, later: Self) -> Self:
+        return type(self)(*map(np.concatenate, zip(self._arrays(), later._arrays(), strict=True)))
 
 
 def in_batches(function: Callable[[Array], Result], rows: Array, size: int) -> Result:

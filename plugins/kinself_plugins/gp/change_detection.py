@@ -70,11 +70,9 @@ class EdgeMonitor:
     @property
     def extra_variance(self) -> Array:
         """The variance (2,) to add to the model's own, for errors that it does not know of."""
-        return (
-            self.repair.extra_variance
-            if self.repair and self.awaits_replacement
-            else self.excess_variance
-        )
+        if self.repair and self.awaits_replacement:
+            return self.repair.extra_variance
+        return self.excess_variance
 
     def cusum_after(self, pairs: RelativePoses, scores: Array) -> Array:
         """The statistic after each of these samples (k,), without changing any state.
@@ -135,9 +133,8 @@ class EdgeMonitor:
         """
         arm = self.model.arm
         joints = self.pending.joints[self._scores.max(axis=1) > CUSUM_ALLOWANCE]
-        differ = (np.abs(joints[:, None] - joints) > SAME_CONFIGURATION * (arm.high - arm.low)).any(
-            axis=2
-        )
+        apart = np.abs(joints[:, None] - joints)
+        differ = (apart > SAME_CONFIGURATION * (arm.high - arm.low)).any(axis=2)
         return bool(differ.sum(axis=1).min(initial=MAX_PENDING) >= 2)
 
     @property

@@ -39,9 +39,8 @@ def sigmas(
         translational, rotational = variances[: end + 1].transpose(2, 0, 1)
         if model.prior_mean:
             registration_variance = 3 * model.prior_mean.variances(joints)[:, 0]
-        squared_errors[end] = (3 * translational + 2 * rotational * squared_levers).sum(
-            axis=0
-        ) + registration_variance
+        by_model = 3 * translational + 2 * rotational * squared_levers
+        squared_errors[end] = by_model.sum(axis=0) + registration_variance
     return np.asarray(np.sqrt(squared_errors))
 
 

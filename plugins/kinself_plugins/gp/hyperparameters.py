@@ -181,9 +181,7 @@ def optimize_kernel(
         ]
         deviation = (theta - prior_centre) / prior_sigma
         value = 1.5 * (count * np.log(data_fit) + 2 * np.log(np.diag(cholesky[0])).sum())
-        return float(value + deviation @ deviation / 2), np.array(
-            gradient
-        ) + deviation / prior_sigma
+        return float(value + deviation @ deviation / 2), gradient + deviation / prior_sigma
 
     start = np.array([*logit(kernel.weights), np.log(kernel.roughness), np.log(ratio)])
     bounds = [

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from kinself.geometry import Array, Indices, Mask, compose, invert, norm, rotation_error, transform
 from kinself.learning import Samples
+from kinself_plugins.arrays import Rows
 
 ROOT = "base"
 TIP = "tip"
@@ -32,11 +33,8 @@ def farthest_point_sample(joints: Array, count: int, newest: int = 0) -> Indices
     squared_distances = np.full(len(joints), np.inf)
     for taken in range(count):
         row = len(joints) - 1 - taken if taken < newest else squared_distances.argmax()
-        np.minimum(
-            squared_distances,
-            squared_norms + squared_norms[row] - 2 * scaled @ scaled[row],
-            out=squared_distances,
-        )
+        to_row = squared_norms + squared_norms[row] - 2 * scaled @ scaled[row]
+        np.minimum(squared_distances, to_row, out=squared_distances)
         squared_distances[row] = -np.inf
     return np.flatnonzero(squared_distances == -np.inf)
 
@@ -51,25 +49,12 @@ def pose_residuals(expected: Array, observed: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class RelativePoses:
+class RelativePoses(Rows):
     """Z_i→j: a child marker's pose in its parent's frame, at the samples that show both."""
 
     ids: Indices  # (k,): each sample's order of arrival
     joints: Array  # (k, n)
     poses: Array  # (k, 4, 4): parent_from_child; the rotation is NaN where only a point was seen
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def __getitem__(self, rows: slice | NDArray[Any]) -> RelativePoses:
-        return RelativePoses(self.ids[rows], self.joints[rows], self.poses[rows])
-
-    def __add__(self, later: RelativePoses) -> RelativePoses:
-        return RelativePoses(
-            np.concatenate([self.ids, later.ids]),
-            np.concatenate([self.joints, later.joints]),
-            np.concatenate([self.poses, later.poses]),
-        )
 
     @property
     def oriented(self) -> Mask:

@@ -53,9 +53,8 @@ def recalled_since(
     scores, log_likelihoods = old.score(pairs)
     present = [monitor.log_likelihoods[row] for row in pairs.ids.tolist()]
     ceiling = np.where(scores.max(axis=1) < CUSUM_ALLOWANCE + 0.5, MAX_LOG_RATIO_PER_SAMPLE, 0.0)
-    log_ratios = np.cumsum(
-        np.clip(log_likelihoods - present, -MAX_LOG_RATIO_PER_SAMPLE, ceiling)[::-1]
-    )
+    gains = np.clip(log_likelihoods - present, -MAX_LOG_RATIO_PER_SAMPLE, ceiling)
+    log_ratios = np.cumsum(gains[::-1])
     return int(pairs.ids[-1 - log_ratios.argmax()]) if log_ratios.max() > RECALL_THRESHOLD else None
 
 
@@ -82,10 +81,8 @@ def _undecided_joints(broken: LocalModel, pairs: RelativePoses) -> set[int]:
     for j in broken.edge.joints:
         frozen = pairs.joints.copy()
         frozen[:, j] = frozen[:, j].mean()
-        if (
-            rms(norm(pose_residuals(broken.poses(frozen), poses)) / expected).max()
-            < MIN_JOINT_EFFECT
-        ):
+        effects = norm(pose_residuals(broken.poses(frozen), poses)) / expected
+        if rms(effects).max() < MIN_JOINT_EFFECT:
             undecided.add(j)
     return undecided
 
@@ -107,9 +104,8 @@ def try_replacement(
     edge = broken.edge
     pairs = recent.between(edge.parent, edge.child)
     measured = pairs.oriented.sum() if edge.child != TIP else len(pairs)
-    due = (
-        len(pairs) <= SEARCH_EVERY_SAMPLE_UNTIL or len(pairs) >= SEARCH_GROWTH * repair.searched_at
-    )
+    grown = len(pairs) >= SEARCH_GROWTH * repair.searched_at
+    due = grown or len(pairs) <= SEARCH_EVERY_SAMPLE_UNTIL
     if measured <= MIN_SAMPLES or not due or monitor.cusum >= CUSUM_WARNING:
         return False
     repair.searched_at = len(pairs)
@@ -137,9 +133,8 @@ def try_replacement(
     # It must hold wherever the broken one did, not just where the arm has been since.
     expected = rms(monitor.model.expected_residuals(test_joints))
     if found:
-        return len(pairs) >= MIN_SAMPLES_TO_RECOVER and bool(
-            (expected < VALIDITY_THRESHOLD * sigmas).all()
-        )
+        valid = (expected < VALIDITY_THRESHOLD * sigmas).all()
+        return len(pairs) >= MIN_SAMPLES_TO_RECOVER and bool(valid)
     # No valid model: the marker may have become noisier. Accept one that has reached that noise.
     floor = np.nan_to_num(np.sqrt(3 * monitor.model.noise)) + 2 * MIN_RESIDUAL
     return monitor.model.count >= SEARCH_SAMPLES and bool((expected < 1.1 * floor).all())

@@ -51,9 +51,8 @@ def _complexity_layer(
     of the layer below with one joint added.
     """
     if complexity <= 1:
-        return [
-            c for c in candidates.up_to_one_joint(parent, child) if len(c.edge.joints) == complexity
-        ]
+        simplest = candidates.up_to_one_joint(parent, child)
+        return [each for each in simplest if len(each.edge.joints) == complexity]
     if comb(len(free), complexity) <= MAX_EXHAUSTIVE_SUBSETS:
         return candidates.fitted(parent, child, combinations(free, complexity))
     subsets = {free[start : start + complexity] for start in range(len(free) - complexity + 1)}
@@ -69,17 +68,11 @@ def _best_valid(candidates: CandidateModels, options: Iterable[Candidate]) -> Ca
     An error that was measured on few samples counts as larger.
     """
     valid = [option for option in options if candidates.relative_error(option) < 1]
-    valid.sort(
-        key=lambda option: candidates.relative_error(option) * (1 + 2 / np.sqrt(option.count))
-    )
-    return next(
-        (
-            option
-            for option in valid
-            if option.prior_mean or not candidates.improves_with_another_joint(option)
-        ),
-        None,
-    )
+    valid.sort(key=lambda each: candidates.relative_error(each) * (1 + 2 / np.sqrt(each.count)))
+    for option in valid:
+        if option.prior_mean or not candidates.improves_with_another_joint(option):
+            return option
+    return None
 
 
 def _next_edge(
@@ -94,9 +87,8 @@ def _next_edge(
     valid_engineered = {
         pair: c for pair, c in engineered.items() if c and candidates.relative_error(c) < 1
     }
-    for complexity in range(
-        len(candidates.joints) + 1 if TIP in children else MAX_JOINTS_OFF_PATH + 1
-    ):
+    max_joints = len(candidates.joints) if TIP in children else MAX_JOINTS_OFF_PATH
+    for complexity in range(max_joints + 1):
         options = [c for c in valid_engineered.values() if len(c.edge.joints) == complexity]
         for child in children:
             if any(known == child for _, known in valid_engineered):
@@ -132,10 +124,9 @@ def search_structure(candidates: CandidateModels) -> SpanningTree | None:
         if found.oriented and free != candidates.joints:
             parents[edge.child] = free
     if TIP not in edges:
-        fallback = _fallback_tip_model(candidates, parents)
-        return (
-            SpanningTree(edges | {TIP: fallback}, converged=len(parents) == 1) if fallback else None
-        )
+        if not (fallback := _fallback_tip_model(candidates, parents)):
+            return None
+        return SpanningTree(edges | {TIP: fallback}, converged=len(parents) == 1)
     return _with_undecided_joints(candidates, SpanningTree(edges, converged=True))
 
 
@@ -148,25 +139,18 @@ def _with_undecided_joints(candidates: CandidateModels, tree: SpanningTree) -> S
     """
     path = tree.path
     most_complex = tree.edges[max(reversed(path), key=lambda edge: len(edge.joints)).child]
-    travel = np.ptp(candidates.observations.joints, axis=0) / (
-        candidates.arm.high - candidates.arm.low + 1e-12
-    )
+    own = most_complex.edge.joints
+    arm = candidates.arm
+    travel = np.ptp(candidates.observations.joints, axis=0) / (arm.high - arm.low + 1e-12)
     missing = set(candidates.joints) - {j for edge in path for j in edge.joints}
     barely_moved = {j for j in missing if travel[j] < 0.5}
-    undecided = (
-        barely_moved if most_complex.count >= 3 ** (len(most_complex.edge.joints) + 1) else missing
-    )
+    undecided = barely_moved if most_complex.count >= 3 ** (len(own) + 1) else missing
     if not undecided:
         return tree
-    wider = replace(
-        most_complex.edge, joints=tuple(sorted({*most_complex.edge.joints, *undecided}))
-    )
+    wider = replace(most_complex.edge, joints=tuple(sorted({*own, *undecided})))
     edges = tree.edges | {wider.child: replace(most_complex, edge=wider, prior_mean=None)}
-    return SpanningTree(
-        edges,
-        converged=len(path) == 1
-        or (not barely_moved and len(candidates.observations) == SEARCH_SAMPLES),
-    )
+    exhausted = not barely_moved and len(candidates.observations) == SEARCH_SAMPLES
+    return SpanningTree(edges, converged=len(path) == 1 or exhausted)
 
 
 def _fallback_tip_model(
@@ -176,11 +160,9 @@ def _fallback_tip_model(
     options = [c for p, free in parents.items() for c in candidates.fitted(p, TIP, [free])]
     best = min(options, key=lambda option: option.errors[0], default=None)
     engineered = candidates.engineered(ROOT, TIP)
-    return (
-        engineered
-        if engineered and not (best and best.errors[0] < engineered.errors[0] / 2)
-        else best
-    )
+    if not engineered or (best and best.errors[0] < engineered.errors[0] / 2):
+        return best
+    return engineered
 
 
 def find_replacement(
@@ -200,12 +182,10 @@ def find_replacement(
         subsets |= {tuple(j for j in broken.joints if j != removed) for removed in broken.joints}
         allowed = sorted(subset for subset in subsets if needed <= set(subset))
         for complexity in sorted({len(subset) for subset in allowed}):
-            layer = candidates.fitted(
-                parent, broken.child, [s for s in allowed if len(s) == complexity]
-            )
+            alike = [subset for subset in allowed if len(subset) == complexity]
+            layer = candidates.fitted(parent, broken.child, alike)
             for proximity in sorted({broken.proximity(c.edge) for c in layer}, reverse=True):
-                if best := _best_valid(
-                    candidates, [c for c in layer if broken.proximity(c.edge) == proximity]
-                ):
+                nearest = [c for c in layer if broken.proximity(c.edge) == proximity]
+                if best := _best_valid(candidates, nearest):
                     return best
     return None

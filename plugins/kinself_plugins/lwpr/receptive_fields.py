@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kinself.geometry import Array, Indices, Mask
-from kinself_plugins.arrays import outer_products
+from kinself_plugins.arrays import Rows, outer_products
 
 INITIAL_PROJECTIONS = 2
 
@@ -42,7 +42,7 @@ def linear_forms(x: Array, matrices: Array) -> Array:
 
 
 @dataclass(eq=False)
-class ReceptiveFields:
+class ReceptiveFields(Rows):
     """The state of all receptive fields, with one field to each leading index."""
 
     centres: Array  # (K, n)
@@ -80,21 +80,9 @@ class ReceptiveFields:
             leverage_forms=np.zeros((count, n + 1, n + 1)),
         )
 
-    def __len__(self) -> int:
-        return len(self.centres)
-
-    def __getitem__(self, rows: Indices | Mask) -> ReceptiveFields:
-        return ReceptiveFields(**{name: part[rows] for name, part in vars(self).items()})
-
     def __setitem__(self, rows: Indices | Mask, other: ReceptiveFields) -> None:
         for name, part in vars(self).items():
             part[rows] = getattr(other, name)
-
-    def __add__(self, other: ReceptiveFields) -> ReceptiveFields:
-        parts = vars(self).items()
-        return ReceptiveFields(
-            **{name: np.concatenate([a, getattr(other, name)]) for name, a in parts}
-        )
 
     @property
     def weights(self) -> Array:

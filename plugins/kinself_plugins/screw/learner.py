@@ -84,28 +84,26 @@ class ScrewLearner(Learner):
 
     def _learn(self, samples: Samples) -> None:
         samples = self._estimator.usable(samples)
-        if self._diagnoser and not self._diagnoser.relearning:
+        diagnoser = self._diagnoser
+        if diagnoser and not diagnoser.relearning:
             self._as_read = [Samples.join(*self._as_read, samples)]
             # Which encoders are dead may change with every sample, so all are kept anew.
-            self._estimator = IncrementalEstimator(
-                self.arm, points_only=self._estimator.points_only
-            )
-            self._estimator.noise_model = self._diagnoser.before.noise_model
-            dead = self._diagnoser.dead_encoders(self._as_read[0])
+            points_only = self._estimator.points_only
+            self._estimator = IncrementalEstimator(self.arm, points_only=points_only)
+            self._estimator.noise_model = diagnoser.before.noise_model
+            dead = diagnoser.dead_encoders(self._as_read[0])
             samples = encoders.as_commanded(self._as_read[0], dead)
         samples = encoders.as_commanded(samples, self._dead_encoders)
         self._estimator.samples.add(samples)
-        if self._diagnoser is None:
-            return self._estimator.update(samples)
-        self._diagnosis = self._diagnoser.advance(self._estimator, samples, self._as_read[0])
-        if self._diagnosis.settled or self._diagnoser.relearning:
-            self._dead_encoders = self._dead_encoders | self._diagnoser.dead_encoders(
-                self._as_read[0]
-            )
+        if diagnoser is None:
+            self._estimator.update(samples)
+            return
+        self._diagnosis = diagnoser.advance(self._estimator, samples, self._as_read[0])
+        if self._diagnosis.settled or diagnoser.relearning:
+            self._dead_encoders = self._dead_encoders | diagnoser.dead_encoders(self._as_read[0])
         if self._diagnosis.settled:
             self._diagnoser = None
             self._as_read = []
-        return None
 
     def predict(self, joints: Array) -> Prediction:
         def evaluate(batch: Array) -> tuple[Array, Array]:
