@@ -24,7 +24,6 @@ from kinself.planning.path.cartesian import cartesian_path
 from kinself.planning.results import Grasp, IkSolution, MotionPlan
 from kinself.planning.steering import steered_step, step_and_alternatives
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, Task, tool_poses
-from kinself.planning.views import views_near
 from kinself.scene.scene import HeldObject
 
 LIKELY_SEEN = 0.7  # a probability of detection that makes other solutions needless
@@ -157,7 +156,7 @@ class PlanningQueries:
 
     def plan_view(self, hidden: Array, tool: Array | None, present: Array) -> MotionPlan:
         seen = self.recent.joints[np.isfinite(self.recent.positions[:, 0])]
-        views = views_near(self._learner, self.explorer.visibility(), hidden, seen, tool)
+        views = self.explorer.visibility().views_near(hidden, seen, tool)
         if not len(views) or (path := self.planner.to_any(present, views)) is None:
             raise Refusal(
                 "unseen",

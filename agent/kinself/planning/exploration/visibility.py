@@ -17,12 +17,19 @@ import numpy as np
 
 from kinself.geometry import Array, norm, normalize
 from kinself.learning import Learner
+from kinself.planning.tasks import tool_motion
 
 RIDGE = 0.02
 GRAZING_COSINE = 0.3  # at which a one-sided marker is as likely to be missed as found
 LENGTH_SCALE = 0.08  # of w, as a share of the joint ranges
 MIN_VOTE_WEIGHT = 0.15
 NEWTON_STEPS = 10
+# For `views_near`.
+CANDIDATES = 400
+SPREADS = 0.02, 0.25  # of the candidates, as shares of each joint's range
+MIN_DISTANCE = 0.05  # in the same measure: from the hidden ones, for each that there is
+MIN_LEVER_SHARE = 0.6
+SHORT_LEVER = 0.03  # metres: a slip hardly shows at the end of a shorter one
 
 
 class VisibilityModel:
@@ -75,14 +82,34 @@ class VisibilityModel:
                 probability = probability * _logistic((facing[seen:] - GRAZING_COSINE) / 0.08)
         return probability
 
+    def views_near(self, hidden: Array, seen: Array, tool: Array | None) -> Array:
+        """Configurations (k, n) near `hidden[0]` and likely to be seen, the best first.
+
+        A slipped joint displaces the tool in proportion to the lever from that joint's axis. So a
+        view is left out if any of its levers is much shorter than at the hidden configuration.
+        """
+        arm = self._learner.arm
+        rng = np.random.default_rng(len(hidden))
+        spreads = rng.uniform(*SPREADS, (CANDIDATES, 1)) * (arm.high - arm.low)
+        drawn = hidden[0] + spreads * rng.normal(size=spreads.shape)
+        views = np.clip(np.vstack([hidden[:1], drawn, seen]), arm.low, arm.high)
+        motion = tool_motion(self._learner.motion(views), tool)
+        levers = np.linalg.norm(motion.jacobians[:, :3], axis=1)
+        sensitive = (levers >= MIN_LEVER_SHARE * levers[0]) | (levers[0] < SHORT_LEVER)
+        apart = self.distance(views, hidden) >= MIN_DISTANCE * len(hidden)
+        views = views[sensitive.all(axis=1) & apart]
+        if not len(views):
+            return np.asarray(views)
+        distances = norm((views - hidden[0]) / (arm.high - arm.low))
+        return np.asarray(views[np.argsort(distances - np.log(self.probability(views) + 1e-9))])
+
     def _facing(self, joints: Array) -> Array:
         """The cosine between the marker's normal and its line of sight to the camera."""
         tips = self._learner.motion(joints)
         if tips.rotations is None:
             return np.zeros(len(joints))
-        return np.asarray(
-            (normalize(self._viewpoint - tips.positions) * tips.rotations[..., 2]).sum(1)
-        )
+        sight = normalize(self._viewpoint - tips.positions)
+        return np.asarray((sight * tips.rotations[..., 2]).sum(1))
 
     def _learned_probability(self, joints: Array) -> Array:
         if not len(self._hidden) or not len(self._seen):
