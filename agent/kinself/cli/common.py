@@ -9,7 +9,7 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 import structlog
@@ -111,14 +111,7 @@ def need_extra(extra: str, *modules: str) -> None:
 def from_flags(model: type[M], /, **flags: Any) -> M:
     """The model of those flags that are its fields and were given, or one clear error."""
     given = {name: flags[name] for name in model.model_fields if flags.get(name) is not None}
-    with explaining(model):
-        return model.model_validate(given)
-
-
-@contextlib.contextmanager
-def explaining(model: Any) -> Iterator[None]:
-    """Turns pydantic's objections to a model made from flags into one clear error."""
     try:
-        yield
+        return model.model_validate(given)
     except ValidationError as error:
         raise KinselfError(explain(error, model)) from None

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from kinself import settings
-from kinself.cli.common import explaining, log_to_stderr, need_extra, run_until_signal
+from kinself.cli.common import from_flags, log_to_stderr, need_extra, run_until_signal
 from kinself.cli.flags import Broker, Config, RobotName
 from kinself.errors import KinselfError
 from kinself.files import read_text, write_text
@@ -193,9 +193,8 @@ def _options(
     flags["marker_size"] = sizes.pop("", None)
     saved = settings.section(config, "webcam", CameraOptions)
     flags["marker_sizes"] = {**saved.marker_sizes, **sizes}
-    with explaining(CameraOptions):
-        given = {name: value for name, value in flags.items() if value is not None}
-        return CameraOptions.model_validate(saved.model_dump() | given)
+    given = {name: value for name, value in flags.items() if value is not None}
+    return from_flags(CameraOptions, **saved.model_dump() | given)
 
 
 def name_calibration(config: Path, calibration: Path) -> bool:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import time
 
+from kinself.condition import until_set
 from kinself.errors import Refusal
 from kinself.protocol import codec
 
@@ -66,6 +66,4 @@ class FrameRateGovernor:
         if self._period is None or not self.resting:
             return
         self._woken.clear()
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(since + self._period - time.monotonic()):
-                await self._woken.wait()
+        await until_set(self._woken, since + self._period - time.monotonic())
