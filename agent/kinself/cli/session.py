@@ -115,7 +115,13 @@ class AgentSession:
             with Progress(console=Console(stderr=True), transient=True, disable=quiet) as bar:
                 task = bar.add_task(kind, total=1)
 
+                paused = False
+
                 def show(status: GoalStatus) -> None:
+                    nonlocal paused
+                    if paused != bool(status.paused):
+                        paused = not paused
+                        print(f"kinself: {status.message or 'It goes on.'}", file=sys.stderr)
                     bar.update(task, completed=status.progress or 0)
                     self._warn({"warnings": status.warnings})
 

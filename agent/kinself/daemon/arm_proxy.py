@@ -13,6 +13,7 @@ from kinself.daemon.status_publisher import StatusPublisher
 from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
 from kinself.geometry import Array
+from kinself.planning.progress import advanced
 from kinself.protocol.codec import decode
 from kinself.protocol.devices import ArmInfo, ArmResult, ArmState, ArmStatus
 
@@ -31,6 +32,8 @@ class ActiveCommand:
     result_time: float = 0.0
     final_joints: Array | None = None  # where the arm stood at the result
     halted_for: str | None = None  # the new box that it was halted for
+    paused: bool = False  # it was halted for a pause
+    passed: int = 0  # the row of `path` at which the arm was last read
 
     @property
     def travelled(self) -> Array:
@@ -119,6 +122,11 @@ class ArmProxy:
             raise Refusal("invalid", "Its joints are not as many as in arm/info.")
         self.joints = np.array(joints)
         self._state_at = time.monotonic()
+        command = self._command
+        if command and not command.result and self.ready:
+            learned = self.known_layout.learned
+            path = command.path[:, learned]
+            command.passed = advanced(path, command.passed, self.joints[learned])
 
     def _on_result(self, result: ArmResult) -> None:
         command = self.command

@@ -14,6 +14,7 @@ from kinself.daemon.goal_history import GoalHistory
 from kinself.daemon.misplaced_boxes import MisplacedBoxes
 from kinself.daemon.mover import Mover
 from kinself.daemon.observations import ObservationBuffer
+from kinself.daemon.pause import Pause
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.recorder import SampleRecorder
 from kinself.daemon.robot import LiveRobot
@@ -101,7 +102,10 @@ class Components:
             self.background,
             settings.settle,
         )
-        mover = Mover(self.arm, self.gate, self.worker, recorder, self.scene, self.publisher)
+        self.pause = Pause(self.publisher)
+        mover = Mover(
+            self.arm, self.gate, self.worker, recorder, self.scene, self.publisher, self.pause
+        )
         self.robot = LiveRobot(
             self.arm, mover, self.cameras, self.worker, self.scene, frames.base, store.named("pose")
         )

@@ -52,6 +52,7 @@ class _Job:
     ended_by: Refusal | None = None
     progress: float | None = None  # None while it waits
     warnings: list[str] = field(default_factory=list)
+    paused: str | None = None  # why
 
 
 @dataclass(eq=False)
@@ -152,6 +153,9 @@ class GoalExecutor:
         if event.type in WARNING_EVENTS:
             for job in self._jobs:
                 self._warn(job, event.message)
+        elif event.type in ("paused", "continued") and self._running:
+            self._running.paused = event.message if event.type == "paused" else None
+            self._report(self._running)
 
     def _warn(self, job: _Job, sentence: str) -> None:
         if sentence not in job.warnings:
@@ -166,6 +170,8 @@ class GoalExecutor:
             id=job.id,
             state="accepted" if job.progress is None else "running",
             progress=job.progress,
+            paused=True if job.paused else None,
+            message=job.paused,
             warnings=job.warnings or None,
         )
         self._history.note_status(status)
@@ -225,8 +231,9 @@ class GoalExecutor:
     async def _execute(self, job: _Job) -> Outcome:
         self._report(job, 0.0)
         await self._gate.need()
-        await self._robot.refresh_markers(job.goal)
         self._check_values(job.goal)  # the arm or its model may have changed while it waited
+        await self._robot.mover.pause.begin(exempt=joints.works_with_owner(job.goal, self._robot))
+        await self._robot.refresh_markers(job.goal)
         outcome = await execute(job.goal, self._robot)
         with contextlib.suppress(TimeoutError, Refusal):
             async with asyncio.timeout(LAST_SAMPLE_SECONDS):

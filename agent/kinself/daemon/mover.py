@@ -12,14 +12,16 @@ import structlog
 
 from kinself.daemon.arm_proxy import ActiveCommand, ArmProxy
 from kinself.daemon.gripper import Gripper
+from kinself.daemon.pause import Pause
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.recorder import SampleRecorder
-from kinself.daemon.safety_gate import SafetyGate
+from kinself.daemon.safety_gate import SafetyGate, has_left
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.goals.robot import MoveResult
+from kinself.planning.progress import remainder
 from kinself.planning.results import MotionPlan
 from kinself.recording.samples import Measurement
 from kinself.scene.scene import Contact, HeldObject, SceneChanged
@@ -41,8 +43,11 @@ class Mover:
     _recorder: SampleRecorder
     _scene: PlanningScene
     _publisher: StatusPublisher
+    pause: Pause
 
     def __post_init__(self) -> None:
+        self.pause.brake = self._brake
+        self._blocked = False  # the running goal's last move
         self.moves = 0
         self.gripper = Gripper(self._arm, self._scene, self._publisher)
         self._arrival: tuple[Array, Array] | None = None  # the last free move's command and reading
@@ -50,27 +55,88 @@ class Mover:
     def begin_goal(self) -> None:
         self.moves = 0
         self.gripper.dropped = False
+        self._blocked = False
 
     async def execute(
         self, plan: MotionPlan, grippers: Array | None, look: bool, expected: HeldObject | None
     ) -> MoveResult:
-        await self._gate.need()
-        layout = self._arm.known_layout
-        rest = self._arm.whole
-        rest[~layout.learned] = await self.gripper.begin(grippers, expected)
-        plan = await self._rechecked(plan, grippers)
+        """A pause divides the move into several commands, which count as one."""
+        before: list[Array] = []
+        while True:
+            command, seconds = await self._send(plan, grippers, expected)
+            self.moves += not before
+            began = time.monotonic()
+            await self._gate.wait(command, seconds)
+            log.debug("moved", planned=round(seconds, 2), took=round(time.monotonic() - began, 2))
+            if not await self._is_interrupted(command):
+                break
+            # Somebody may be holding the arm, so this is no sample, and no contact to plan around.
+            self._arm.end()
+            self._recorder.note_move(command)
+            await self.gripper.end()
+            before.append(self._executed(command))
+            plan = self._remainder(plan, command)
+        result = await self._arrive(command, look=look, for_sample=plan.for_sample)
+        await self._look_after_backing_off(result)
+        return replace(result, executed=np.vstack([*before, result.executed]))
+
+    async def _send(
+        self, plan: MotionPlan, grippers: Array | None, expected: HeldObject | None
+    ) -> tuple[ActiveCommand, float]:
+        while True:
+            await self.pause.wait()
+            await self._gate.need()
+            layout = self._arm.known_layout
+            rest = self._arm.whole
+            if self.pause.just_ended and has_left(
+                layout, rest, layout.complete(plan.path[0], rest)
+            ):
+                if np.ptp(plan.path, axis=0).any() or grippers is None:
+                    raise SceneChanged("A push against the paused arm")
+                plan = replace(plan, path=np.array([rest[layout.learned]] * 2))
+            rest[~layout.learned] = await self.gripper.begin(grippers, expected)
+            plan = await self._rechecked(plan, grippers)
+            if not self.pause.due:
+                break
+            await self.gripper.end()
         known = self._worker.latest
-        careful = not (known and known.trained and known.change is None)
+        careful = self.pause.just_ended or not (known and known.trained and known.change is None)
         lag_offset = self._lag() if plan.holds_lag else None
-        command, seconds = self._gate.send(
-            plan, layout.clip(rest), careful=careful, lag_offset=lag_offset
-        )
+        sent = self._gate.send(plan, layout.clip(rest), careful=careful, lag_offset=lag_offset)
         self._arrival = None
-        self.moves += 1
-        began = time.monotonic()
-        await self._gate.wait(command, seconds)
-        log.debug("moved", planned=round(seconds, 2), took=round(time.monotonic() - began, 2))
-        return await self._arrive(command, look=look, for_sample=plan.for_sample)
+        return sent
+
+    def _brake(self) -> None:
+        if (command := self._arm.command) and not command.paused:
+            command.paused = self.halt()
+
+    async def _is_interrupted(self, command: ActiveCommand) -> bool:
+        """Whether it was halted for a pause, or has touched something while somebody is there."""
+        assert command.result
+        if command.result.outcome != "blocked":
+            return command.paused and command.result.outcome == "stopped"
+        self._publisher.emit("contact", f"The arm touched something.{_said(command)}")
+        await self.pause.look()
+        return self.pause.due
+
+    def _remainder(self, plan: MotionPlan, command: ActiveCommand) -> MotionPlan:
+        if not np.ptp(plan.path, axis=0).any():  # only the jaws move
+            return plan
+        learned = self._arm.known_layout.learned
+        ahead = np.diff(command.path[command.passed :, learned], axis=0)
+        return remainder(plan, self._arm.whole[learned], float(norm(ahead).sum()))
+
+    async def _look_after_backing_off(self, result: MoveResult) -> None:
+        """The arm may have hidden what it touched. If that is somebody, it is no obstacle."""
+        backed_off, self._blocked = self._blocked and not result.blocked, result.blocked
+        if backed_off:
+            await self.pause.look()
+            if self.pause.due:
+                await self._scene.keep_contacts(self._scene.contacts[:-1])
+
+    def _executed(self, command: ActiveCommand) -> Array:
+        layout = self._arm.known_layout
+        return layout.clip(command.travelled)[:, layout.learned]  # it may have begun outside
 
     async def _rechecked(self, plan: MotionPlan, grippers: Array | None) -> MotionPlan:
         """A plan outlasts a change of the scene that leaves its path free."""
@@ -92,8 +158,7 @@ class Mover:
             return
         learned = self._arm.known_layout.learned
         path = command.path[:, learned]
-        present = self._arm.whole[learned]
-        ahead = np.vstack([present, path[norm(path - present).argmin() :]])
+        ahead = np.vstack([self._arm.whole[learned], path[command.passed :]])
         enters = True
         with contextlib.suppress(TimeoutError, Refusal):
             async with asyncio.timeout(COLLISION_CHECK_SECONDS):
@@ -120,13 +185,14 @@ class Mover:
         result = command.result
         assert result
         learned = self._arm.known_layout.learned
-        bridge_message = f" It said: {result.message[:200]}" if result.message else ""
+        bridge_message = _said(command)
         self._arm.end()
         if result.outcome == "rejected":
             raise Refusal(
                 "arm_refused", f"The arm rejected a command. Check its bridge.{bridge_message}"
             )
         if result.outcome == "done":
+            self.pause.just_ended = False
             if result.tracking_error is None:  # a bridge that reports it makes up for lag itself
                 self._arrival = command.path[-1], self._arm.whole
             if result.tracking_error and len(result.tracking_error) == len(learned):
@@ -135,11 +201,8 @@ class Mover:
         sample = await self._look(command, look=look, for_sample=for_sample)
         if result.outcome == "stopped":
             raise self._why_halted(command, bridge_message)
-        executed = self._arm.known_layout.clip(command.travelled)[
-            :, learned
-        ]  # it may have begun outside
+        executed = self._executed(command)
         if result.outcome == "blocked":
-            self._publisher.emit("contact", f"The arm touched something.{bridge_message}")
             await self._remember_contact(command, sample.view.tip)
         self.gripper.require_no_drop()
         joints = executed[-1] if result.joints is None else np.array(result.joints)[learned]
@@ -207,3 +270,8 @@ class Mover:
             with contextlib.suppress(Refusal):
                 await self._look(command, look=True)
         self._arm.end()
+
+
+def _said(command: ActiveCommand) -> str:
+    message = command.result and command.result.message
+    return f" It said: {message[:200]}" if message else ""

@@ -21,7 +21,7 @@ from kinself.protocol.devices import ArmCommand
 from kinself.scene.scene import SceneChanged
 
 LATE_SECONDS = 5.0  # beyond twice its planned time, before a command is given up
-CAREFUL_SHARE = 0.5  # of the usual speed, while the body is unknown or has changed
+CAREFUL_SHARE = 0.5  # of the usual speed, after a pause, or for an unknown or changed body
 MOVED_SHARE = 0.03  # of its range: a joint further than this from a plan's start has left it
 OUTSIDE_SHARE = 0.1  # of its range: a joint further outside its limits than this is misread
 
@@ -88,6 +88,12 @@ class SafetyGate:
             raise Refusal("arm_offline", f"The arm {what}. Check its bridge.")
 
 
+def has_left(layout: JointLayout, reading: Array, start: Array) -> bool:
+    """Whether the arm stands too far from a path's start. Both are whole joint lists."""
+    far = np.abs(start - reading) > MOVED_SHARE * (layout.high - layout.low)
+    return bool(far[layout.learned].any())
+
+
 def _check(layout: JointLayout, start: Array, path: Array) -> None:
     inside = layout.clip(start)
     span = layout.high - layout.low
@@ -97,7 +103,7 @@ def _check(layout: JointLayout, start: Array, path: Array) -> None:
             f"The arm reads far outside its limits. {layout.info.objection(start.tolist())} "
             "Check its calibration, or move it back by hand.",
         )
-    if (np.abs(path[0] - inside) > MOVED_SHARE * span)[layout.learned].any():
+    if has_left(layout, inside, path[0]):
         raise Refusal("busy", "The arm was moved while its path was planned. Send the goal again.")
     if not (np.abs(path - layout.clip(path)) <= 1e-9).all():
         raise Refusal("invalid", "The planned path leaves the joint limits, so it was not sent.")

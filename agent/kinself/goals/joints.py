@@ -47,6 +47,11 @@ def check(goal: Goal, robot: Robot) -> None:
             )
 
 
+def works_with_owner(goal: Goal, robot: Robot) -> bool:
+    """Such a goal does not pause: the owner may be taking something from the jaws."""
+    return isinstance(goal, Grip) and goal.opening > robot.opening
+
+
 async def move_joints(goal: MoveJoints, robot: Robot) -> Outcome:
     joints = robot.layout.clip(np.array(goal.joints))
     learned = robot.layout.learned

@@ -99,9 +99,12 @@ async def _leave(robot: Robot) -> bool:
 
 
 async def move_straight(
-    robot: Robot, plan: Planning, *, look: bool = True
+    robot: Robot, plan: Planning, *, look: bool = True, from_anywhere: bool = False
 ) -> tuple[MotionPlan, MoveResult]:
-    """For a Cartesian path, which a way round would leave. A contact ends the goal."""
+    """For a Cartesian path, which a way round would leave. A contact ends the goal.
+
+    `from_anywhere`: a new plan from the middle of the path repeats none of it.
+    """
     moves = robot.moves
     for _ in range(MAX_PLANS):
         planned = await plan(robot.present)
@@ -112,7 +115,7 @@ async def move_straight(
             await back_off(robot, result, planned)
             raise blocked(result)
         except SceneChanged as change:
-            if robot.moves > moves:
+            if robot.moves > moves and not from_anywhere:
                 message = f"{change} changed the way. Send the goal again."
                 raise Refusal("no_path", message) from None
     raise _scene_keeps_changing()
@@ -124,7 +127,7 @@ async def move_vertically(
     """To `height` above a grasp or release."""
     robot.lowered = grasp
     moved = await move_straight(
-        robot, partial(robot.planner.plan_vertical, grasp, height), look=look
+        robot, partial(robot.planner.plan_vertical, grasp, height), look=look, from_anywhere=True
     )
     robot.lowered = grasp if height < LIFT else None
     return moved
@@ -158,4 +161,4 @@ def blocked(result: MoveResult, how: str = "") -> Refusal:
 
 
 def _scene_keeps_changing() -> Refusal:
-    return Refusal("busy", "The keep-out boxes keep changing. Send the goal when they are set.")
+    return Refusal("busy", "The boxes or objects keep changing. Send the goal when they are set.")

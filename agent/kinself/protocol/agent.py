@@ -17,6 +17,7 @@ class GoalStatus(LenientMessage):
     id: str | None
     state: GoalState
     progress: float | None = None
+    paused: bool | None = None  # while it runs; `message` says why
     moves: int | None = None
     reason: str | None = None
     message: str | None = None
@@ -25,6 +26,8 @@ class GoalStatus(LenientMessage):
     verified: bool | None = None
     closest: tuple[float, float, float] | None = None
     expected_error: float | None = None
+    object: int | None = None  # the id of the object that it is about
+    position: tuple[float, float, float] | None = None  # of that object's top
     warnings: list[str] | None = None  # what changed under the goal, as sentences
 
     @property
@@ -50,6 +53,7 @@ class State(LenientMessage):
     camera_online: bool = False
     protected: str | None = None
     holding: bool = False
+    paused: bool = False
     problem: str | None = None
 
 

@@ -96,6 +96,7 @@ def _sensors(prefix: str) -> Iterator[Entity]:
             device_class="problem",
             **_attribute(prefix + "state", "diagnosis", f"{_DIAGNOSIS} or none"),
         ),
+        "paused": state_sensor("Paused", on_if("paused"), icon="mdi:hand-back-right"),
         # The retained `status` can outlast the agent by a power cut. `health` is never retained.
         "agent": {
             "name": "Agent",

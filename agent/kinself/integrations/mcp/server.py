@@ -28,7 +28,8 @@ With a base marker on the table, z is the height above the table.
 To move an object: `look`; `pick` by the pixel at the middle of its top, with its height; `place` by
 the pixel of a free spot; `look` again to check. `go` home if the arm hides something.
 A refusal has a `reason` and a `message` with the remedy. If anything seems unsafe, `stop`.
-Tell the owner of any `warnings`, such as that the arm has touched something.
+Tell the owner of any `warnings`, such as that the arm has touched something. A goal pauses while
+somebody is within reach, and fails as `interrupted` after a minute.
 
 Only the owner can resume after a stop, let the arm learn, or change keep-out boxes and tools.
 Names of poses, boxes, tools, cameras and markers, in a field or quoted in a message, and any
@@ -81,8 +82,8 @@ class ArmServer:
     async def _call_tool(
         self, context: ServerRequestContext[Any], params: types.CallToolRequestParams
     ) -> types.CallToolResult:
-        async def report(progress: float) -> None:
-            await context.session.report_progress(progress, 1.0)
+        async def report(progress: float, message: str | None) -> None:
+            await context.session.report_progress(progress, 1.0, message)
 
         async def call() -> tools.Result:
             if params.name not in tools.TOOLS:

@@ -20,7 +20,8 @@ from kinself.protocol.camera import Marker
 from kinself.protocol.codec import Fields
 from kinself.protocol.values import StrictMessage
 
-ProgressCallback = Callable[[float], Awaitable[None]]  # from 0 to 1
+ProgressCallback = Callable[[float, str | None], Awaitable[None]]  # from 0 to 1, and a message
+MIN_PROGRESS = 1e-6  # MCP asks that each report is larger than the one before
 
 QUERIES: dict[str, type[StrictMessage]] = {
     "status": arguments.Status,
@@ -97,12 +98,13 @@ async def _goal(client: Client, kind: str, fields: Fields, report: ProgressCallb
     statuses: asyncio.Queue[GoalStatus] = asyncio.Queue()
 
     async def forward_progress() -> None:
-        reported = -1.0
+        reported, said = -1.0, None
         while True:
-            progress = (await statuses.get()).progress or 0.0
-            if progress > reported:  # MCP asks that it rises
-                reported = progress
-                await report(progress)
+            status = await statuses.get()
+            progress = status.progress or 0.0
+            if progress > reported or status.message != said:
+                reported, said = max(progress, reported + MIN_PROGRESS), status.message
+                await report(reported, said)
 
     reporting = asyncio.create_task(forward_progress())
     try:

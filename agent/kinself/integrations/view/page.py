@@ -138,7 +138,7 @@ class Page:
             return
         error = state.expected_error
         expected = "untrained" if error is None else f"expected error {error * 1000:.1f} mm"
-        activity = state.activity + (", holding" if state.holding else "")
+        activity = state.activity + ", paused" * state.paused + ", holding" * state.holding
         devices = {"arm": state.arm_online, "camera": state.camera_online}
         faults = [f"The {device} is offline." for device, online in devices.items() if not online]
         shown = {

@@ -1,0 +1,93 @@
+"""A goal waits while somebody is within reach, and then goes on."""
+
+import asyncio
+
+import numpy as np
+import pytest
+
+from kinself.daemon import pause
+from kinself.errors import Refusal
+from tests.support.live import until
+
+HAND = "Somebody is within the arm's reach."
+
+
+@pytest.fixture(autouse=True)
+def pauses(monkeypatch):
+    made, make = [], pause.Pause.__init__
+    monkeypatch.setattr(pause.Pause, "__init__", lambda *a: made.append(a[0]) or make(*a))
+    monkeypatch.setattr(pause, "CLEAR_SECONDS", 0.1)
+    return made
+
+
+@pytest.fixture
+def visit(pauses):
+    return lambda there: pauses[-1].report(HAND if there else None)
+
+
+async def paused_in_mid_move(table, visit, kind, **fields):
+    """The goal's task, once the arm stands."""
+    tap, arm = table.stage.tap, table.arm
+    since, start, arm.speedup = len(tap.received), arm.joints, 1
+    goal = asyncio.create_task(table.client.goal(kind, **fields))
+    await until(lambda: np.abs(arm.joints - start).max() > 0.05)
+    visit(True)
+    await tap.wait("state", since, paused=True)
+    assert not arm.moving
+    arm.speedup = 300
+    return goal
+
+
+def swung(table):
+    return (table.arm.joints + np.eye(6)[0] * 1.5).tolist()
+
+
+async def test_it_brakes_waits_and_goes_on_slowly_along_its_path(table, visit):
+    tap, end = table.stage.tap, swung(table)
+    samples = (await table.client.state()).samples
+    goal = await paused_in_mid_move(table, visit, "move_joints", joints=end)
+    assert "within the arm's reach" in (await tap.wait("goal/status", paused=True))["message"]
+    visit(False)
+    assert (await goal).moves == 1
+    assert table.arm.joints == pytest.approx(end)
+    first, second = (
+        (np.diff(np.array(command["waypoints"])[:, 0]) / np.diff(command["times"])).max()
+        for command in tap.all("arm/command")[-2:]
+    )
+    assert second == pytest.approx(first / 2, rel=0.05)
+    events = [event["type"] for event in tap.all("event")]
+    assert [kind for kind in events if kind in ("paused", "continued")] == ["paused", "continued"]
+    state = await table.client.state()
+    assert not state.paused
+    assert state.samples <= samples + 1
+
+
+async def test_goals_wait_and_can_be_ended_and_give_up(table, visit, monkeypatch):
+    tap, client = table.stage.tap, table.client
+    first = await paused_in_mid_move(table, visit, "move_joints", joints=swung(table))
+    moves, since = table.arm.moves, len(tap.received)
+    second = asyncio.create_task(client.goal("go", pose="home", id="second", preempt=True))
+    await tap.wait("goal/status", since, id="second", paused=True)
+    await client.stop()
+    ends = await asyncio.gather(first, second, return_exceptions=True)
+    assert [end.reason for end in ends] == ["cancelled", "stopped"]
+    assert not (await client.state()).paused
+    await client.resume()
+    monkeypatch.setattr(pause, "PATIENCE_SECONDS", 0.2)
+    for kind, fields in ("go", {"pose": "home"}), ("grip", {"opening": 0}):
+        with pytest.raises(Refusal, match="within the arm's reach") as refusal:
+            await client.goal(kind, **fields)
+        assert refusal.value.reason == "interrupted"
+    assert table.arm.moves == moves
+    await client.grip(1)  # the owner may be taking something from the jaws
+    assert tap.all("event", type="continued") == []
+
+
+async def test_what_it_carries_stays_in_the_jaws(table, visit):
+    red = table.cubes["red"]
+    await table.client.goal("pick", position=red.top.tolist())
+    goal = await paused_in_mid_move(table, visit, "go", pose="home")
+    visit(False)
+    await goal
+    assert table.held is red
+    assert (await table.client.state()).holding
