@@ -65,6 +65,14 @@ def test_says_how_far_a_zero_moved_and_what_looks_alike(body, parent, rng):
         assert "exactly alike" in message
 
 
+def test_several_slips_need_no_more_samples_than_one(body, parent, rng):
+    changed = deepcopy(body)
+    changed.zeros[[0, 2, 3]] += [0.05, -0.12, 0.08]
+    successor = parent.changed(changed.samples(3, rng))
+    assert successor.diagnosis().cause == "unknown"
+    assert changed.error(successor) < 0.003
+
+
 def test_a_stuck_joint_gets_a_zero_column(body, parent, rng):
     successor, _ = recover(parent, body.damaged("joint_stuck", rng, 1)[0], rng)
     columns = successor.motion(body.arm.spread(5, rng)).jacobians

@@ -78,13 +78,17 @@ def _fit_all(arm: Arm, before: Posterior, samples: Samples) -> list[FaultHypothe
         ("tool", None, model, [tip]),
         ("camera_moved", None, model, [base]),
     ]
+    zeros = []
     for joint in range(n):
         if np.isnan(model.joint_errors.stuck_at[joint]):
             zero = FreeParameterBlock("zero", joint)
+            zeros.append(zero)
             faults.append(("joint_offset", joint, model, [zero]))
             faults.append(("joint_stuck", joint, _stuck(model, joint, arm, samples), [zero]))
         if joint < n - 1:  # a bend in the last link is a new tool
             faults.append(("link_bent", joint, model, [FreeParameterBlock("link", joint)]))
+    if len(zeros) > 1:  # a small slip raises no alarm, and comes to light with the next
+        faults.append(("unknown", None, model, zeros))
     hypotheses = [
         FaultHypothesis(cause, joint, fit_blocks(problem, start, covariance, blocks, before.noise))
         for cause, joint, start, blocks in faults
