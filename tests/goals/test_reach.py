@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from kinself.description.tool import Tool
 from kinself.errors import Refusal
-from kinself.geometry import norm, transform
+from kinself.geometry import norm, so3_exp, transform
+from kinself.goals.measuring import measure
 from tests.support.arms import finely
 
 pytestmark = pytest.mark.slow
@@ -114,6 +117,16 @@ async def test_after_a_slipped_horn_the_fingertips_are_right_again_unaided(train
     assert (told[-1]["cause"], told[-1]["joint"]) == ("joint_offset", "elbow")
     await trained.run("reach", position=[0.16, -0.12, 0.02], tolerance=0.003, **DOWN)
     assert norm(tip(trained)[:3, 3] - [0.16, -0.12, 0.02]) < 0.003
+
+
+async def test_a_slipped_wrist_is_not_taken_for_a_misread_orientation(trained):
+    plan = await trained.planner.plan_exploration(trained.present)
+    result = await trained.execute(plan)
+    turn = transform(np.zeros(3), so3_exp(np.array([0.15, 0, 0])))
+    trained._status = replace(await trained.status(), flipped=True)
+    turned = replace(result, tip=result.tip @ turn)
+    assert (await measure(trained, plan, turned, for_tool=False)).verified
+    assert not (await measure(trained, plan, turned, for_tool=True)).verified
 
 
 async def test_a_moved_marker_is_carried_over_to_the_preset_and_reported_for_other_tools(trained):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -36,7 +37,7 @@ async def follow(goal: Follow, robot: Robot) -> Outcome:
     if not hand.is_known_to(goal.tolerance):
         raise too_unsure(result, "at the end")
     if not hand.verified:
-        error = max(error, await check_nearby(robot, end))
+        error = math.hypot(error, await check_nearby(robot, end))
         await move_to_joints(robot, plan.path[-1])
     if error > goal.tolerance:
         raise Refusal(

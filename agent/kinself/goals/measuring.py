@@ -61,7 +61,8 @@ async def measure(
     """The marker's pose after a move.
 
     With `for_tool`, an error of its orientation would be multiplied by the distance to the tool, so
-    the measured one is used only where it clearly differs from the model's.
+    the measured one is used only where it clearly differs from the model's. If it then seems to be
+    misread, the tool counts as not seen: a slipped wrist looks the same.
     """
     aimed = plan.path[-1] if plan.nominal_end is None else plan.nominal_end
     lag = result.joints - plan.path[-1]  # soft servos stop short
@@ -70,17 +71,19 @@ async def measure(
     predicted, modelled = transform(tips.positions, rotations)
     measured = modelled
     sigma = None if tips.sigmas is None else float(tips.sigmas[1])
+    verified = result.tip is not None
     if (tip := result.tip) is not None:
         if result.viewpoint is not None and sigma is not None and oriented(tip):
             tip = fuse_depth(tip, result.viewpoint, measured[:3, 3], sigma)
         trusted = oriented(tip) and not (await robot.status()).flipped
-        if trusted and for_tool:
-            trusted = bool(norm(rotation_error(tip[:3, :3], measured[:3, :3])) > ORIENTATION_NOISE)
+        if for_tool:
+            differs = bool(norm(rotation_error(tip[:3, :3], measured[:3, :3])) > ORIENTATION_NOISE)
+            verified, trusted = trusted or not differs, trusted and differs
         measured = tip if trusted else transform(tip[:3, 3], measured[:3, :3])
     residual = predicted[:3, 3] - measured[:3, 3]
     bounded = normalize(residual) * min(float(norm(residual)), MAX_CORRECTION)
     predicted[:3, 3] = measured[:3, 3] + bounded
-    return HandPose(predicted, modelled, measured, result.tip is not None, sigma)
+    return HandPose(predicted, modelled, measured, verified, sigma)
 
 
 def fuse_depth(seen: Array, viewpoint: Array, predicted: Array, sigma: float) -> Array:
