@@ -15,10 +15,10 @@ import numpy as np
 
 from kinself.cli.common import log_to_stderr
 from kinself.devices.sim.cubes import upright
-from kinself.devices.sim.faults import InjectedFault
+from kinself.devices.sim.faults import MARKER_TURN, InjectedFault
 from kinself.devices.sim.options import CubeSpec
 from kinself.errors import Refusal
-from kinself.geometry import norm
+from kinself.geometry import norm, normalize, so3_exp, transform
 from tests.support.live import Mosquitto, Stage, until
 from tests.support.table import start_table
 
@@ -36,6 +36,22 @@ CHANGES = {
 }
 COVERS = "hand near the target", "hand near the target", "hand", "table"
 COVERED_RADIUS = 0.05
+
+
+class Displacement(InjectedFault):
+    """A bump or a nudge in a direction of its own."""
+
+    shift: tuple[float, float, float]
+    turn: tuple[float, float, float]
+
+    def camera_displacement(self):
+        shift, turn = self.amount * normalize(np.array([self.shift, self.turn]))
+        return transform(shift, so3_exp(turn))
+
+    def marker_displacement(self):
+        slide = self.amount * normalize(np.array([*self.shift[:2], 0]))
+        yaw = MARKER_TURN * self.amount * self.turn[2]
+        return transform(slide, so3_exp(np.array([0, 0, yaw])))
 
 
 @dataclass
@@ -93,7 +109,8 @@ class Owner:
         size = self.rng.uniform(*CHANGES[cause])
         size *= -np.sign(self._totals[cause, joint]) or self.rng.choice([-1, 1])
         self._totals[cause, joint] += size
-        return InjectedFault(cause=cause, joint=joint, size=float(size))
+        shift, turn = self.rng.uniform(-1, 1, (2, 3)).tolist()
+        return Displacement(cause=cause, joint=joint, size=float(size), shift=shift, turn=turn)
 
     def _cover(self, target):
         cover = str(self.rng.choice(COVERS))
