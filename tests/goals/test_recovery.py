@@ -9,11 +9,16 @@ from kinself.goals import recovery
 class Changed:
     """A robot whose diagnosis is open until it has taken so many samples."""
 
-    def __init__(self, needs):
-        self.needs, self.samples = needs, 0
+    def __init__(self, needs, *, bumped=False):
+        self.needs, self.samples, self.bumped = needs, 0, bumped
+
+    @property
+    def base_in_doubt(self):
+        return self.bumped and self.samples < self.needs
 
     async def status(self):
-        return SimpleNamespace(change="A horn slipped." if self.samples < self.needs else None)
+        slipped = self.samples < self.needs and not self.bumped
+        return SimpleNamespace(change="A horn slipped." if slipped else None, trained=True)
 
     async def attempt(self, reason="untrained"):
         if self.samples < self.needs:
@@ -29,8 +34,9 @@ def _counted_samples(monkeypatch):
     monkeypatch.setattr(recovery, "take_a_sample", take)
 
 
-async def test_a_refused_goal_spends_moves_on_the_diagnosis_and_goes_on():
-    robot = Changed(3)
+@pytest.mark.parametrize("bumped", [False, True])
+async def test_a_refused_goal_spends_moves_on_the_diagnosis_and_goes_on(bumped):
+    robot = Changed(3, bumped=bumped)
     assert await recovery.with_recovery(robot, robot.attempt) == "there"
     assert robot.samples == 3
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from kinself.perception.base_frame import BaseFrame, BaseFrameState
 from kinself.perception.frames import FrameResolver
 from kinself.perception.sighting import View
-from kinself.perception.witnesses import ExpectedHand
+from kinself.perception.witness_residuals import ExpectedHand
 from tests.support.corners import BASE_FROM_CAMERA, looking, pose, view_of
 
 NUDGE = pose(0.02, -0.01, 0, 0, 0, 0.15)
@@ -104,7 +104,8 @@ def test_a_small_bump_with_the_base_hidden_shows_on_the_standing_hand(room):
     room.cameras["a"] = BASE_FROM_CAMERA @ pose(0.005, 0, 0, 0, 0, 0)
     assert room.tip_error(0.15) is None and room.tip_error(0.18) is None
     room.markers["0"] = base
-    assert room.tip_error(0.18) < 0.002
+    errors = [room.tip_error(x) for x in (0.18, 0.12, 0.2)]
+    assert errors[-1] is not None and max(error or 0 for error in errors) < 0.002
 
 
 def test_a_camera_that_never_sees_the_hand_learns_of_a_nudge_from_another(room):
@@ -125,7 +126,7 @@ def test_a_small_nudge_is_not_lost_in_a_bump(room, slide):
     room.look(0.2)
     room.markers["0"] = pose(*slide, 0, 0, 0, 0)
     room.cameras["a"] = BASE_FROM_CAMERA @ BUMP
-    errors = [room.tip_error(x) for x in (0.2, 0.1, 0.25, 0.15)]
+    errors = [room.tip_error(x) for x in (0.2, 0.1, 0.25, 0.15, 0.22, 0.12)]
     assert max(error or 0 for error in errors) < 0.003
     assert room.told[-1] == "both"
 

@@ -20,10 +20,12 @@ from kinself.geometry import Array, norm, so3_log, transform
 from kinself.perception.camera_station import same_joints
 from kinself.perception.frames import Detections, Images
 from kinself.perception.sighting import View
-from kinself.perception.witnesses import CLOSE, ExpectedHand, Verdict, with_slips
+from kinself.perception.witness_residuals import ExpectedHand, with_steps
+from kinself.perception.witnesses import Verdict
 from kinself.store.store import Store
 
 WATCH_SECONDS = 0.5
+UNSTATED_SIGMA = 0.015  # metres, for a learner that states none
 
 
 class BaseWatch:
@@ -139,7 +141,7 @@ class BaseWatch:
         newest = dict(self._history.newest)
         hand = None
         if joints is not None and any(map(base.needs_witness, views)):
-            hand = await self._expected_hand(joints, slips=any(map(base.has_shifted, views)))
+            hand = await self._expected_hand(joints)
         if sample and joints is not None:
             for view in views:
                 base.add_sample(view, joints)
@@ -166,23 +168,22 @@ class BaseWatch:
         self._show_doubt()
         if verdicts:
             await self._save()
-        if not all(verdict.sure for verdict in verdicts.values()):
+        if may_guess and not all(verdict.sure for verdict in verdicts.values()):
             await self._worker.rewrite(Store.start_afresh)  # a wrong guess would spoil the model
         return corrected
 
-    async def _expected_hand(self, joints: Array, *, slips: bool) -> ExpectedHand | None:
+    async def _expected_hand(self, joints: Array) -> ExpectedHand | None:
         """None without a model."""
         if self._expected:
             at, model, hand = self._expected
-            enough = len(hand.poses) > 1 or not slips
-            if enough and model is self._worker.latest and same_joints(at, joints):
+            if model is self._worker.latest and same_joints(at, joints):
                 return hand
         try:
-            tips = await self._worker.api.predict(with_slips(joints) if slips else joints[None])
+            tips = await self._worker.api.predict(with_steps(joints))
         except Refusal:
             return None
         rotations = np.full((3, 3), np.nan) if tips.rotations is None else tips.rotations
-        sigma = CLOSE if tips.sigmas is None else float(tips.sigmas[0])
+        sigma = UNSTATED_SIGMA if tips.sigmas is None else float(tips.sigmas[0])
         hand = ExpectedHand(transform(tips.positions, rotations), sigma)
         self._expected = joints, self._worker.latest, hand
         return hand

@@ -57,6 +57,12 @@ class LiveRobot:
         return bool(self._scene.contacts)
 
     @property
+    def base_in_doubt(self) -> bool:
+        return any(
+            each.camera in self._cameras.base.doubts for each in self._cameras.history.live()
+        )
+
+    @property
     def layout(self) -> JointLayout:
         return self.arm.known_layout
 

@@ -1,4 +1,4 @@
-"""After a change of the body, a goal may spend a few moves on samples for the diagnosis."""
+"""After a change of the body or a bump, a goal may spend a few moves on finding out what it was."""
 
 from __future__ import annotations
 
@@ -64,7 +64,8 @@ async def finish_diagnosis(robot: Robot) -> None:
 
 
 async def _diagnosing(robot: Robot) -> bool:
-    return (await robot.status()).change is not None
+    status = await robot.status()
+    return status.change is not None or (status.trained and robot.base_in_doubt)
 
 
 async def take_a_sample(robot: Robot) -> HandPose | None:

@@ -71,6 +71,10 @@ class Robot(Protocol):
     @property
     def remembers_contacts(self) -> bool: ...
 
+    @property
+    def base_in_doubt(self) -> bool:
+        """Whether sightings of the hand must yet show if a camera or the base marker has moved."""
+
     async def status(self) -> ModelStatus: ...
 
     async def need_camera(self) -> None: ...

@@ -20,26 +20,19 @@ from dataclasses import dataclass, field
 import numpy as np
 from pydantic import BaseModel
 
-from kinself.geometry import Array, compose, invert
+from kinself.geometry import Array, compose, invert, norm
 from kinself.perception.camera_station import CameraStation, same_joints
 from kinself.perception.frames import BaseFramePoses, FrameResolver, oriented
 from kinself.perception.sighting import Numbers, Sighting, View
 from kinself.perception.table import level_marker
-from kinself.perception.witnesses import (
-    MAX_SIGHTINGS,
-    MAX_SIGMAS,
-    POSITION_NOISE,
-    ExpectedHand,
-    Hypotheses,
-    Verdict,
-    Witness,
-    distance,
-    is_slide,
-)
+from kinself.perception.witness_residuals import ExpectedHand, Witness
+from kinself.perception.witnesses import MAX_SIGHTINGS, Hypotheses, Verdict, is_slide
 from kinself.protocol.values import CAMERA
 
 MAX_STATIONS = 8
 DEPTH_ERROR = np.array([0.003, 0.015])  # metres and radians by which one marker is always misread
+POSITION_NOISE = 0.003  # metres by which a good camera and a good model may differ
+MAX_SIGMAS = 3
 MAX_HIDDEN_MISS = 0.01  # metres: the most that a bump can go unnoticed, while the base is hidden
 
 
@@ -218,7 +211,7 @@ class BaseFrame:
         poses: dict[str, Array],
         joints: Array | None,
         hand: ExpectedHand | None,
-    ) -> tuple[Witness | None, list[Witness], list[Witness]]:
+    ) -> tuple[list[Witness], list[Witness]]:
         """The arguments of `Hypotheses.judge`. It adds this sighting of the hand to the doubt."""
         tip, before = self._frames.tip, station.witnesses
         earlier = self._placed(before, self._origin(before, station)).markers
@@ -227,10 +220,14 @@ class BaseFrame:
         at_rest = others.pop(tip, None)
         if hand and tip in poses:
             kept = doubt.hands[: -1 if same_joints(joints, doubt.joints) else None]
-            doubt.hands = [*kept, Witness(poses[tip], hand.poses, hand.sigma)][-MAX_SIGHTINGS:]
+            sighting = Witness(poses[tip], hand.poses[0], hand.sigma, hand.twists)
+            doubt.hands = [*kept, sighting][-MAX_SIGHTINGS:]
             doubt.joints = joints
-        at_rest = at_rest if same_joints(joints, station.joints) else None
-        return at_rest, doubt.hands, list(others.values())
+        hands = doubt.hands
+        if at_rest and same_joints(joints, station.joints) and len(hands) <= 1:
+            # Where the standing hand was seen before is surer than any model.
+            hands = [at_rest._replace(twists=hand.twists) if hand else at_rest]
+        return hands, list(others.values())
 
     def _apply(self, verdict: Verdict, view: View, station: CameraStation, *, count: bool) -> None:
         moved, camera, _ = verdict
@@ -271,7 +268,7 @@ class BaseFrame:
             return False
         seen = self._placed(view, self._origin(view, station)).markers.get(self._frames.tip)
         tolerance = min(POSITION_NOISE + MAX_SIGMAS * hand.sigma, MAX_HIDDEN_MISS)
-        return seen is not None and bool(distance(seen, hand.poses[0]) < tolerance)
+        return seen is not None and bool(norm((seen - hand.poses[0])[:3, 3]) < tolerance)
 
     def _locate_marker(self, view: View, station: CameraStation) -> None:
         """A marker that lies on the table is placed by its rays, which needs no depth."""

@@ -1,67 +1,59 @@
 """Tells whether the camera or the base marker has moved, when one has shifted against the other.
 
-Each is a hypothesis about the camera's pose: it is where it was, or where the base marker now says.
 A witness is a marker whose pose in the base frame is known beforehand: one that stands on the
-table, or the hand's, by the kinematic model. The hypothesis that puts it there is the true one.
+table, or the hand's, by the kinematic model. But the arm may have changed too, and a marker on the
+table may have been pushed. So each combination of these is a hypothesis, and they are compared by
+Bayes' rule (MacKay, "Information Theory, Inference, and Learning Algorithms", chapter 28).
 
-The shift itself says which is likelier. A nudged marker keeps its height and its normal, and a
-bumped camera seldom does. That decides where the arm has changed too, and so is no witness.
+The witnesses' residuals r are linearised in x, the unknown amounts of all changes. A hypothesis
+gives x the prior N(0, P) and r the noise R. With H = P⁻¹ + JᵀR⁻¹J and g = JᵀR⁻¹r,
+
+    x = H⁻¹g        -2 log evidence = rᵀR⁻¹r - gᵀx + log det H + log det P + log det R
+
+A verdict is given once the expected error of the base frame, over all hypotheses, is small.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from kinself.geometry import (
-    Array,
-    Mask,
-    compose,
-    invert,
-    mean_rotation,
-    norm,
-    rotation_error,
-    so3_log,
-    transform,
-)
+from kinself.geometry import Array, compose, invert, norm, so3_log
+from kinself.kinematics.solver import Residual, least_squares
+from kinself.perception.witness_residuals import Witness, WitnessResiduals
 
 Moved = Literal["marker", "camera", "both"]
 
-POSITION_NOISE = 0.003  # metres by which a good camera and a good model may differ
-ANGLE_NOISE = 0.05  # radians, the same for a marker's orientation
-TILT_NOISE = 0.03  # radians by which one view of the base marker may misplace the camera
-MAX_SIGMAS = 3
-CLOSE = 0.015  # metres: a model with a wider tolerance cannot choose between two that both fit
-AXIS_LENGTH = 0.1  # metres: gives orientations their weight in the fit of a camera's pose
-MIN_BASELINE = 0.08  # metres between the witnesses that place a camera
-MIN_FOR_SLIP = 3  # sightings of the hand, which tell a slipped joint from a second move
-MAX_SIGHTINGS = 5  # after which the arm has changed in some other way
-OVERRULES = 0.5  # of the likelier hypothesis's miss: another must miss by less
+MAX_SIGHTINGS = 6  # of the hand, after which the likeliest hypothesis is taken
+# Metres of expected error in the base frame: if the arm may move for more sightings, and if not.
+ALLOWED_ERROR = {True: 0.0012, False: 0.003}
+PLACING_ERROR = 0.0025  # metres, which no verdict waits to improve on
+SURE = 0.9  # probability
 LEVEL_NOISE = np.array([0.001, 0.008])  # metres and radians by which a slide may leave its plane
 LEVEL_SHARE = 0.05  # of the slide and of its turn, the same
-SLIPS = np.arange(-0.5, 0.5, 0.005)  # radians or metres
 
-
-@dataclass(frozen=True, eq=False)
-class ExpectedHand:
-    """The model's base_from_tip (k, 4, 4), at the configurations of `with_slips`."""
-
-    poses: Array
-    sigma: float
-
-
-def with_slips(joints: Array) -> Array:
-    """(k, n): the configuration itself, and then with each joint in turn off by each of `SLIPS`."""
-    offsets = SLIPS[:, None, None] * np.eye(len(joints))
-    return np.vstack([joints, joints + offsets.reshape(-1, len(joints))])
-
-
-def distance(a: Array, b: Array) -> Array:
-    """Between the positions of poses (..., 4, 4)."""
-    return norm(a[..., :3, 3] - b[..., :3, 3])
+# The prior probability of what has moved, by what the shift itself suggests. A nudged marker keeps
+# its height and its normal, and a bumped camera seldom does.
+PRIORS: dict[Moved, dict[Moved, float]] = {
+    "marker": {"marker": 0.84, "camera": 0.15, "both": 0.01},
+    "camera": {"marker": 0.02, "camera": 0.88, "both": 0.1},
+    "both": {"marker": 0.02, "camera": 0.1, "both": 0.18},  # the rest: as its steps suggest
+}
+OTHERS_STAYED = 0.8
+# Standard deviations of a change, in metres and radians. Each may be any of SIZES times that.
+SIZES = 0.3, 1.0, 4.0
+SLIDE = np.array([0.02, 0.02, 0, 0, 0, 0.15])
+ANY_MOVE = np.repeat([0.02, 0.15], 3)
+SLIP = 0.1
+# Standard deviations of a good camera's error, to which its measured scatter is added.
+WITNESS_NOISE = np.array([0.0012, 0.017])
+BASE_NOISE = np.array([0.0007, 0.0007, 0.001, 0.01, 0.01, 0.004])
+MISREAD = 3.0  # standard deviations
+MOVED_NOISE = 30.0  # times its usual noise, for a marker on the table that was pushed
 
 
 def is_slide(before: Array, after: Array, usual_change: Array) -> bool:
@@ -82,12 +74,20 @@ class Verdict(NamedTuple):
     sure: bool = True
 
 
-class Witness(NamedTuple):
-    """camera_from_marker as it is seen, and base_from_marker (..., 4, 4) as it may be expected."""
+class _Candidate(NamedTuple):
+    """A place of the camera, which a slide of the base marker may still correct."""
 
-    seen: Array
-    expected: Array
-    sigma: float = 0.0  # metres, of the expected position
+    verdict: Verdict
+    prior: float
+    slides: bool = False
+
+
+class _Posteriors(NamedTuple):
+    """For each of h hypotheses about one candidate."""
+
+    logs: Array  # (h,): log prior · evidence
+    cameras: Array  # (h, 4, 4)
+    variances: Array  # (h,): of where the camera puts the probes, in m²
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,121 +100,145 @@ class Hypotheses:
     base: Array  # camera_from_marker of the base marker, as it is seen now
     usual_change: Array  # of a still marker from sample to sample: metres and radians
 
-    @property
-    def _single(self) -> tuple[Verdict, Verdict]:
-        return Verdict("marker", self.if_marker), Verdict("camera", self.if_camera)
-
-    def _tolerance(self, sigma: float = 0.0) -> float:
-        return float(POSITION_NOISE + self.usual_change[0] + MAX_SIGMAS * sigma)
-
-    @property
-    def _tilt_tolerance(self) -> float:
-        return float(TILT_NOISE + 2 * self.usual_change[1])
-
-    def is_precise(self, witness: Witness) -> bool:
-        return MAX_SIGMAS * witness.sigma < CLOSE
-
-    def _is_on_table(self, camera: Array) -> bool:
-        pose = camera @ self.base
-        tilt = np.arccos(min(pose[2, 2], 1))
-        return bool(abs(pose[2, 3]) < self._tolerance() and tilt < self._tilt_tolerance)
-
-    def _fits(
-        self, camera: Array, witness: Witness, *, by_base: bool = False, strict: bool = False
-    ) -> Mask:
-        """For each expected pose. A camera that is placed `by_base` has that marker's tilt error.
-
-        That error grows with the lever. Along the table it does so only with the lever's height,
-        and that is where a nudge shows, so a `strict` test allows no more there.
-        """
-        pose = compose(camera, witness.seen)
-        base = camera @ self.base
-        lever = (pose[:3, 3] - base[:3, 3]) @ base[:3, :3] * by_base
-        along = abs(lever[2]) if strict else norm(lever)
-        levers = np.array([along, along, norm(lever)])
-        tolerances = np.hypot(self._tolerance(witness.sigma), self._tilt_tolerance * levers)
-        offsets = (pose[:3, 3] - witness.expected[..., :3, 3]) @ base[:3, :3]
-        angles = np.nan_to_num(norm(rotation_error(pose[:3, :3], witness.expected[..., :3, :3])))
-        max_angle = ANGLE_NOISE + 2 * self.usual_change[1] + witness.sigma / AXIS_LENGTH
-        return np.asarray((norm(offsets / tolerances) < 1) & (angles < max_angle))
-
-    def _miss(
-        self, verdict: Verdict, *witnesses: Witness, strict: bool = False
-    ) -> tuple[float, bool]:
-        """The RMS distance at the best index of the expected poses, and whether any fits all."""
-        moved, camera, _ = verdict
-        squares = [distance(compose(camera, w.seen), w.expected) ** 2 for w in witnesses]
-        fits = [self._fits(camera, w, by_base=moved != "marker", strict=strict) for w in witnesses]
-        return float(np.sqrt(np.mean(squares, axis=0).min())), bool(np.all(fits, axis=0).any())
-
-    def _choose(self, *witnesses: Witness, strict: bool = False) -> Verdict | None:
-        """The likeliest hypothesis if it fits, unless another fits much better."""
-        miss, fits = self._miss(self.likeliest, *witnesses, strict=strict)
-        if not fits or self.is_precise(witnesses[0]):
-            for other in self._single:
-                other_miss, other_fits = self._miss(other, *witnesses, strict=strict)
-                if other_fits and other_miss < OVERRULES * miss:
-                    return other
-        return self.likeliest if fits else None
-
-    def camera_by(self, *witnesses: Witness) -> Array | None:
-        """The base_from_camera, if any, that fits them and leaves the base marker on the table.
-
-        It is the Kabsch fit of each marker's centre, and of a point along each of its axes.
-        """
-        pairs = np.array([(each.seen, each.expected) for each in witnesses])
-        centres = pairs[..., None, :3, 3]
-        ends = centres + AXIS_LENGTH * pairs[..., :3, :3].mT
-        points = np.concatenate([centres, ends], axis=2).swapaxes(1, 2).reshape(-1, 2, 3)
-        points = points[np.isfinite(points).all(axis=(1, 2))]
-        if len(points) < 3 or norm(np.ptp(centres[:, 1, 0], axis=0)) < MIN_BASELINE:
-            return None
-        means = points.mean(axis=0)
-        seen, expected = (points - means).swapaxes(0, 1)
-        rotation = mean_rotation(expected[:, :, None] * seen[:, None])
-        camera = transform(means[1] - rotation @ means[0], rotation)
-        fits = all(self.is_precise(each) and self._fits(camera, each) for each in witnesses)
-        return camera if fits and self._is_on_table(camera) else None
-
     def judge(
+        self, hands: Sequence[Witness], others: Sequence[Witness], *, may_wait: bool = False
+    ) -> Verdict | None:
+        """None while it is too unsure. With `may_wait`, the arm is free to give more sightings.
+
+        `hands` are the hand's sightings since the shift, and `others` stand on the table.
+        """
+        if self.likeliest.moved == "marker":
+            # Markers on one sheet or mat slide together, which looks like a sliding camera.
+            others = [each for each in others if not self._kept_to_base_marker(each)]
+        if not (witnesses := [*hands, *others]):
+            return None
+        candidates = self._candidates()
+        probes = np.array([self.base, witnesses[len(hands) - 1].seen])
+        posteriors = self._compare(candidates, hands, others, probes)
+        logs, cameras, variances = map(np.array, zip(*posteriors, strict=True))
+        weights = np.exp(logs - np.logaddexp.reduce(logs, axis=None))
+        best = int(weights.sum(axis=1).argmax())
+        verdict, _, slides = candidates[best]
+        camera = cameras[best, weights[best].argmax()]
+        places, chosen = (compose(c[..., None, :, :], probes) for c in (cameras, camera))
+        squares = (norm((places - chosen)[..., :3, 3]) ** 2).mean(axis=-1) + variances
+        # A camera that is placed by the base marker has its error too, whatever the witnesses say.
+        squares[best] = slides * np.maximum(0, squares[best] - PLACING_ERROR**2)
+        allowed = max(ALLOWED_ERROR[may_wait], 0 if may_wait else witnesses[0].sigma)
+        if (weights * squares).sum() > allowed**2 and len(hands) < MAX_SIGHTINGS:
+            return None
+        verdict = verdict._replace(sure=bool(weights[best].sum() > SURE))
+        if not slides:
+            return verdict
+        return verdict._replace(camera=camera) if hands else None  # or else a cube was pushed
+
+    def _kept_to_base_marker(self, other: Witness) -> bool:
+        misses = [
+            norm((camera @ other.seen - other.expected)[:3, 3])
+            for camera in (self.if_camera, self.if_marker)
+        ]
+        return bool(misses[0] < misses[1] / 2)
+
+    def _candidates(self) -> list[_Candidate]:
+        priors = PRIORS[self.likeliest.moved]
+        candidates = [
+            _Candidate(Verdict("marker", self.if_marker), priors["marker"]),
+            _Candidate(Verdict("camera", self.if_camera), priors["camera"]),
+            _Candidate(Verdict("both", self.if_camera), priors["both"], slides=True),
+        ]
+        if self.likeliest.moved == "both":
+            candidates.append(_Candidate(self.likeliest, 1 - sum(priors.values())))
+        return candidates
+
+    def _compare(
         self,
-        at_rest: Witness | None,
+        candidates: list[_Candidate],
         hands: Sequence[Witness],
         others: Sequence[Witness],
-        *,
-        may_wait: bool = False,
-    ) -> Verdict | None:
-        """The simplest explanation of the witnesses' poses.
+        probes: Array,
+    ) -> list[_Posteriors]:
+        witnesses = [*hands, *others]
+        of_model = np.outer([each.sigma for each in witnesses], [1, 5])
+        noise = np.hypot(WITNESS_NOISE + self.usual_change / 2, of_model).ravel()  # (2k,)
+        problems = [
+            WitnessResiduals(each.verdict.camera, self.base, hands, others) for each in candidates
+        ]
+        changes = _arm_changes(problems[0].joints)
+        fits = [
+            _fit(problem, noise, self._widths(each, changes[1].widths, SIZES[-1]))
+            for each, problem in zip(candidates, problems, strict=True)
+        ]
+        linear = [problem.linearise(fit) for problem, fit in zip(problems, fits, strict=True)]
+        # What no candidate explains is a misreading, and must not decide between them.
+        noise = np.maximum(noise, np.min([norm(r) for r, _ in linear], axis=0) / MISREAD)
+        stayed = [(OTHERS_STAYED, 1.0), (1 - OTHERS_STAYED, MOVED_NOISE)] if others else [(1, 1)]
+        cases = list(product(SIZES, changes, stayed))
+        priors = np.log([change.prior * share for _, change, (share, _) in cases])
+        scales = [
+            np.repeat([change.noise, scale], [2 * len(hands), 2 * len(others)])
+            for _, change, (_, scale) in cases
+        ]
+        sigmas = np.repeat(noise * np.array(scales), 3, axis=1)
+        posteriors = []
+        for each, problem, fit, (r, jacobians) in zip(
+            candidates, problems, fits, linear, strict=True
+        ):
+            widths = np.array([self._widths(each, c.widths, size) for size, c, _ in cases])
+            design = jacobians.reshape(r.size, -1)
+            logs, means, covariances = _evidence(r.ravel() + design @ fit, design, sigmas, widths)
+            levers = problem.camera_jacobians(fit, probes)[:, :3]
+            variances = np.einsum("kij,hjl,kil->h", levers, covariances[:, :6, :6], levers)
+            logs += priors + np.log(each.prior)
+            posteriors.append(_Posteriors(logs, problem.camera(means), variances / len(probes)))
+        return posteriors
 
-        `at_rest` is the hand, if no joint has moved. `hands` are its sightings since the shift,
-        with the poses of an `ExpectedHand`. `others` stand on the table. With `may_wait` the arm
-        is free to give more sightings, so a single one must fit closely.
-        """
-        intact = [hand._replace(expected=hand.expected[0]) for hand in hands]
-        alone = [hand for hand in (at_rest, *intact[-1:]) if hand]
-        if may_wait:  # the surer one decides, or else several sightings must
-            alone = alone[:1] if len(hands) <= 1 else []
-        for hand in alone:
-            if verdict := self._choose(hand, strict=may_wait):
-                return verdict
-        for other in others:
-            # Markers on one sheet or mat slide together, which looks like a sliding camera.
-            far = distance(compose(self.if_marker, other.seen), other.expected) > CLOSE
-            if (verdict := self._choose(other)) and (verdict is self.likeliest or not far):
-                return verdict
-        intact = intact or ([at_rest] if at_rest else [])
-        for other in others if intact else []:
-            if (camera := self.camera_by(*intact, other)) is not None:
-                return Verdict("both", camera)
-        if len(hands) < MIN_FOR_SLIP:
-            return None
-        # After a pure slide, a wrong model is likelier than a camera that has slid as well.
-        slid = self.likeliest.moved == "marker"
-        if not slid and (camera := self.camera_by(*intact)) is not None:
-            # A marker that turns about the first joint looks like a slip of that joint.
-            both = Verdict("both", camera)
-            noise = self.usual_change @ [1, distance(hands[0].seen, self.base)] + POSITION_NOISE / 2
-            with_slip = min(self._miss(each, *hands)[0] for each in (self.likeliest, *self._single))
-            if self._miss(both, *intact)[0] < min(OVERRULES * with_slip, with_slip - float(noise)):
-                return both
-        return self._choose(*hands) or (self.likeliest if len(hands) >= MAX_SIGHTINGS else None)
+    def _widths(self, candidate: _Candidate, of_arm: Array, size: float) -> Array:
+        """The prior's standard deviations of x. None is zero, so that it has an inverse."""
+        of_base = BASE_NOISE + np.repeat(self.usual_change, 3) / 2
+        camera = of_base * (candidate.verdict.moved != "marker") + size * SLIDE * candidate.slides
+        return np.concatenate([camera, size * of_arm]) + 1e-6
+
+
+class _ArmChange(NamedTuple):
+    """How the arm may differ from its model."""
+
+    prior: float
+    widths: Array  # of the moves of its foot and of the hand's marker, and of each joint's zero
+    noise: float = 1.0  # times the usual
+
+
+def _arm_changes(joints: int) -> list[_ArmChange]:
+    """None; all joints slipped; one did; the foot slid; the hand's marker moved; anything."""
+    still, slips = np.zeros(6), np.full(joints, SLIP)
+    return [
+        _ArmChange(0.8, np.r_[still, still, 0 * slips]),
+        _ArmChange(0.03, np.r_[still, still, slips]),
+        *(_ArmChange(0.1 / joints, np.r_[still, still, one]) for one in np.diag(slips)),
+        _ArmChange(0.03, np.r_[SLIDE, still, 0 * slips]),
+        _ArmChange(0.01, np.r_[still, ANY_MOVE, 0 * slips]),
+        _ArmChange(0.03, np.r_[ANY_MOVE, ANY_MOVE, slips], noise=3.0),
+    ]
+
+
+def _fit(problem: WitnessResiduals, noise: Array, widths: Array) -> Array:
+    """The x to linearise at."""
+
+    def linearise(x: Array) -> list[Residual]:
+        values, jacobians = problem.linearise(x)
+        return [
+            Residual(values / noise[:, None], jacobians / noise[:, None, None], tail_dof=4),
+            Residual(-(x / widths)[None], np.diag(1 / widths)[None]),
+        ]
+
+    return least_squares(linearise, np.zeros(len(widths)), np.add, tolerance=0.1).state
+
+
+def _evidence(r: Array, design: Array, sigmas: Array, widths: Array) -> tuple[Array, Array, Array]:
+    """The log evidence, and the mean and covariance of x, for each row of `sigmas` and `widths`."""
+    whitened, r = design / sigmas[..., None] * widths[:, None], r / sigmas
+    hessians = whitened.mT @ whitened + np.eye(widths.shape[1])
+    inverses, gradients = np.linalg.inv(hessians), np.einsum("hij,hi->hj", whitened, r)
+    means = np.einsum("hij,hj->hi", inverses, gradients)
+    costs = (r**2).sum(axis=1) - (gradients * means).sum(axis=1)
+    costs += np.linalg.slogdet(hessians)[1] + 2 * np.log(sigmas).sum(axis=1)
+    return -costs / 2, means * widths, inverses * widths[:, None] * widths[..., None]
