@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import time
 import uuid
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import structlog
@@ -21,13 +22,23 @@ from kinself.geometry import Array
 from kinself.mqtt.stop_channel import StopChannel
 from kinself.mqtt.stop_latch import StopLatch
 from kinself.protocol import codec
-from kinself.protocol.devices import ArmCommand, ArmInfo, ArmResult, ArmState, ArmStatus, Outcome
+from kinself.protocol.devices import (
+    LIMP_LEASE_SECONDS,
+    ArmCommand,
+    ArmInfo,
+    ArmLimp,
+    ArmResult,
+    ArmState,
+    ArmStatus,
+    Outcome,
+)
 from kinself.protocol.stop import Halt
 from kinself.settings import Address
 
 log = structlog.get_logger()
 
 STATE_SECONDS = 0.2
+LIMP_STATE_SECONDS = 0.04  # the agent records these states
 MAX_UNECHOED = 8  # states that the broker has not sent back, before it counts as lost
 SPEED_SLACK = 1.05, 2e-3  # a factor, and a distance for the encoders' noise
 
@@ -70,6 +81,17 @@ class ArmDriver(Protocol):
         """
 
 
+@runtime_checkable
+class LimpDriver(ArmDriver, Protocol):
+    """A machine that can be moved by hand."""
+
+    @property
+    def is_limp(self) -> bool: ...
+
+    async def go_limp(self, halt: asyncio.Event) -> tuple[Outcome, str]:
+        """Switches the torque off until `halt` is set. It is "done" once the arm holds there."""
+
+
 class ArmBridge:
     """Puts an `ArmDriver` on MQTT. While `fault()` gives a reason, the arm is offline.
 
@@ -91,6 +113,8 @@ class ArmBridge:
         self._layout = JointLayout(driver.info)
         self._halt = asyncio.Event()
         self._motion: asyncio.Task[None] | None = None
+        self._limp_id: str | None = None
+        self._limp_until = 0.0
         self._recent_ids: deque[str] = deque(maxlen=1000)
         self._stop_file = StopFile(stop_file) if stop_file else None
         self._latch = StopLatch(stopped=bool(self._stop_file and self._stop_file.stopped))
@@ -98,7 +122,7 @@ class ArmBridge:
         self._ending = False
         self._channel = StopChannel(
             address,
-            ["arm/command", "arm/halt", "arm/state"],
+            ["arm/command", "arm/limp", "arm/halt", "arm/state"],
             self._on_message,
             role="arm",
             will=("arm/status", ArmStatus(online=False)),
@@ -155,7 +179,11 @@ class ArmBridge:
 
     def _send_status(self) -> None:
         status = ArmStatus(
-            online=not self._fault, message=self._fault, latches=True, stopped=self._stop_name
+            online=not self._fault,
+            message=self._fault,
+            latches=True,
+            stopped=self._stop_name,
+            limps=isinstance(self._driver, LimpDriver) or None,
         )
         self.connection.send(
             "arm/status", ArmStatus(online=False) if self._ending else status, retain=True
@@ -167,6 +195,7 @@ class ArmBridge:
         state = ArmState(
             joints=self._driver.joints.tolist(),
             moving=self._motion is not None,
+            limp=getattr(self._driver, "is_limp", None) or None,
             temperatures=_if_complete(self._driver.temperatures),
             warning=self._driver.warning or None,
             gripping=self._driver.gripping,
@@ -192,7 +221,9 @@ class ArmBridge:
         elif topic == "arm/state":
             self._unechoed = 0
         elif topic == "arm/command":
-            self._on_command(payload)
+            self._on_command(payload, self._start_trajectory)
+        elif topic == "arm/limp":
+            self._on_command(payload, self._start_limp)
 
     def _on_halt(self, payload: bytes) -> None:
         halt = codec.decode_or_default(Halt, payload)
@@ -204,27 +235,63 @@ class ArmBridge:
             self._save_stop()
             self._send_status()
 
-    def _on_command(self, payload: bytes) -> None:
+    def _on_command(self, payload: bytes, start: Callable[[codec.Fields], None]) -> None:
         command_id = None
         try:
             fields = codec.read_object(payload)
             command_id = codec.read_id(fields)
+            if command_id and command_id == self._limp_id:
+                self._limp_until = time.monotonic() + LIMP_LEASE_SECONDS
             if command_id in self._recent_ids:  # QoS 1 may deliver twice
                 return
             self._recent_ids.extend([command_id] if command_id else [])
-            self._start_command(codec.validate(ArmCommand, fields))
+            start(fields)
         except Refusal as refusal:
             if command_id:
                 result = ArmResult(id=command_id, outcome="rejected", message=refusal.message)
                 self.connection.send("arm/result", result)
 
-    def _start_command(self, command: ArmCommand) -> None:
+    def _require_idle(self) -> None:
         if self._latch.stopped:
             raise Refusal("stopped", "The arm is stopped. When it is safe to go on: kinself resume")
         if self._ending:
             raise Refusal("busy", "The bridge is shutting down.")
         if self._motion:
-            raise Refusal("busy", "Another command is running.")
+            raise Refusal(
+                "busy", "The arm is limp." if self._limp_id else "Another command is running."
+            )
+
+    def _start_limp(self, fields: codec.Fields) -> None:
+        command = codec.validate(ArmLimp, fields)
+        self._require_idle()
+        if not isinstance(self._driver, LimpDriver):
+            raise Refusal("invalid", "This arm cannot go limp.")
+        if command.keep:
+            raise Refusal("invalid", "The bridge has restarted since the arm went limp.")
+        self._limp_id = command.id
+        self._limp_until = time.monotonic() + LIMP_LEASE_SECONDS
+        self._halt.clear()
+        self._motion = asyncio.create_task(self._report(command.id, self._limp(self._driver)))
+
+    async def _limp(self, driver: LimpDriver) -> tuple[Outcome, str]:
+        """Only for as long as the agent keeps asking, so a frozen or dead one ends it."""
+
+        async def stream() -> None:
+            while time.monotonic() < self._limp_until:
+                self._send_state()
+                await asyncio.sleep(LIMP_STATE_SECONDS)
+            self._halt.set()
+
+        try:
+            async with alongside(stream()):
+                ended = await driver.go_limp(self._halt)
+        finally:
+            self._limp_id = None
+        return ended
+
+    def _start_trajectory(self, fields: codec.Fields) -> None:
+        command = codec.validate(ArmCommand, fields)
+        self._require_idle()
         for waypoint in command.waypoints:
             if objection := self._driver.info.objection(waypoint):
                 raise Refusal("invalid", objection)
@@ -241,8 +308,11 @@ class ArmBridge:
         self._motion = asyncio.create_task(self._move(command.id, path, times))
 
     async def _move(self, command_id: str, path: Array, times: Array) -> None:
+        await self._report(command_id, self._driver.follow(path, times, self._halt))
+
+    async def _report(self, command_id: str, work: Awaitable[tuple[Outcome, str]]) -> None:
         try:
-            outcome, message = await self._driver.follow(path, times, self._halt)
+            outcome, message = await work
         except Exception as error:  # every command gets its result
             log.exception("the driver failed")
             outcome = "stopped"

@@ -23,6 +23,7 @@ from kinself.protocol.values import (
 
 Outcome = Literal["done", "blocked", "stopped", "rejected"]
 WIDEST_TURN = 8 * math.pi  # a joint limit beyond this is taken for degrees
+LIMP_LEASE_SECONDS = 2.0  # after its last `arm/limp`, a limp arm holds again
 
 
 class JointInfo(LenientMessage):
@@ -100,13 +101,15 @@ class ArmStatus(LenientMessage):
     message: str | None = None  # why it is offline
     latches: Flag | None = None  # after a stop, this bridge refuses commands until a resume
     stopped: Id | None = None  # its name for the stop that it holds now
+    limps: Flag | None = None  # this bridge obeys `arm/limp`
 
 
 class ArmState(LenientMessage):
     """The joints' readings, sent a few times a second."""
 
     joints: Joints
-    moving: Flag = False
+    moving: Flag = False  # also while it is limp
+    limp: Flag | None = None  # the torque is off, as `arm/limp` asked
     temperatures: Joints | None = None  # of the motors, in °C
     warning: str | None = None  # a lasting fault that does not keep the arm from moving
     gripping: Flag | None = None  # the jaws press on something
@@ -126,6 +129,13 @@ class ArmCommand(LenientMessage):
         if len(self.times) != len(self.waypoints) or any(a >= b for a, b in pairwise(self.times)):
             raise ValueError("times must rise, one for each waypoint")
         return self
+
+
+class ArmLimp(LenientMessage):
+    """A command to switch the torque off until a halt. With `keep`, it only renews the lease."""
+
+    id: Id
+    keep: Flag = False
 
 
 class ArmResult(LenientMessage):

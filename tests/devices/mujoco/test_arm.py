@@ -8,6 +8,7 @@ import pytest
 
 from kinself.devices.mujoco.options import MujocoOptions
 from kinself.devices.mujoco.world import load_world
+from kinself.devices.sim.owner_hand import Guide
 from kinself.errors import KinselfError
 from tests.support.live import until
 from tests.support.physics import MOTORS, URDF, WatchedArm
@@ -50,6 +51,19 @@ async def test_the_shoulder_sags_with_the_arms_reach(load):
         assert 1.5 < np.degrees(arm.joints - stretched)[1] < 3
         assert await move(arm, upright) == ("done", "")
         assert abs(np.degrees(arm.joints - upright)[1]) < 0.5
+
+
+async def test_a_guided_arm_has_no_sag_until_the_hand_lets_go(load):
+    stretched = [0.5, 1.1, -0.8, -0.2, 0.3, 1]
+    async with running(load(DESK)) as arm:
+        limp = asyncio.create_task(arm.go_limp(halt := asyncio.Event()))
+        await until(lambda: arm.is_limp)
+        arm.hand.guide(Guide(joints=stretched, seconds=0.05))
+        await until(lambda: np.allclose(arm.joints, stretched, atol=0.002))
+        halt.set()
+        assert await limp == ("done", "")
+        await until(lambda: np.degrees(arm.joints - stretched)[1] > 1.5)
+        assert np.allclose(arm.joints, stretched, atol=0.06)
 
 
 async def test_backlash_leaves_the_hand_behind_what_the_encoder_reads(load):

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import mujoco
 import numpy as np
 
+from kinself.condition import until_set
 from kinself.devices.mujoco.world import SLIDE, World
+from kinself.devices.sim.owner_hand import OwnerHand
 from kinself.errors import KinselfError
 from kinself.geometry import Array
 from kinself.protocol.devices import Outcome
@@ -49,6 +51,7 @@ class MujocoArm:
         self.info = world.info
         self.model = world.model
         self.data = mujoco.MjData(world.model)
+        self.hand = OwnerHand(world.info)
         self.moves = 0
         self.seconds_moving = 0.0
         self._speedup = speedup
@@ -61,6 +64,7 @@ class MujocoArm:
         self._rest_speed = np.array(REST_SPEED)[slides]
         self._grippers = np.array([joint.kind == "gripper" for joint in world.info.joints])
         self._motion: _Motion | None = None
+        self._guided: tuple[Array, Array] | None = None  # the hand's path, and its monotonic times
         self.data.qpos[:] = world.start
         self.data.ctrl[self._servos] = world.info.home
         mujoco.mj_step(self.model, self.data, nstep=round(1 / self.model.opt.timestep))
@@ -86,6 +90,22 @@ class MujocoArm:
             self.moves += 1
             self.seconds_moving += self.data.time - began
 
+    @property
+    def is_limp(self) -> bool:
+        return self.hand.holds
+
+    async def go_limp(self, halt: asyncio.Event) -> tuple[Outcome, str]:
+        """`hand` carries the arm's weight until `halt` is set. Then it sags as its gains allow."""
+        self._guided = self.joints[None], np.zeros(1)
+        try:
+            async for joints, seconds in self.hand.moves(halt):
+                times = time.monotonic() + np.array([0, seconds])
+                self._guided = np.array([self.joints, joints]), times
+                await until_set(halt, seconds + TICK_SECONDS)
+        finally:
+            self._guided = None
+        return "done", ""
+
     async def run(self) -> None:
         """Steps the physics until cancelled."""
         steps = max(1, round(TICK_SECONDS / self.model.opt.timestep))
@@ -104,6 +124,8 @@ class MujocoArm:
                         self._finish(outcome)
                         ticks_due = 0
                     self.advance(steps)
+                    if self._guided:
+                        self._carry(*self._guided)
                 await asyncio.sleep(TICK_SECONDS)
         finally:
             self._finish(("stopped", "The simulation ended."))
@@ -113,6 +135,12 @@ class MujocoArm:
         mujoco.mj_step(self.model, self.data, nstep=steps)
         if self.data.warning[mujoco.mjtWarning.mjWARN_BADQACC].number:
             raise KinselfError("The physics blew up. Give the model a smaller timestep.")
+
+    def _carry(self, path: Array, times: Array) -> None:
+        """Puts the arm where the hand is. Its servos follow, and so exert nothing."""
+        joints = [np.interp(time.monotonic(), times, column) for column in path.T]
+        self.data.qpos[self._qpos] = self.data.ctrl[self._servos] = joints
+        self.data.qvel[self._dofs] = 0
 
     def _finish(self, outcome: tuple[Outcome, str]) -> None:
         if self._motion and not self._motion.end.done():

@@ -18,6 +18,7 @@ from kinself.devices.mujoco.arm import MujocoArm
 from kinself.devices.mujoco.options import MujocoOptions
 from kinself.devices.mujoco.webcam import Webcam
 from kinself.devices.mujoco.world import load_world
+from kinself.devices.sim import owner_hand
 from kinself.errors import KinselfError
 from kinself.geometry import Array
 from kinself.mqtt.connection import Connection
@@ -53,9 +54,10 @@ class Simulation:
         bridge = ArmBridge(address, self.arm)
         snapshots = SnapshotServer(CAMERA)
         requests = Connection(address, [snapshots.request_topic], snapshots.on_message)
+        guiding = Connection(address, [owner_hand.TOPIC], self.arm.hand.on_message)
         frames = self._publish_frames(bridge.connection, snapshots)
         try:
-            async with alongside(self.arm.run(), frames, requests.run()):
+            async with alongside(self.arm.run(), frames, requests.run(), guiding.run()):
                 await bridge.run(shutdown)
         except* KinselfError as errors:
             raise errors.exceptions[0] from None

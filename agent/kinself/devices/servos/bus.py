@@ -124,19 +124,20 @@ class Bus:
             for servo, (data, _) in replies
         ]
 
-    def send(self, name: str, values: Sequence[int]) -> None:
+    def send(self, name: str, values: Sequence[int], ids: Sequence[int] | None = None) -> None:
         """Unconfirmed, for a value that the next step replaces."""
-        pairs = zip(self.ids, values, strict=True)
+        servos = list(ids or self.ids)
+        pairs = zip(servos, values, strict=True)
         counted = [value + self._origin(name, servo) for servo, value in pairs]
         try:
-            self._line.sync_write_register(self.ids, name, counted)
+            self._line.sync_write_register(servos, name, counted)
         except RuntimeError:
             raise NoReply(f"{self.port} is gone. Check the USB cable.") from None
 
-    def write(self, name: str, values: Sequence[int]) -> None:
+    def write(self, name: str, values: Sequence[int], ids: Sequence[int] | None = None) -> None:
         for _ in range(ATTEMPTS):
-            self.send(name, values)
-            pairs = zip(self.ids, self.read(name), values, strict=True)
+            self.send(name, values, ids)
+            pairs = zip(ids or self.ids, self.read(name, ids), values, strict=True)
             refusing = [servo for servo, held, value in pairs if held != value]
             if not refusing:
                 return

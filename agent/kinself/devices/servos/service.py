@@ -18,8 +18,8 @@ from kinself.devices.servos.caps import Caps
 from kinself.devices.servos.joint_mapping import JointMapping
 from kinself.devices.servos.options import ServoOptions
 from kinself.devices.servos.scan import connect, inspect
-from kinself.devices.servos.stepper import Clock
-from kinself.devices.servos.torque import release
+from kinself.devices.servos.stepper import STEP_SECONDS, Clock
+from kinself.devices.servos.torque import hold, release
 from kinself.devices.servos.trajectory_follower import TrajectoryFollower
 from kinself.geometry import Array
 from kinself.protocol.devices import Outcome
@@ -50,6 +50,7 @@ class ServoArm:
         self._caps = Caps(bus, self.mapping, clock)
         self._fault: ServoFault | None = None
         self._temperatures_due = 0.0
+        self.is_limp = False
         self.temperatures: list[int] = []
         self.warning: str | None = None
         self._check_health()
@@ -90,6 +91,9 @@ class ServoArm:
     async def follow(self, path: Array, times: Array, halt: asyncio.Event) -> tuple[Outcome, str]:
         return await asyncio.wrap_future(self._thread.submit(self._follow, path, times, halt))
 
+    async def go_limp(self, halt: asyncio.Event) -> tuple[Outcome, str]:
+        return await asyncio.wrap_future(self._thread.submit(self._go_limp, halt))
+
     async def poll(self) -> None:
         await asyncio.wrap_future(self._thread.submit(self._poll))
 
@@ -112,6 +116,29 @@ class ServoArm:
             self._fault = fault
             return "stopped", str(fault)
         return outcome, message
+
+    def _go_limp(self, halt: asyncio.Event) -> tuple[Outcome, str]:
+        if self._fault or halt.is_set():
+            return "rejected", str(self._fault or "It was halted first.")
+        stepper = self._follower.stepper
+        try:
+            self._caps.apply()
+            self._follower.engaged = False  # its lag model is of no use wherever the arm ends
+            try:
+                release(self._bus)
+                self.is_limp = True
+                while not halt.is_set():
+                    stepper.reading = self._bus.sense()  # a hand may turn a joint out of range
+                    self._check_health()
+                    self._clock.sleep(STEP_SECONDS)
+            finally:
+                self.is_limp = False
+                hold(self._bus, self.mapping)
+            stepper.sense()
+        except ServoFault as fault:
+            self._fault = fault
+            return "stopped", f"A joint may still be limp, so lay the arm down. {fault}"
+        return "done", ""
 
     def _is_rest(self, joints: Array) -> bool:
         if self.info.rest is None:

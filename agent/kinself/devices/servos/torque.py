@@ -35,6 +35,20 @@ def engage(bus: Bus, mapping: JointMapping) -> tuple[Array, bool]:
     return goals, bool(holding.all())
 
 
+def hold(bus: Bus, mapping: JointMapping) -> None:
+    """Switches a limp arm's torque on, with each goal where its joint is.
+
+    A servo that complains does not keep the others from holding. Nor does one that was turned to
+    where it would jump from: that stays limp.
+    """
+    ticks = bus.sense().ticks
+    each = zip(bus.ids, mapping.each, ticks, mapping.accepted(ticks), strict=True)
+    goals = {servo: goal for servo, joint, at, goal in each if not joint.objection(at)}
+    if goals:
+        bus.write("goal_position", [*goals.values()], [*goals])
+        bus.write("torque_enable", [1] * len(goals), [*goals])
+
+
 def release(bus: Bus) -> None:
     """Lets the arm go. A servo that complains or is silent does not keep the others waiting."""
     holding = list(bus.ids)

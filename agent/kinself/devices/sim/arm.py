@@ -10,6 +10,7 @@ import numpy as np
 from kinself.condition import until_set
 from kinself.devices.sim.ground_truth import GroundTruthArm
 from kinself.devices.sim.options import SimOptions
+from kinself.devices.sim.owner_hand import OwnerHand
 from kinself.geometry import Array
 from kinself.protocol.devices import Outcome
 
@@ -35,6 +36,7 @@ class SimArm:
         self.has_encoders = options.encoders
         self.speedup = options.speedup
         self.executed_paths: list[Array] = []  # the paths of the last 100 commands
+        self.hand = OwnerHand(body.info)
         self.moves = 0
         self.moving = False
         self.contacts = 0
@@ -55,6 +57,10 @@ class SimArm:
     def gripping(self) -> bool | None:
         return None
 
+    @property
+    def is_limp(self) -> bool:
+        return self.hand.holds
+
     def tip(self) -> Array:
         """The true `world_from_tip`."""
         return np.asarray(self.body.tips(self.joints[None])[0])
@@ -70,6 +76,13 @@ class SimArm:
             return await self._play(path, times, halt) or (outcome, "")
         finally:
             self.moving = False
+
+    async def go_limp(self, halt: asyncio.Event) -> tuple[Outcome, str]:
+        """Only `hand` moves the arm, until `halt` is set."""
+        async for joints, seconds in self.hand.moves(halt):
+            path = self.body.readings(np.array([self.joints, joints]))
+            await self._play(path, np.array([0, seconds * self.speedup]), halt)
+        return "done", ""
 
     async def _play(
         self, path: Array, times: Array, halt: asyncio.Event

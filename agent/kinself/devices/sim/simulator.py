@@ -10,6 +10,7 @@ import structlog
 from kinself.condition import alongside
 from kinself.devices.bridge import ArmBridge
 from kinself.devices.camera.snapshots import SnapshotServer
+from kinself.devices.sim import owner_hand
 from kinself.devices.sim.arm import SimArm
 from kinself.devices.sim.camera import SimCamera
 from kinself.devices.sim.faults import InjectedFault
@@ -26,13 +27,13 @@ log = structlog.get_logger()
 
 
 class Simulator:
-    """An arm bridge and a camera in one, which also obeys `sim/change`."""
+    """An arm bridge and a camera in one, which also obeys `sim/change` and `sim/guide`."""
 
     def __init__(self, address: Address, body: GroundTruthArm, options: SimOptions) -> None:
         self.arm: SimArm
         self.camera: SimCamera
         self._snapshots: SnapshotServer | None = None
-        topics = ["sim/change"]
+        topics = ["sim/change", owner_hand.TOPIC]
         if body.shape is None:
             self.arm = SimArm(body, options)
             self.camera = SimCamera(self.arm, options)
@@ -66,6 +67,7 @@ class Simulator:
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         if self._snapshots:
             self._snapshots.on_message(topic, payload, retained)
+        self.arm.hand.on_message(topic, payload, retained)
         try:
             if topic == "sim/change" and not retained:
                 fault = decode(InjectedFault, payload)
