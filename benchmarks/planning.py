@@ -31,7 +31,7 @@ from kinself.errors import Refusal
 from kinself.geometry import norm, quaternion_from_rotation, so3_exp, transform
 from kinself.learning import Arm, Learner, Samples
 from kinself.planning.arm_model import ArmModel
-from kinself.planning.collision.checker import BOXES, FINE
+from kinself.planning.collision.checker import FINE, SOLIDS
 from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.planner import PathPlanner
@@ -117,7 +117,7 @@ def blocked_queries(checker, drawn):
     ends = drawn[checker.free(drawn)][:200]
     pairs = ends[: len(ends) // 2 * 2].reshape(-1, 2, 5)
     along = np.linspace(pairs[:, 0], pairs[:, 1], 50, axis=1).reshape(-1, 5)
-    from_boxes = checker.clearances(along)[:, BOXES].reshape(len(pairs), -1)
+    from_boxes = checker.clearances(along)[:, SOLIDS].reshape(len(pairs), -1)
     return pairs[from_boxes.min(axis=1) < -0.01][: QUERIES + WARM_UP]
 
 
@@ -130,11 +130,11 @@ class MujocoChecker:
         spec = mujoco.MjSpec()
         self._add_arm(spec, model.registration, shape.capsules)
         home = shape.segments(ARM.home[None])
-        box_margins = padding.sigmas * home.sigmas[:, 0] + padding.boxes + FINE / 2
+        box_margins = padding.sigmas * home.sigmas[:, 0] + padding.solids + FINE / 2
         table_margins = padding.sigmas * shape.table_heights(home)[1][:, 0] + padding.table
         pairs = [(f"c{i}", f"c{j}", padding.links) for i, j in zip(*shape.pairs, strict=True)]
         pairs += [(f"c{i}", "table", table_margins[i]) for i in np.flatnonzero(~shape.mounted)]
-        for box in checker.boxes:
+        for box in checker.solids:
             centre = (box.low + box.high) / 2
             kind = mujoco.mjtGeom.mjGEOM_BOX
             spec.worldbody.add_geom(name=box.name, type=kind, pos=centre, size=box.high - centre)

@@ -19,10 +19,10 @@ from kinself.planning.arm_model import ArmModel
 from kinself.planning.collision.capsule_chain import CapsuleChain
 from kinself.planning.collision.checker import (
     BATCH,
-    BOXES,
     FINE,
     FREE,
     ITSELF,
+    SOLIDS,
     CollisionChecker,
     Padding,
 )
@@ -139,7 +139,7 @@ def test_the_broad_phase_drops_nothing_within_the_horizon(seed, horizon, link_pa
     model = ScatteredCapsules(rng)
     boxes = random_boxes(rng, 3)
     joints = ARM.spread(BATCH + 10, rng)
-    checker = CollisionChecker(model, boxes, Padding(boxes=0.01, links=link_padding))
+    checker = CollisionChecker(model, boxes, Padding(solids=0.01, links=link_padding))
     clearances = checker.clearances(joints, horizon)
 
     segments = model.segments(joints)
@@ -151,7 +151,7 @@ def test_the_broad_phase_drops_nothing_within_the_horizon(seed, horizon, link_pa
     i, j = model.pairs
     apart = between_segments(starts[:, 0, i], ends[:, 0, i], starts[:, 0, j], ends[:, 0, j])
     from_itself = (apart - model.radii[i] - model.radii[j]).min(axis=1) - link_padding
-    assert np.allclose(clearances[:, BOXES], np.minimum(from_boxes.T, horizon))
+    assert np.allclose(clearances[:, SOLIDS], np.minimum(from_boxes.T, horizon))
     assert np.allclose(clearances[:, ITSELF], np.minimum(from_itself, horizon))
 
 

@@ -15,6 +15,7 @@ from kinself.daemon.status_publisher import StatusPublisher
 from kinself.description.tool import Tool
 from kinself.geometry import Array
 from kinself.goals.grip_state import SQUEEZE, GripState, Phase
+from kinself.scene.objects import TableObject
 from kinself.scene.scene import Contact, HeldObject, Scene
 from kinself.scene.shapes import Aabb
 from kinself.store.store import Store
@@ -55,6 +56,9 @@ class PlanningScene:
     async def remove_box(self, name: str) -> None:
         await self._storage.do(Store.remove_named, "box", name)
         self._change(boxes={key: box for key, box in self.current.boxes.items() if key != name})
+
+    def set_objects(self, objects: list[TableObject]) -> None:
+        self._change(objects=objects)
 
     async def set_tool(self, name: str, tool: Tool) -> None:
         await self._storage.do(Store.set_named, "tool", name, _plain(tool))

@@ -11,7 +11,7 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.planning.arm_model import ArmModel
-from kinself.planning.collision.checker import BOXES, FREE, CollisionChecker, Padding
+from kinself.planning.collision.checker import FREE, SOLIDS, CollisionChecker, Padding
 from kinself.planning.collision.contacts import SAME_CONFIGURATION, TraversedPaths
 from kinself.planning.collision.scene_checkers import SceneCheckers
 from kinself.planning.ik import IkSolver
@@ -20,6 +20,7 @@ from kinself.planning.path.planner import GOAL_COLLIDES, MAX_GOALS, SEARCH_BUDGE
 from kinself.planning.tasks import Task
 from kinself.scene.scene import Scene
 from kinself.scene.shapes import Aabb
+from kinself.scene.solids import Solid
 
 OPTIONAL_BUDGET = 10_000  # collision tests, for a path that is preferred but not needed
 DESCRIBED_BUDGET = 100_000  # for one that is needed, as a description is quick to test
@@ -54,6 +55,7 @@ class MotionPlanner:
         self.scene = scene
         self.learner = model.learner
         self.boxes = list(scene.boxes.values())
+        self.solids = scene.solids(cavities=True)
         self.solver = solver or IkSolver(model.learner)
         self.visited_only = paths.visited_only
         openings = UNKNOWN_OPENING if scene.opening is None else [scene.opening]
@@ -85,9 +87,8 @@ class MotionPlanner:
         """A path that was not planned here, unless it goes into something, or deeper into it."""
         checker = checker or self.checkers.bare
         if (hit := checker.obstacle_on(path, checker.floor_from(path[0]))) != FREE:
-            what = checker.describe(hit)
-            message = f"On that path the arm would be in or too near {what}. Choose another."
-            raise Refusal("no_path", message)
+            message = "On that path the arm would be in or too near {}. Choose another."
+            raise checker.refusal(hit, message)
         return path
 
     def retreat(self, executed: Array) -> Array:
@@ -97,9 +98,9 @@ class MotionPlanner:
         distance = RETREAT * self.checkers.model.reach if known else RETREAT
         travel = np.cumsum(norm(np.diff(executed, axis=0) * weights))
         path = executed[: 2 + int((travel < distance).sum())]
-        if known and self.boxes:  # a box may have come since the arm passed
-            boxes = self.checkers.padded.boxes
-            checker = CollisionChecker(self.checkers.model, boxes, Padding(links=None))
+        if known and self.solids:  # one may have come since the arm passed
+            solids = self.checkers.padded.solids
+            checker = CollisionChecker(self.checkers.model, solids, Padding(links=None))
             path = checker.free_part(path, checker.floor_from(path[0]) - self.model.link_radius)
         return path
 
@@ -146,17 +147,19 @@ class MotionPlanner:
         )
 
     def to_rest(self, start: Array, rest: Array) -> Array:
-        """By way of `home`: from there the arm folds as it unfolded, so only boxes are checked."""
+        """By way of `home`: from there the arm folds as it unfolded, so only solids are tested."""
         folding = np.array([self.learner.arm.home, rest])
         to_home = self.to_home(start)
-        if boxes := [box for box in self.boxes if not self._stands_on(box)]:
-            checker = CollisionChecker(self.checkers.model, boxes, Padding(sigmas=0, links=None))
+        if solids := [each for each in self.checkers.solids if not self._stands_on(each)]:
+            checker = CollisionChecker(self.checkers.model, solids, Padding(sigmas=0, links=None))
             if (hit := checker.obstacle_on(folding, checker.floor_from(folding[0]))) != FREE:
-                raise self._no_path(GOAL_COLLIDES.format(checker.describe(hit)), rest)
+                raise self._no_path(checker.refusal(hit, GOAL_COLLIDES), rest)
         return np.vstack([to_home, rest])
 
-    def _stands_on(self, box: Aabb) -> bool:
-        """Whether it lies under the first joint, and so stands for the table."""
+    def _stands_on(self, box: Solid) -> bool:
+        """Whether it is a box under the first joint, and so stands for the table."""
+        if not isinstance(box, Aabb):
+            return False
         foot = self.checkers.model.skeleton(self.learner.arm.home[None])[0, 0]
         return bool(((box.low < foot) & (foot < box.high))[:2].all() and box.high[2] < foot[2])
 
@@ -185,7 +188,7 @@ class MotionPlanner:
         try:
             return self._paths.path(checker, start, goals, budget, bare)
         except Refusal as refusal:
-            raise self._no_path(refusal.message, goal.preferred) from None
+            raise self._no_path(refusal, goal.preferred) from None
 
     def _easy_path(self, start: Array, goal: Array) -> Array | None:
         """The straight move. On a table a short search, as most that collide just end low down."""
@@ -219,15 +222,16 @@ class MotionPlanner:
         """The furthest that any point of the arm may travel in each straight move, in metres."""
         return np.abs(ends - start) @ self.checkers.model.lipschitz
 
-    def _no_path(self, message: str, goal: Array) -> Refusal:
+    def _no_path(self, refusal: Refusal, goal: Array) -> Refusal:
+        message = refusal.message
         if self.checkers.model.uncertain_at(goal):
             message += " The arm's shape is still uncertain, so learning more may help."
-        return Refusal("no_path", message)
+        return Refusal("no_path", message, **refusal.details)
 
 
 def _unfolds(checker: CollisionChecker, straight: Array) -> bool:
-    """Whether a move goes no deeper into a box than its start, or into the rest than either end."""
+    """Whether a move goes no deeper into a solid than its start, or the rest than either end."""
     at_start, at_end = map(checker.floor_from, straight)
     floor = np.minimum(at_start, at_end)
-    floor[BOXES] = at_start[BOXES]
+    floor[SOLIDS] = at_start[SOLIDS]
     return checker.obstacle_on(straight, floor) == FREE

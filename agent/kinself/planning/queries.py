@@ -79,7 +79,7 @@ class PlanningQueries:
     def plan_to(self, approach: Approach, present: Array) -> MotionPlan:
         aim = approach.aim or approach.task
         if isinstance(approach.task, PoseTask):
-            reachability.require_outside(self.planner.boxes, approach.task.position)
+            reachability.require_outside(self.planner.solids, approach.task.position)
         self._require_model(rotations=aim.needs_rotation)
         self.planner.require_registered()
         if (steered := self._steered_plan(approach, present)) is not None:
@@ -167,7 +167,7 @@ class PlanningQueries:
 
     def plan_cartesian(self, corners: list[PoseTask], speed: float, present: Array) -> MotionPlan:
         for corner in corners:
-            reachability.require_outside(self.planner.boxes, corner.position)
+            reachability.require_outside(self.planner.solids, corner.position)
         self._require_model(rotations=any(corner.needs_rotation for corner in corners))
         self.planner.require_registered()
         path, first = self._follow(present, corners)

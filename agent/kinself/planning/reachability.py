@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from kinself.learning import Learner
 from kinself.planning.results import IkSolution
 from kinself.planning.tasks import Task, tool_poses
 from kinself.protocol.values import FARTHEST_METRES
-from kinself.scene.shapes import Aabb
+from kinself.scene.solids import Solid, Solids
 
 MAX_SIGMA = 0.05  # metres: with a larger sigma than this the arm would be moving blind
 
@@ -54,9 +54,9 @@ def require_in_reach(solution: IkSolution, task: Task, slack: float = 0.0) -> No
     raise Refusal("unreachable", message, **details)
 
 
-def require_outside(boxes: Iterable[Aabb], position: Array) -> None:
-    """Refuses a target inside a keep-out box."""
-    for box in boxes:
-        if (box.low <= position).all() and (position <= box.high).all():
-            message = f"The target lies inside {box.label}. Choose another, or remove the box."
-            raise Refusal("no_path", message)
+def require_outside(solids: Sequence[Solid], position: Array) -> None:
+    """Refuses a target inside a keep-out box or an object."""
+    if solids and (gaps := Solids(solids).to_segments(position, position)).min() <= 0:
+        solid = solids[int(gaps.argmin())]
+        message = f"The target lies inside {solid.label}. Choose another, or remove that."
+        raise Refusal("no_path", message, **solid.fields)

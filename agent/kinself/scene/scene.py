@@ -9,7 +9,9 @@ import numpy as np
 from kinself.description.hand import Hand
 from kinself.description.tool import Tool
 from kinself.geometry import Array
+from kinself.scene.objects import TableObject
 from kinself.scene.shapes import Aabb
+from kinself.scene.solids import Solid, solids_of
 
 MEMORY_SECONDS = 3600.0  # of a contact
 DROP_MESSAGE = "The hand has lost what it held. Pick it again."
@@ -72,3 +74,9 @@ class Scene:
     held: HeldObject | None = None
     opening: float | None = None  # of the gripper, from 0 to 1; None while unknown
     tracking_error: Array | None = None  # (n,): how far each joint has lately left its paths
+    objects: list[TableObject] = field(default_factory=list)
+
+    def solids(self, *, cavities: bool = False) -> list[Solid]:
+        """The boxes and the objects. Without `cavities`, a hollow one counts as full."""
+        things = (solid for each in self.objects for solid in solids_of(each, cavity=cavities))
+        return [*self.boxes.values(), *things]

@@ -1,4 +1,4 @@
-"""Distances between line segments, and between segments and boxes, in batches.
+"""Distances between line segments, and from segments to boxes and cylinders, in batches.
 
 The collision checker calls the tests with the coordinates first, (3, m), which numpy handles
 several times faster.
@@ -15,6 +15,7 @@ from kinself.geometry import Array
 
 _CYCLE = np.array([0, 1, 2, 0])  # rows [:3] and [1:] of it pair each axis with the next
 _ENDS = np.array([[1.0], [-1.0]])
+_SHARES = np.array([[1.0], [0.0], [-1.0]])  # of a segment's half: its ends and its middle
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,11 @@ class Aabb:
     @property
     def label(self) -> str:
         return f"the box {self.name!r}" if self.name else "something that it touched before"
+
+    @property
+    def fields(self) -> dict[str, object]:
+        """What a refusal adds to its status."""
+        return {}
 
 
 def segment_box_separation(offset: Array, half: Array, extent: Array) -> Array:
@@ -65,6 +71,30 @@ def segment_box_distance(offset: Array, half: Array, extent: Array) -> Array:
     # The small terms rule out an end that is inside the box.
     gaps = (squares - 2 * nearer - 1e-15) / np.sqrt(squares + 1e-36)
     return np.asarray(np.maximum(segment_box_separation(offset, half, extent), gaps.max(axis=0)))
+
+
+def segment_cylinder_distance(offset: Array, half: Array, extent: Array) -> Array:
+    """As `segment_box_distance`, to the upright cylinder whose radius r and half height h are
+    extent[0] and extent[2].
+
+    Along a unit vector a, the gap is |a · offset| - |a · half| - r·|a_xy| - h·|a_z|. The axes tried
+    are the vertical, the horizontal one to the segment as seen from above, and those from the
+    cylinder to a few points of the segment, also turned square to the segment.
+    """
+    radius, height = extent[0], extent[2]
+    share = _clamp(-_dot(offset[:2], half[:2]) / (_dot(half[:2], half[:2]) + 1e-18))
+    level = np.hypot(*(offset[:2] + share * half[:2])) - radius
+    vertical = np.abs(offset[2]) - np.abs(half[2]) - height
+    offset, half = offset[:, None], half[:, None]
+    points = offset + np.vstack([share, _SHARES.repeat(len(share), axis=1)]) * half
+    axes = points * np.maximum(1 - radius / (np.hypot(points[0], points[1]) + 1e-18), 0.0)
+    axes[2] = points[2] - np.minimum(np.maximum(points[2], -height), height)
+    axes = np.hstack([axes, axes - half * (_dot(axes, half) / (_dot(half, half) + 1e-18))])
+    gaps = np.abs(_dot(axes, offset)) - np.abs(_dot(axes, half))
+    gaps -= radius * np.hypot(axes[0], axes[1]) + height * np.abs(axes[2])
+    # The small terms rule out a point that is inside the cylinder.
+    gaps = (gaps - 1e-15) / np.sqrt(_dot(axes, axes) + 1e-36)
+    return np.asarray(np.maximum(np.maximum(vertical, level), gaps.max(axis=0)))
 
 
 def segment_distance(offset: Array, u: Array, v: Array) -> Array:

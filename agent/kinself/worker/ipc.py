@@ -14,6 +14,7 @@ from kinself.description.tool import Tool
 from kinself.learning import Notice, Prediction
 from kinself.perception.corners import CalibrationUpdate
 from kinself.planning import results, tasks
+from kinself.scene.objects import TableObject
 from kinself.scene.scene import Contact, HeldObject, Scene
 from kinself.scene.shapes import Aabb
 from kinself.store.bodies import BodyHistory
@@ -23,7 +24,7 @@ HEADER = struct.Struct("<I")
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Aabb, Contact, Notice, Prediction, Tool, Hand, HeldObject, Scene),
+        *(Aabb, Contact, Notice, Prediction, Tool, Hand, HeldObject, Scene, TableObject),
         *(tasks.Approach, tasks.LookAtTask, tasks.PoseTask, tasks.GraspTarget),
         *(results.Grasp, results.IkSolution, results.ModelStatus, results.MotionPlan),
         *(results.ModelView, results.Workspace, BodyHistory, CalibrationUpdate),

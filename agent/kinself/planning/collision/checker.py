@@ -8,12 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
+from kinself.errors import Refusal
 from kinself.geometry import Array, Indices, Mask
 from kinself.planning.collision.model import CollisionModel, Segments
-from kinself.scene.shapes import Aabb, segment_box_distance, to_boxes
+from kinself.scene.solids import Solid, Solids
 
 FREE = -1  # in the place of an obstacle's number
-BOXES = slice(-2)  # in an array with an entry for each obstacle
+SOLIDS = slice(-2)  # in an array with an entry for each obstacle
 TABLE = -2
 ITSELF = -1
 COARSE = 0.03  # metres that the arm may move between two tested configurations, at first
@@ -29,29 +30,26 @@ IGNORED = -1e3  # an allowance so deep that nothing collides
 class Padding:
     """What is kept free beyond the capsules themselves, in metres."""
 
-    sigmas: float = 2.0  # times the model's own uncertainty, from boxes and the table
-    boxes: float = 0.0
+    sigmas: float = 2.0  # times the model's own uncertainty, from solids and the table
+    solids: float = 0.0
     table: float | None = None  # None: there is no table
     links: float | None = 0.0  # between the arm's own parts; None: they are not checked
 
 
 class CollisionChecker:
-    """Tests one collision model against boxes, the table and itself.
+    """Tests one collision model against solids, the table and itself.
 
-    Obstacles are numbered: the BOXES, then the TABLE, and last the arm ITSELF.
+    Obstacles are numbered: the SOLIDS, then the TABLE, and last the arm ITSELF.
     """
 
     def __init__(
-        self, model: CollisionModel, boxes: Sequence[Aabb], padding: Padding | None = None
+        self, model: CollisionModel, solids: Sequence[Solid], padding: Padding | None = None
     ) -> None:
         self.model = model
-        self.boxes = list(boxes)
+        self.solids = list(solids)
         self.padding = padding or Padding()
         self.tested = 0  # configurations so far: the measure of a search's work
-        self._lows = np.array([box.low for box in boxes], float).reshape(-1, 3).T.copy()
-        self._highs = np.array([box.high for box in boxes], float).reshape(-1, 3).T.copy()
-        self._centres = (self._lows + self._highs) / 2
-        self._extents = (self._highs - self._lows) / 2
+        self.shapes = Solids(solids)
 
     @cached_property
     def _checks_self_collision(self) -> bool:
@@ -59,14 +57,19 @@ class CollisionChecker:
         return wanted and bool(len(self.model.pairs[0]))
 
     def describe(self, obstacle: int) -> str:
-        return [*(box.label for box in self.boxes), "the table", "the arm itself"][obstacle]
+        return [*(solid.label for solid in self.solids), "the table", "the arm itself"][obstacle]
+
+    def refusal(self, obstacle: int, message: str) -> Refusal:
+        """`no_path`, with the obstacle's name in the place of the message's {}, and its fields."""
+        fields = [*(solid.fields for solid in self.solids), {}, {}][obstacle]
+        return Refusal("no_path", message.format(self.describe(obstacle)), **fields)
 
     def free(self, joints: Array) -> Mask:
         """Which of the configurations (k, n) are collision-free."""
         return np.asarray(self._clearances(joints, 0.0, 0.0).min(axis=0) >= 0)
 
     def clearances(self, joints: Array, horizon: float = HORIZON, *, itself: bool = True) -> Array:
-        """Lower bounds (k, boxes + 2) on the metres to spare, below zero for a collision.
+        """Lower bounds (k, solids + 2) on the metres to spare, below zero for a collision.
 
         None is larger than `horizon`. The nearer that is, the less there is to compute. Without
         `itself`, self-collision is not tested.
@@ -90,15 +93,15 @@ class CollisionChecker:
             d(q) + d(q + Δq) + FINE ≥ L · |Δq|
 
         Other intervals are subdivided. The term FINE ends that, and is paid for by FINE / 2 more
-        room around every box, so that no box is thin enough to be missed. For self-collision the
+        room around every solid, so that none is thin enough to be missed. For self-collision the
         travel is an estimate, SELF_MOTION times that bound.
 
-        `floor` (boxes + 2,) is a clearance below zero that is tolerated, for each obstacle.
+        `floor` (solids + 2,) is a clearance below zero that is tolerated, for each obstacle.
         """
         starts = np.broadcast_to(starts, ends.shape)
         hit = np.full(len(starts), FREE)
         where = np.full(len(starts), np.nan)
-        if not (self.boxes or self.padding.table is not None or self._checks_self_collision):
+        if not (self.solids or self.padding.table is not None or self._checks_self_collision):
             return hit, where
         spans = ends - starts
         travel = np.abs(spans) @ self.model.lipschitz
@@ -168,17 +171,17 @@ class CollisionChecker:
         return np.where(clearances < 0, clearances - FINE, 0.0)
 
     def _clearances(self, joints: Array, horizon: float, self_horizon: float | None) -> Array:
-        """As `clearances`, but (boxes + 2, k), and with a horizon of its own for self-collision."""
+        """As `clearances`, but (solids + 2, k), with a horizon of its own for self-collision."""
         self.tested += len(joints)
-        out = np.full((len(self.boxes) + 2, len(joints)), horizon)
+        out = np.full((len(self.solids) + 2, len(joints)), horizon)
         table = self.padding.table is not None
-        if not (self.boxes or table or self._checks_self_collision):
+        if not (self.solids or table or self._checks_self_collision):
             return out
         for start in range(0, len(joints), BATCH):
             batch = out[:, start : start + BATCH]
             segments = self.model.segments(joints[start : start + BATCH])
-            if self.boxes:
-                batch[BOXES] = self._from_boxes(segments, horizon)
+            if self.solids:
+                batch[SOLIDS] = self._from_solids(segments, horizon)
             if table:
                 heights = self._from_table(segments) - self._table_allowances
                 batch[TABLE] = heights.min(axis=0, initial=horizon)
@@ -191,16 +194,16 @@ class CollisionChecker:
         return out
 
     def _padded_radii(self, segments: Segments) -> Array:
-        """What boxes must keep from each capsule's axis: (c, k) or (c, 1)."""
+        """What solids must keep from each capsule's axis: (c, k) or (c, 1)."""
         padding = self.padding
         return padding.sigmas * segments.sigmas + (
-            self.model.radii[:, None] + (padding.boxes + FINE / 2)
+            self.model.radii[:, None] + (padding.solids + FINE / 2)
         )
 
-    def _from_boxes(self, segments: Segments, horizon: float) -> Array:
-        """The arm's clearance from each box, (boxes, k).
+    def _from_solids(self, segments: Segments, horizon: float) -> Array:
+        """The arm's clearance from each solid, (solids, k).
 
-        The broad phase pairs a box with the capsules whose axis-aligned bounds it overlaps.
+        The broad phase pairs a solid with the capsules whose axis-aligned bounds it overlaps.
         """
         _, capsules, alternatives, count = segments.middles.shape
         padded = self._padded_radii(segments)[:, None]
@@ -208,19 +211,16 @@ class CollisionChecker:
         middles = segments.middles.reshape(3, -1)
         halves = segments.halves.reshape(3, -1)
         bounds = np.abs(halves) + (radii + horizon)
-        overlaps = (middles + bounds)[:, None] > self._lows[..., None]
-        overlaps &= (middles - bounds)[:, None] < self._highs[..., None]
-        box, segment = np.divmod(np.flatnonzero(overlaps.all(axis=0)), len(radii))
+        overlaps = (middles + bounds)[:, None] > self.shapes.lows[..., None]
+        overlaps &= (middles - bounds)[:, None] < self.shapes.highs[..., None]
+        solid, segment = np.divmod(np.flatnonzero(overlaps.all(axis=0)), len(radii))
 
-        out = np.full((len(self.boxes), count), horizon)
-        if len(box):
-            gaps = segment_box_distance(
-                middles.take(segment, axis=1) - self._centres.take(box, axis=1),
-                halves.take(segment, axis=1),
-                self._extents.take(box, axis=1),
-            )
-            gaps -= radii[segment] + self._box_allowances[box, segment // (alternatives * count)]
-            np.minimum.at(out.ravel(), box * count + segment % count, gaps)
+        out = np.full((len(self.solids), count), horizon)
+        if len(solid):
+            axes = middles.take(segment, axis=1), halves.take(segment, axis=1)
+            gaps = self.shapes.distances(solid, *axes)
+            gaps -= radii[segment] + self._allowances[solid, segment // (alternatives * count)]
+            np.minimum.at(out.ravel(), solid * count + segment % count, gaps)
         return out
 
     def _from_table(self, segments: Segments) -> Array:
@@ -230,18 +230,18 @@ class CollisionChecker:
         return heights - (margins + self.model.radii[:, None])
 
     @cached_property
-    def _box_allowances(self) -> Array:
-        """Penetrations (boxes, c), below zero, that are tolerated of the capsules at the foot.
+    def _allowances(self) -> Array:
+        """Penetrations (solids, c), below zero, that are tolerated of the capsules at the foot.
 
-        A capsule that is in a box at every probe, as in one that stands for the table, cannot
+        A capsule that is in a solid at every probe, as in a box that stands for the table, cannot
         leave it. It is allowed a little more than its usual depth.
         """
         probed = self.model.probed
         mounted = self.model.mounted
         axes = probed.starts[:, :, mounted], probed.ends[:, :, mounted]
-        gaps = to_boxes(*axes, self._lows.T, self._highs.T).min(axis=2)
+        gaps = self.shapes.to_segments(*axes).min(axis=2)
         gaps -= self._padded_radii(probed)[mounted].T
-        allowances = np.zeros((len(self.boxes), len(mounted)))
+        allowances = np.zeros((len(self.solids), len(mounted)))
         if (always := gaps.max(axis=1) < 0).any():
             allowances[:, mounted] = always * (np.quantile(gaps, 0.75, axis=1) - 2 * FINE)
         return allowances

@@ -14,7 +14,7 @@ from kinself.planning.collision.checker import FINE, ITSELF, CollisionChecker, P
 from kinself.planning.collision.contacts import contact_boxes
 from kinself.planning.collision.model import CollisionModel
 from kinself.scene.scene import Scene
-from kinself.scene.shapes import Aabb
+from kinself.scene.solids import Solid
 
 TRAVEL_HEIGHT = 0.01  # metres above the table, but for the two ends of a move
 EXPLORING_HEIGHT = 0.03
@@ -33,7 +33,6 @@ class SceneCheckers:
         self.openings = openings
         self._arm = arm
         self._scene = scene
-        self._boxes = list(scene.boxes.values())
         self._margin = margin
 
     @cached_property
@@ -45,16 +44,23 @@ class SceneCheckers:
         return self._arm.collision_model(self._scene, self.openings, tip_only=True)
 
     @cached_property
-    def unregistered(self) -> bool:
-        """There are boxes, and the model cannot yet say where the arm is among them."""
-        if not self._boxes or not self._arm.has_shape:
-            return bool(self._boxes)
-        return bool(self._arm.description) and self.model.uncertain_at(self.model.arm.home)
+    def _knows_its_place(self) -> bool:
+        if self._arm.description:
+            return not self.model.uncertain_at(self.model.arm.home)
+        return self._arm.has_shape
 
     @property
-    def _checked_boxes(self) -> list[Aabb]:
-        """A description guards the table and the arm itself before it knows where boxes are."""
-        return [] if self.unregistered else self._boxes
+    def unregistered(self) -> bool:
+        """There are boxes, and the model cannot yet say where the arm is among them."""
+        return bool(self._scene.boxes) and not self._knows_its_place
+
+    def _known(self, solids: list[Solid]) -> list[Solid]:
+        """A description guards the table and the arm itself before it knows where solids are."""
+        return solids if solids and self._knows_its_place else []
+
+    @cached_property
+    def solids(self) -> list[Solid]:
+        return self._known(self._scene.solids())
 
     @cached_property
     def padded(self) -> CollisionChecker:
@@ -64,22 +70,25 @@ class SceneCheckers:
         if errors is not None and len(errors) == len(self.model.lipschitz):
             tracking = float(np.ceil(1000 * norm(errors * self.model.lipschitz))) / 1000
         padding = Padding(
-            boxes=self._margin + tracking,
+            solids=self._margin + tracking,
             table=self._margin + max(tracking, TRAVEL_HEIGHT) if self._arm.knows_table else None,
             links=tracking / 2,
         )
-        return CollisionChecker(self.model, self._checked_boxes, padding)
+        return CollisionChecker(self.model, self.solids, padding)
 
     @cached_property
     def bare(self) -> CollisionChecker:
-        """For the ends of a move: at rest there is no tracking error, and work is done low down."""
+        """For the ends of a move: at rest there is no tracking error, and work is done low down.
+
+        Only here is a hollow object open, so that no path leads through one.
+        """
         model = self.model
         if self._scene.held or (self._scene.tools and not self._arm.description):
             model = self._arm.collision_model(self._scene, self.openings, tight=True)
-        padding = Padding(boxes=self._margin)
+        padding = Padding(solids=self._margin)
         if self._arm.knows_table:
             padding = replace(padding, sigmas=1.0, table=self._margin / 2)
-        return CollisionChecker(model, self._checked_boxes, padding)
+        return CollisionChecker(model, self._known(self._scene.solids(cavities=True)), padding)
 
     @cached_property
     def exploring(self) -> CollisionChecker:
@@ -89,13 +98,13 @@ class SceneCheckers:
         padding = self.padded.padding
         table = None if padding.table is None else max(padding.table, EXPLORING_HEIGHT)
         padding = replace(padding, table=table, links=(padding.links or 0) + EXPLORING_GAP)
-        return CollisionChecker(self.model, self._checked_boxes, padding)
+        return CollisionChecker(self.model, self.solids, padding)
 
     @cached_property
     def estimated(self) -> CollisionChecker:
         """The likeliest shape alone, for a model whose uncertainty would rule out every move."""
         padding = Padding(sigmas=0, table=self.padded.padding.table, links=None)
-        return CollisionChecker(self.model, self._boxes, padding)
+        return CollisionChecker(self.model, self._scene.solids(), padding)
 
     def relaxed(self, start: Array, goals: Array) -> CollisionChecker:
         """`padded`, but an outline is a guess, so its links may overlap as the ends require."""
@@ -109,7 +118,7 @@ class SceneCheckers:
             return padded
         needed = (padded.padding.links or 0) + 1.1 * least - FINE
         links = max(-MAX_OVERLAP * self._arm.link_radius, needed)
-        return CollisionChecker(self.model, padded.boxes, replace(padded.padding, links=links))
+        return CollisionChecker(self.model, padded.solids, replace(padded.padding, links=links))
 
     def avoiding_contacts(
         self, padding: Padding, start: Array, goals: Array
@@ -120,6 +129,6 @@ class SceneCheckers:
         if not contacts or (self._arm.description and self.model.uncertain_at(start)):
             return []
         return [
-            CollisionChecker(self.model, [*self._boxes, *boxes], padding)
-            for boxes in contact_boxes(self.model, contacts, now, start, goals, padding.boxes)
+            CollisionChecker(self.model, [*self.solids, *boxes], padding)
+            for boxes in contact_boxes(self.model, contacts, now, start, goals, padding.solids)
         ]

@@ -1,18 +1,17 @@
-"""The path to the next sample, also while the arm's shape or its place among boxes is unknown."""
+"""The path to the next sample, also while the arm's shape or its place among solids is unknown."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.planning.collision.checker import FREE, CollisionChecker
 from kinself.planning.exploration.explorer import Explorer
 from kinself.planning.exploration.unplaced_table import MAX_DESCENT, kept_high
 from kinself.planning.motion_planner import MotionPlanner
-from kinself.scene.shapes import to_boxes
+from kinself.scene.solids import Solids
 
-MIN_SAMPLES_FOR_BOXES = 5  # after which a description is registered well enough to test boxes
+MIN_SAMPLES_FOR_SOLIDS = 5  # after which a description is registered well enough to test them
 MIN_TRAVEL = 0.01  # metres
 TRAVEL_GROWTH = 1.05  # for each further sample
 SAMPLES_BEFORE_GROWTH = 12
@@ -24,7 +23,7 @@ def exploration_path(
     """A planned path once the arm's place among the obstacles is known, and a small step before."""
     model = planner.model
     arm = model.learner.arm
-    has_obstacles = bool(planner.boxes) or (
+    has_obstacles = bool(planner.solids) or (
         (model.on_table or model.unplaced_table) and not model.description
     )
     if planner.boxes and not len(explorer.tips):  # even the way home is a risk: look from here
@@ -46,7 +45,7 @@ def _max_travel(explorer: Explorer, planner: MotionPlanner) -> float:
     """How far the hand may move from where it was first seen: its clearance there, in metres."""
     model = planner.model
     tip = explorer.tips[:1]
-    distances = [float(to_boxes(tip, tip, b.low[None], b.high[None]).min()) for b in planner.boxes]
+    distances = Solids(planner.solids).to_segments(tip, tip).ravel().tolist()
     distances += [float(tip[0, 2])] if model.on_table else []
     clearances = [distance - max(model.link_radius, model.hand_radius) for distance in distances]
     clearances += [MAX_DESCENT] if model.unplaced_table and not model.description else []
@@ -65,11 +64,11 @@ def _small_step(
     if model.registration is None:
         choices = [
             [estimated],
-            [CollisionChecker(planner.checkers.tip_model, planner.boxes, estimated.padding)],
+            [CollisionChecker(planner.checkers.tip_model, estimated.solids, estimated.padding)],
         ]
     else:
-        among_boxes = [estimated] * (model.registration.samples >= MIN_SAMPLES_FOR_BOXES)
-        choices = [[*among_boxes, planner.checkers.padded], [*among_boxes, planner.checkers.bare]]
+        among_solids = [estimated] * (model.registration.samples >= MIN_SAMPLES_FOR_SOLIDS)
+        choices = [[*among_solids, planner.checkers.padded], [*among_solids, planner.checkers.bare]]
     candidates = np.vstack([candidates, present + 0.2 * (candidates - present)])
     for checkers in choices:
         free = candidates
@@ -79,8 +78,8 @@ def _small_step(
                 break
         else:
             return np.array([present, free[0]])
-    obstacle = checker.describe(int(np.bincount(hits).argmax()))
+    obstacle = int(np.bincount(hits).argmax())
     remedy = "Move the arm clear of it by hand."
-    if obstacle == "the table":
+    if checker.describe(obstacle) == "the table":
         remedy += " If there is no table under the arm and its base marker, set table = false."
-    raise Refusal("no_path", f"Every move is too near {obstacle}. {remedy}")
+    raise checker.refusal(obstacle, "Every move is too near {}. " + remedy)

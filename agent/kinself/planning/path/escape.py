@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.planning.collision.checker import FINE, FREE, CollisionChecker
 
@@ -43,9 +42,8 @@ def escape(checker: CollisionChecker, start: Array, bare: CollisionChecker | Non
             path.append(ends[best[0]])
             clearances = at_ends[best[0]]
     if clearances.min() < 0:
-        obstacle = checker.describe(int(clearances.argmin()))
-        remedy = "Move it by hand, or shrink the box."
-        raise Refusal("no_path", f"The arm is in {obstacle} and finds no way out. {remedy}")
+        message = "The arm is in {} and finds no way out. Move it by hand, or make room."
+        raise checker.refusal(int(clearances.argmin()), message)
     return np.array(path)
 
 

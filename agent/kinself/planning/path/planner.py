@@ -85,9 +85,9 @@ class PathPlanner:
             return round_corners(checker, shortcut(checker, path))
         hits = search.hits
         hits.update(checker.obstacles(start, goals).tolist())
-        # The user can move a box, so the arm itself is named last.
-        obstacle = max(hits, key=lambda number: (number <= len(checker.boxes), hits[number]))
-        raise Refusal("no_path", BLOCKED.format(checker.describe(obstacle)))
+        # The user can move a box or an object, so the arm itself is named last.
+        obstacle = max(hits, key=lambda number: (number <= len(checker.solids), hits[number]))
+        raise checker.refusal(obstacle, BLOCKED)
 
 
 def _arrivals(
@@ -104,5 +104,5 @@ def _arrivals(
     if not arrivals:
         clearances = checker.clearances(goals)
         least_deep = clearances[clearances.min(axis=1).argmax()]
-        raise Refusal("no_path", GOAL_COLLIDES.format(checker.describe(int(least_deep.argmin()))))
+        raise checker.refusal(int(least_deep.argmin()), GOAL_COLLIDES)
     return arrivals

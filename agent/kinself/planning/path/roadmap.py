@@ -3,7 +3,7 @@
 Its nodes are configurations: those that the arm has visited, and drawn ones. Each is joined to its
 nearest neighbours. It lasts from one query to the next, and remembers of each checked edge either
 that it was clear, or a configuration on it that collided. If the arm's model, the padding or the
-boxes have changed, those configurations and the nodes are tested again before the graph is
+obstacles have changed, those configurations and the nodes are tested again before the graph is
 searched. So an edge is opened only if what blocked it has gone.
 
 What it remembers only guides a search. No path is used without a check of its own.
@@ -58,8 +58,8 @@ class Roadmap:
 
         With `visited_only`, the other nodes are not tested again.
         """
-        boxes = [box.low.tobytes() + box.high.tobytes() for box in checker.boxes]
-        if self._tested_with != (state := (checker.model, checker.padding, boxes, visited_only)):
+        state = checker.model, checker.padding, checker.shapes.key, visited_only
+        if self._tested_with != state:
             tested = self.visited | (not visited_only)
             self.free[tested] = checker.free(self.nodes[tested])
             blocked = np.flatnonzero(~np.isnan(self.blocked_at))

@@ -1,0 +1,59 @@
+"""Objects are obstacles for every goal."""
+
+import numpy as np
+import pytest
+
+from kinself.errors import Refusal
+from tests.support.things import least_gap, thing
+
+pytestmark = pytest.mark.slow
+DOWN = {"tool": "fingertips", "direction": [0, 0, -1]}
+BOTTLE = thing(4, (0.2, -0.11), (56, 56, 170), "cylinder", colour="green")
+BOWL = thing(5, (0.18, -0.11), (130, 130, 35), "cylinder", hollow=True)
+LEFT, RIGHT = [0.12, 0.02, 0.04], [0.17, -0.26, 0.04]
+
+
+async def test_reaches_go_round_a_bottle_that_has_come_since_the_last(trained):
+    for target in (LEFT, RIGHT):
+        await trained.run("reach", position=target, **DOWN)
+    assert least_gap(trained, BOTTLE) < 0
+    trained.change(objects=[BOTTLE])
+    trained.paths.clear()
+    for target in (LEFT, RIGHT):
+        await trained.run("reach", position=target, **DOWN)
+    assert least_gap(trained, BOTTLE) > 0.002
+
+
+async def test_learn_keeps_clear_of_objects_and_of_what_is_unsure(trained):
+    room = np.array([[0.15, 0.03, 0.2, 0.1, 0.05, 1.0]])
+    things = [BOTTLE, thing(6, (0.15, 0.03), (40, 40, 40), "unsure", room=room)]
+    trained.change(objects=things)
+    await trained.run("learn", moves=8)
+    assert least_gap(trained, *things) > 0.002
+
+
+@pytest.mark.parametrize("position", [[0.2, -0.11, 0.07], [0.2, -0.075, 0.05]])
+async def test_a_refusal_names_the_object_and_its_place(trained, position):
+    trained.change(objects=[BOTTLE])
+    with pytest.raises(Refusal, match=r"the green object 4 at \[0.2, -0.11, 0.17\]") as refusal:
+        await trained.run("reach", position=position, **DOWN)
+    assert refusal.value.reason == "no_path"
+    assert refusal.value.details == {"object": 4, "position": [0.2, -0.11, 0.17]}
+    assert trained.paths == []
+
+
+async def test_an_arm_that_starts_within_an_objects_margin_leaves(trained):
+    await trained.run("reach", position=[0.2, -0.11, 0.04], **DOWN)
+    trained.change(objects=[thing(1, (0.2, -0.11), (30, 30, 30))])
+    await trained.run("go", pose="home")
+    assert np.allclose(trained.present, 0)
+
+
+async def test_objects_do_not_keep_a_new_arm_from_going_home_and_learning(new_robot):
+    robot = new_robot(preset="so101", table=True)
+    robot.present = np.array([0.0, -0.5, 0.5, 0.3, 0.0])
+    robot.change(objects=[beside := thing(4, (0.1, 0.05), (56, 56, 170), "cylinder")])
+    await robot.run("go", pose="home")
+    await robot.run("learn", moves=12)
+    assert (await robot.status()).trained
+    assert least_gap(robot, beside) > 0
