@@ -23,6 +23,8 @@ from kinself.protocol.values import (
 )
 
 MAX_MARKER_SIDE = 2.0  # metres
+MAX_OUTLINES = 64  # in one observation
+MAX_OUTLINE_POINTS = 1000
 MAX_REST_SECONDS = 2.0  # between the frames of a resting camera
 PINHOLE_COEFFICIENTS = 0, 4, 5, 8, 12, 14  # the lengths that OpenCV knows
 
@@ -97,14 +99,52 @@ class Marker(LenientMessage):
         return self
 
 
+Polygon = Annotated[list[Pixel], Field(min_length=3, max_length=MAX_OUTLINE_POINTS, fail_fast=True)]
+_Level = Annotated[int, Field(ge=0, le=255)]
+
+
+class Outline(LenientMessage):
+    """The border of one thing in the picture."""
+
+    points: Polygon
+    label: _IfSound[Name] = None
+    colour: _IfSound[tuple[_Level, _Level, _Level]] = None  # red, green and blue
+    hollow: _IfSound[Flag] = None  # it is open at the top
+    group: _IfSound[int] = None  # the same for outlines that touch
+    sure: Flag = True  # False: the table behind it was never seen bare
+
+
+_Outlines = Annotated[list[Outline], Field(max_length=MAX_OUTLINES, fail_fast=True)]
+
+
 class Observation(LenientMessage):
-    """One frame. With `size` and no `lens`, the camera is not calibrated."""
+    """One frame. With `size` and no `lens`, the camera is not calibrated.
+
+    Without `outlines` or `changes` it has not looked for them. An empty list says there are none.
+    """
 
     age: Annotated[float, Field(strict=True, ge=0, le=1e6)] | None = None
     size: _IfSound[Size] = None
     lens: _IfSound[Lens] = None
     resting: Flag | None = None  # the camera sends few frames until a goal or a request wakes it
     markers: Annotated[list[Marker], Field(max_length=256, fail_fast=True)]
+    outlines: _Outlines | None = None  # of the things on the table
+    changes: _Outlines | None = None  # coarse, of all that differs from the background
+    frozen: Flag | None = None  # the picture is exactly the one before
+
+
+class Look(LenientMessage):
+    """The agent asks a camera for outlines, and says where the table is in its picture."""
+
+    lens: Lens  # the one in use, for frames of this `size`
+    size: Size
+    position: Position  # of the camera in the base frame, whose plane z = 0 is the table
+    orientation: Orientation
+    centre: tuple[Number, Number] = (0.0, 0.0)  # of the arm's reach on the table
+    reach: Positive = 0.5  # metres
+    # What must not be learned as background: the arm, its load, a visitor.
+    hidden: Annotated[Sequence[Polygon], Field(max_length=256)] = ()
+    still: Annotated[float, Field(ge=0, le=1e6)] = 0.0  # a frame may be so many seconds old
 
 
 class Locate(Request):
