@@ -48,7 +48,7 @@ services:
     secrets: [{source: camera, target: password}]
     devices: ["${CAMERA_DEVICE:-/dev/video0}"]
     group_add: [video]
-    volumes: ["./local/camera.yaml:/etc/kinself/camera.yaml:ro"]
+    volumes: ["./local/camera.yaml:/etc/kinself/camera.yaml:ro", "camera-state:/var/lib/kinself"]
 
   home-assistant:
     <<: *program
@@ -69,3 +69,4 @@ secrets:
 volumes:
   state:
   arm-state:
+  camera-state:

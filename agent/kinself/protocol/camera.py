@@ -58,6 +58,7 @@ _IfSound = Annotated[T | None, WrapValidator(_or_absent)]  # the poses serve wit
 _Corners = Annotated[tuple[Pixel, Pixel, Pixel, Pixel], AfterValidator(_clockwise)]
 _Side = Annotated[float, Field(strict=True, ge=1e-4, le=MAX_MARKER_SIDE)]
 _Extent = Annotated[int, Field(ge=1, le=100_000)]
+Mount = Literal["room", "arm"]
 Size = tuple[_Extent, _Extent]  # width and height, in pixels
 
 
@@ -124,10 +125,13 @@ class Observation(LenientMessage):
     """
 
     age: Annotated[float, Field(strict=True, ge=0, le=1e6)] | None = None
+    clock: _IfSound[Annotated[float, Field(strict=True, allow_inf_nan=False)]] = None  # as it sends
+    mount: Mount | None = None  # what the camera is fixed to; None: the room, unless it is the tip
     size: _IfSound[Size] = None
     lens: _IfSound[Lens] = None
     resting: Flag | None = None  # the camera sends few frames until a goal or a request wakes it
     markers: Annotated[list[Marker], Field(max_length=256, fail_fast=True)]
+    looks: Flag | None = None  # this camera answers a `Look`
     outlines: _Outlines | None = None  # of the things on the table
     changes: _Outlines | None = None  # coarse, of all that differs from the background
     frozen: Flag | None = None  # the picture is exactly the one before
@@ -166,6 +170,8 @@ class KnownCamera(LenientMessage):
 
     name: str
     online: bool
+    mount: Mount | None = None
+    default: bool | None = None  # a pixel is this camera's unless another is named
     size: tuple[int, int] | None = None
     lens: Lens | None = None  # the one in use
     lens_source: Literal["guessed", "given", "learned"] | None = None

@@ -16,6 +16,30 @@ AGENT_TOPICS = "status", "state"
 REQUEST_TOPICS = "request/locate", "request/solve", "request/plan", "request/camera/list"
 
 
+class AgentActivity:
+    """Whether the agent is online, and has a goal, by its topics."""
+
+    def __init__(self) -> None:
+        self.online = False
+        self.idle = False
+
+    @property
+    def busy(self) -> bool:
+        return self.online and not self.idle
+
+    def on_message(self, topic: str, payload: bytes, _retained: bool) -> None:
+        if topic not in AGENT_TOPICS:
+            return
+        try:
+            fields = codec.read_object(payload)
+        except Refusal:
+            fields = {}
+        if topic == "status":
+            self.online = fields.get("online") is True
+        else:
+            self.idle = fields.get("activity") in IDLE_ACTIVITIES
+
+
 class FrameRateGovernor:
     """Decides from the agent's topics whether the camera may rest at `rest_fps`.
 
@@ -25,15 +49,15 @@ class FrameRateGovernor:
 
     def __init__(self, rest_fps: float | None) -> None:
         self._period = 1 / rest_fps if rest_fps else None
-        self.topics = (*AGENT_TOPICS, *REQUEST_TOPICS) if rest_fps else ()
-        self._agent_online = False
-        self._agent_idle = False
+        self.topics = (*AGENT_TOPICS, *(REQUEST_TOPICS if rest_fps else ()))
+        self.agent = AgentActivity()
         self._awake_until = 0.0
         self._woken = asyncio.Event()
 
     @property
     def resting(self) -> bool:
-        return self._agent_online and self._agent_idle and time.monotonic() >= self._awake_until
+        idle = self.agent.online and self.agent.idle
+        return bool(self._period) and idle and time.monotonic() >= self._awake_until
 
     def wake(self) -> None:
         self._awake_until = time.monotonic() + AWAKE_SECONDS
@@ -42,23 +66,16 @@ class FrameRateGovernor:
     def on_connection(self, connected: bool) -> None:
         """The agent may end unnoticed while the broker is away."""
         if not connected:
-            self._agent_online = False
+            self.agent.online = False
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         if topic not in AGENT_TOPICS:
             if not retained:
                 self.wake()
             return
-        try:
-            fields = codec.read_object(payload)
-        except Refusal:
-            fields = {}
-        before = self._agent_online, self._agent_idle
-        if topic == "status":
-            self._agent_online = fields.get("online") is True
-        else:
-            self._agent_idle = fields.get("activity") in IDLE_ACTIVITIES
-        if (self._agent_online, self._agent_idle) != before:
+        before = self.agent.online, self.agent.idle
+        self.agent.on_message(topic, payload, retained)
+        if (self.agent.online, self.agent.idle) != before:
             self.wake()
 
     async def rest(self, since: float) -> None:

@@ -19,6 +19,7 @@ SUFFIXES = ".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".
 MAX_MIB = 100
 MAX_PIXELS = 64_000_000
 JPEG_QUALITY = 85
+_SHRINKS = {1: 0} | {n: getattr(cv2, f"IMREAD_REDUCED_GRAYSCALE_{n}") for n in (2, 4, 8)}
 
 
 def quieten_opencv() -> None:
@@ -48,9 +49,10 @@ def read_image(path: Path) -> Image:
     return image
 
 
-def decode_image(data: bytes, *, colour: bool) -> Image | None:
-    """None if it is damaged. Grey takes half the time of colour."""
+def decode_image(data: bytes, *, colour: bool, shrink: int = 1) -> Image | None:
+    """None if it is damaged. Grey takes half the time of colour. `shrink` is 1, 2, 4 or 8."""
     flags = (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE) | cv2.IMREAD_IGNORE_ORIENTATION
+    flags |= _SHRINKS[shrink]
     try:
         image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
     except cv2.error:

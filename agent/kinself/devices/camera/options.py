@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from kinself.errors import suggest
-from kinself.protocol.camera import MAX_MARKER_SIDE, MAX_REST_SECONDS
+from kinself.protocol.camera import MAX_MARKER_SIDE, MAX_REST_SECONDS, Mount
 from kinself.protocol.values import Name
 
 DEFAULT_DICTIONARY = "5X5_50"  # with 4X4, a logo on a box can pass for a marker
@@ -85,6 +85,8 @@ class CameraOptions(BaseModel):
     latency: Annotated[float, Field(ge=0, le=2)] | None = None  # None: see `timestamps`
     loop: bool = False  # a video file starts again at its end
     snapshots: bool = True  # False: no picture ever leaves this program
+    outlines: bool = True  # False: another program answers the agent's looks
+    mount: Mount | None = None
 
     @field_validator("name")
     @classmethod

@@ -5,18 +5,22 @@ from __future__ import annotations
 import asyncio
 import time
 from functools import partial
+from typing import Any
+from urllib.parse import quote
 
 import structlog
+from pydantic_core import to_json
 
 from kinself.devices.camera.detector import FrameDetections, MarkerDetector
 from kinself.devices.camera.frame_rate import FrameRateGovernor
 from kinself.devices.camera.images import encode_jpeg
 from kinself.devices.camera.intrinsics_file import read_focus, read_lens
 from kinself.devices.camera.options import DEFAULT_RESOLUTION, CameraOptions
+from kinself.devices.camera.outline_server import OutlineServer
 from kinself.devices.camera.snapshots import SnapshotServer
 from kinself.devices.camera.source import Frame, Source
 from kinself.mqtt.connection import Connection
-from kinself.settings import Address
+from kinself.settings import Address, Settings
 
 log = structlog.get_logger()
 
@@ -43,16 +47,25 @@ async def serve(address: Address, options: CameraOptions, shutdown: asyncio.Even
     source, detector = open_camera(options)
     snapshots = SnapshotServer(options.name, enabled=options.snapshots)
     governor = FrameRateGovernor(options.rest_fps)
+    fixed = options.mount != "arm"  # otherwise its picture has no background
+    folder = address.folder if isinstance(address, Settings) else None
+    file = folder / f"table-{quote(options.name)}.npz" if folder else None
+    outlines = OutlineServer(options.name, governor.agent, file, answers=options.outlines)
 
-    def next_frame() -> tuple[Frame, FrameDetections] | None:
-        frame = source.take(POLL_SECONDS)
-        return (frame, detector.detect(frame.image, frame.exposed)) if frame else None
+    def next_frame() -> tuple[Frame, FrameDetections, dict[str, Any]] | None:
+        if (frame := source.take(POLL_SECONDS)) is None:
+            return None
+        detections = detector.detect(frame.image, frame.exposed)
+        return frame, detections, outlines.examine(frame, detections.markers) if fixed else {}
 
     def on_message(topic: str, payload: bytes, retained: bool) -> None:
         snapshots.on_message(topic, payload, retained)
+        outlines.on_message(topic, payload, retained)
         governor.on_message(topic, payload, retained)
 
     topics = [snapshots.request_topic, *governor.topics]
+    if fixed:
+        topics.append(outlines.look_topic)
     connection = Connection(address, topics, on_message, changed=governor.on_connection)
     connecting = asyncio.create_task(connection.run())
     ending = asyncio.create_task(shutdown.wait())
@@ -70,14 +83,18 @@ async def serve(address: Address, options: CameraOptions, shutdown: asyncio.Even
             result = await asyncio.to_thread(next_frame)
             if result is None:
                 continue  # silently: an empty observation would claim that no marker is in view
-            frame, detections = result
+            frame, detections, fields = result
             resting = governor.resting
-            publisher.send(detections, frame.exposed, resting=resting)
+            publisher.send(
+                detections, frame.exposed, resting=resting, mount=options.mount, **fields
+            )
             await snapshots.answer(connection, partial(_snapshot, frame))
+            await outlines.save()
             if resting:
                 source.pause()
                 await governor.rest(since=began)
         await connection.flush()
+        await outlines.save(now=True)
     finally:
         connecting.cancel()
         ending.cancel()
@@ -99,9 +116,14 @@ class ObservationPublisher:
         self._in_view: list[int] | None = None
         self._reported_at = -REPORT_SECONDS
 
-    def send(self, detections: FrameDetections, exposed: float, *, resting: bool = False) -> None:
+    def send(
+        self, detections: FrameDetections, exposed: float, *, resting: bool = False, **fields: Any
+    ) -> None:
+        """`fields` are further ones of the `Observation`."""
         now = time.monotonic()
         payload = detections.payload(age=round(now - exposed, 4), resting=resting)
+        given = {name: value for name, value in fields.items() if value is not None}
+        payload = payload[:-1] + b"," + to_json({"clock": round(now, 4), **given})[1:]
         self._connection.send(self._topic, payload, qos=0)
         for warning in detections.warnings:
             if warning not in self._warned or now - self._warned[warning] > WARN_AGAIN_SECONDS:

@@ -10,10 +10,13 @@ from functools import partial
 from kinself.condition import alongside
 from kinself.devices.bridge import ArmBridge
 from kinself.devices.camera.detector import FrameDetections, MarkerDetector
+from kinself.devices.camera.frame_rate import AGENT_TOPICS, AgentActivity
 from kinself.devices.camera.images import Image, encode_jpeg
+from kinself.devices.camera.outline_server import OutlineServer
 from kinself.devices.camera.overlay import draw_scene
 from kinself.devices.camera.service import ObservationPublisher
 from kinself.devices.camera.snapshots import SnapshotServer
+from kinself.devices.camera.source import Frame
 from kinself.devices.mujoco.arm import MujocoArm
 from kinself.devices.mujoco.options import MujocoOptions
 from kinself.devices.mujoco.webcam import Webcam
@@ -53,23 +56,36 @@ class Simulation:
         """Serves the arm and the camera until `shutdown` is set."""
         bridge = ArmBridge(address, self.arm)
         snapshots = SnapshotServer(CAMERA)
-        requests = Connection(address, [snapshots.request_topic], snapshots.on_message)
+        agent = AgentActivity()
+        outlines = OutlineServer(CAMERA, agent)
+
+        def on_message(topic: str, payload: bytes, retained: bool) -> None:
+            for listener in snapshots, agent, outlines:
+                listener.on_message(topic, payload, retained)
+
+        topics = snapshots.request_topic, outlines.look_topic, *AGENT_TOPICS
+        requests = Connection(address, topics, on_message)
         guiding = Connection(address, [owner_hand.TOPIC], self.arm.hand.on_message)
-        frames = self._publish_frames(bridge.connection, snapshots)
+        frames = self._publish_frames(bridge.connection, snapshots, outlines)
         try:
             async with alongside(self.arm.run(), frames, requests.run(), guiding.run()):
                 await bridge.run(shutdown)
         except* KinselfError as errors:
             raise errors.exceptions[0] from None
 
-    async def _publish_frames(self, connection: Connection, snapshots: SnapshotServer) -> None:
+    async def _publish_frames(
+        self, connection: Connection, snapshots: SnapshotServer, outlines: OutlineServer
+    ) -> None:
         loop = asyncio.get_running_loop()
         publisher = ObservationPublisher(connection, CAMERA)
         while True:
             exposed = time.monotonic()
             render = partial(self._render_and_detect, self.arm.data.qpos.copy(), exposed)
             image, detections = await loop.run_in_executor(self._render_thread, render)
-            publisher.send(detections, exposed)
+            fields = await asyncio.to_thread(
+                outlines.examine, Frame(image, exposed), detections.markers
+            )
+            publisher.send(detections, exposed, **fields)
             await snapshots.answer(connection, partial(encode_jpeg, image))
             await asyncio.sleep(exposed + 1 / self._fps - time.monotonic())
 

@@ -1,0 +1,209 @@
+"""From pictures to the outlines of the things on the table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+from kinself.devices.camera.detector import Detection
+from kinself.devices.camera.images import Image
+from kinself.devices.camera.segmentation import pieces
+from kinself.devices.camera.segmentation.arrays import (
+    Floats,
+    Labels,
+    Mask,
+    borders,
+    components,
+    dilated,
+    eroded,
+    joined_to,
+    local_max,
+    opened,
+    rescaled,
+    resized,
+    resized_mask,
+    size_of,
+    to_bytes,
+    without_specks,
+)
+from kinself.devices.camera.segmentation.background import Background
+from kinself.devices.camera.segmentation.change_detector import ChangeDetector
+from kinself.devices.camera.segmentation.foreground import MIN_AREA, Foreground
+from kinself.devices.camera.segmentation.lighting import BLACK, Distortion, light_field, relit
+from kinself.devices.camera.segmentation.table_guess import guess_table
+from kinself.devices.camera.segmentation.table_view import TableView
+from kinself.protocol.camera import MAX_OUTLINE_POINTS, MAX_OUTLINES, Look, Outline
+
+WORKING_PIXELS = 640 * 360  # whatever the camera's resolution; borders are found at twice the size
+TOO_DARK = 30  # levels of 255, for the brightest part of the picture
+SAME_TABLE = 0.15  # the least share of the remembered patch that must look as it did
+ROOM_SHARE = 0.75
+MARGIN = 4  # pixels around a thing that are not learned
+
+
+class Outliner:
+    """For one camera's pictures. It remembers the background, and learns more at each look."""
+
+    def __init__(self, background: Background | None = None) -> None:
+        self.background = background
+        self._changes: ChangeDetector | None = None
+
+    def look(
+        self, image: Image, look: Look, markers: Sequence[Detection] = ()
+    ) -> list[Outline] | None:
+        """The things that touch the arm's reach in a colour picture. None: it is too dark."""
+        size = working_size(size_of(image))
+        fine = resized(image, (2 * size[0], 2 * size[1]))
+        picture = resized(fine, size).astype(np.float32)
+        if np.percentile(picture[::4, ::4], 99.9) < TOO_DARK:
+            return None
+        view = TableView(look, size)
+        background, gain = self._background_for(picture, view)
+        expected = relit(background.picture, gain)
+        unknown = ~background.known
+        guess = guess_table(picture, view)
+        cv2.copyTo(guess.picture, unknown.view(np.uint8), expected)
+        background.extent |= guess.extent
+        table = view.patch & background.extent
+        foreground = Foreground(picture, expected, table)
+
+        lit = (picture + BLACK) / gain - BLACK
+        cards = view.cards(markers)
+        balanced = _white_balanced(lit, cards)
+        cards = _paper(balanced, cards)
+        labels = pieces.split(
+            balanced, without_specks(opened(foreground.things & ~cards, 1), MIN_AREA)
+        )
+        labels = _cut_off_room(labels, unknown & ~eroded(background.extent, 2))
+        count = labels.max() + 1
+        gone = _gone(labels, count, foreground)
+        real = foreground.has_sharp_border(labels, count, labels > 0) & ~gone
+        on_table = np.bincount(labels[table], minlength=count) >= MIN_AREA
+        things = (real & on_table).take(labels)
+        outlines = _outlines(fine, labels * things, balanced, background.known, size_of(image))
+
+        # A sleeve beyond the reach belongs to its hand, but the wall behind a bottle does not.
+        attached = joined_to(things | (real.take(labels) & background.known), things)
+        free = ~dilated(attached, MARGIN) & ~view.hidden
+        replaced = dilated((gone | ~on_table).take(labels) & (labels > 0), MARGIN)
+        replaced |= unknown | foreground.shadow_gone | ~table & foreground.changed
+        background.learn(lit, (replaced & free) | (cards & ~view.hidden & ~things), 1.0)
+        background.learn(lit, ~dilated(foreground.changed, 1) & free, 0.3)
+        shadows = dilated(foreground.hard_shadows, 2) & unknown & table & ~cards
+        background.learn((expected + BLACK) / gain - BLACK, shadows & free, 1.0)
+        self._changes = ChangeDetector(background)
+        return outlines
+
+    def changes(self, image: Image, size: tuple[int, int] | None = None) -> list[Outline] | None:
+        """Coarse outlines of all that is not the background of the last look, the arm included.
+
+        The picture may be shrunk from `size`. None: it cannot be compared, and a look is needed.
+        """
+        cells = self._changes.find(image) if self._changes else None
+        if cells is None:
+            return None
+        # At twice the size, a border runs along the cells' edges and not through their middles.
+        doubled = np.repeat(np.repeat(cells, 2, axis=0), 2, axis=1)
+        largest = sorted(borders(doubled), key=cv2.contourArea, reverse=True)[:MAX_OUTLINES]
+        polygons = (simplified(border, 1.2) for border in largest)
+        return [
+            Outline(points=rescaled(points, size_of(doubled), size or size_of(image)).tolist())
+            for points in polygons
+            if len(points) >= 3
+        ]
+
+    def _background_for(self, picture: Floats, view: TableView) -> tuple[Background, Floats]:
+        """The background in this view, and the gain from its light to the picture's."""
+        if self.background:
+            self.background.follow(picture, view)
+            cells = view.size[0] // 4, view.size[1] // 4
+            known = resized_mask(self.background.known & ~view.hidden, cells, share=0.99)
+            small = resized(picture, cells), resized(self.background.picture, cells)
+            gain, agree = light_field(*small, known, passes=6)
+            patch = known & resized_mask(view.patch, cells)
+            if np.count_nonzero(agree & patch) >= SAME_TABLE * np.count_nonzero(patch):
+                return self.background, resized(gain, view.size)
+        self.background = Background.unknown(picture, view)
+        return self.background, np.ones_like(picture)
+
+
+def working_size(size: tuple[int, int]) -> tuple[int, int]:
+    scale = math.sqrt(WORKING_PIXELS / (size[0] * size[1]))
+    width, height = (8 * max(4, round(side * scale / 8)) for side in size)
+    return width, height
+
+
+def _white_balanced(picture: Floats, cards: Mask) -> Floats:
+    """A marker's paper is white."""
+    if not cards.any():
+        return picture
+    white = np.percentile(picture[cards], 80, axis=0) + BLACK
+    return cv2.transform(picture, np.diag(np.clip(white.mean() / white, 0.6, 1.6)))
+
+
+def _paper(picture: Floats, cards: Mask) -> Mask:
+    """The cards, without the coloured things that stand before them."""
+    coloured = Distortion.between(picture, np.full_like(picture, 128)).tint(6) > 0.12
+    return cards & ~opened(coloured, 2)
+
+
+def _cut_off_room(labels: Labels, beyond: Mask) -> Labels:
+    """What is first seen beyond the table's edge is the room, unless it rises from the table."""
+    areas = np.bincount(labels.ravel())
+    room = (np.bincount(labels[beyond], minlength=len(areas)) > ROOM_SHARE * areas).take(labels)
+    room &= labels > 0
+    on_table = opened(room & ~beyond, 3)
+    parts, _ = components(on_table)
+    return np.where(room, (parts + len(areas)) * on_table, labels).astype(np.int32)
+
+
+def _gone(labels: Labels, count: int, foreground: Foreground) -> Mask:
+    """For each label, whether it is the place of a thing that was learned as table and has gone.
+
+    Its border is then an edge of the background, and not of the picture.
+    """
+    rim = (labels > 0) & ~eroded(labels > 0, 1)
+    now, before = (np.bincount(labels[rim], local_max(s, 1)[rim], count) for s in foreground.steps)
+    return np.asarray(before > 1.5 * now)
+
+
+def _outlines(
+    fine: Image, labels: Labels, lit: Floats, known: Mask, size: tuple[int, int]
+) -> list[Outline]:
+    exact = pieces.refined(fine, labels)
+    groups, _ = components(labels > 0)
+    areas = np.bincount(labels[labels > 0])
+    outlines = []
+    for label in np.argsort(-areas)[: min(MAX_OUTLINES, np.count_nonzero(areas))]:
+        own = labels == label
+        x, y, width, height = cv2.boundingRect(own.view(np.uint8))
+        left, top = max(0, x - 3), max(0, y - 3)
+        box = np.s_[top : y + height + 3, left : x + width + 3]
+        own = own[box]
+        window = exact[2 * top : 2 * (y + height + 3), 2 * left : 2 * (x + width + 3)]
+        found = borders(dilated(window == label, 1) & ((window == label) | (window < 0)))
+        if not found:
+            continue
+        points = simplified(max(found, key=cv2.contourArea), 0.7) + 2 * np.array([left, top])
+        if len(points) < 3:
+            continue
+        blue, green, red = to_bytes(np.median(lit[box][own], axis=0)).ravel().tolist()
+        outlines.append(
+            Outline(
+                points=rescaled(points, size_of(fine), size).round(1).tolist(),
+                colour=(red, green, blue),
+                group=int(groups[box][own][0]),
+                sure=bool(known[box][own].mean() > 0.5),
+            )
+        )
+    return outlines
+
+
+def simplified(border: Floats, tolerance: float) -> Floats:
+    """By Douglas and Peucker's algorithm, to no more points than a message takes."""
+    while len(points := cv2.approxPolyDP(border, tolerance, True)) > MAX_OUTLINE_POINTS:
+        tolerance *= 2
+    return points.reshape(-1, 2)

@@ -1,0 +1,175 @@
+"""Which pixels show a thing, and not the table in another light."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from kinself.devices.camera.segmentation.arrays import (
+    Floats,
+    Labels,
+    Mask,
+    borders,
+    channel_mean,
+    closed,
+    components,
+    dilated,
+    eroded,
+    joined_to,
+    local_max,
+    local_mean,
+    local_range,
+    opened,
+    painted,
+    rms,
+    size_of,
+    without_specks,
+)
+from kinself.devices.camera.segmentation.lighting import DARKEST_SHADOW, Distortion, unshadowed
+
+MIN_AREA = 30  # pixels
+MAX_HOLE = 400
+CHANGED_BRIGHTNESS = 0.09
+CHANGED_TINT = 0.03  # radians
+SHADOW_TINT = 0.11  # the most that lamps of different colours give a shadow
+MISALIGNMENT = 0.3  # of the background's local range
+SHARPNESS = 0.6  # the share of a step that lies within two pixels
+SHARP_SHARE = 0.3  # of the border of a thing
+MIN_STEP = 0.07  # of the logarithm
+SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
+LARGE_SHADOW = 0.02  # of the picture
+
+
+class Foreground:
+    """A picture against the expected background, in the same light.
+
+    Another colour or near black is a thing. What differs only in brightness may be a shadow, glare
+    or a grey thing. It is a thing if it hides the table's pattern, or if sharp edges span it that
+    are not those of the lamp's hard shadows, which are all equally dark.
+    """
+
+    def __init__(self, picture: Floats, expected: Floats, patch: Mask) -> None:
+        self._picture = picture
+        self._expected = expected
+        self.distortion = distortion = Distortion.between(picture, expected)
+        difference = distortion.level - distortion.expected_level
+        grain = np.abs(difference - local_mean(difference, 1)) + distortion.colour
+        some = grain[::4, ::4][patch[::4, ::4]]
+        self._noise = max(1.0, 1.5 * float(np.median(some))) if some.size else 1.0
+        slack = MISALIGNMENT * local_range(distortion.expected_level)
+        self._tint = distortion.tint(self._noise + 0.5 * slack * distortion.brightness.clip(max=1))
+        tolerance = 1.5 * self._noise + slack
+        self.darker = distortion.darker(1 - CHANGED_BRIGHTNESS, tolerance)
+        self.brighter = distortion.brighter(1 + CHANGED_BRIGHTNESS, tolerance)
+        self.changed = self.darker | self.brighter | (self._tint > CHANGED_TINT)
+        black = self.darker & (distortion.brightness < DARKEST_SHADOW)
+        self._certain = opened(closed((self._tint > SHADOW_TINT) | black, 1), 1)
+        width, height = size_of(picture)
+        ceiling = unshadowed(expected, (width // 4, height // 4))
+        too_bright = distortion.brighter(ceiling + CHANGED_BRIGHTNESS, tolerance)
+        depth = np.minimum(2 * np.abs(np.log(distortion.brightness)), 1)
+        shadow_tint = depth * self._tint_of_shadows(depth)
+        self._unlike_shadow = too_bright | (self._tint > CHANGED_TINT + shadow_tint)
+        self.shadow_gone = self.brighter & ~dilated(opened(self._unlike_shadow, 1), 2)
+
+    def _tint_of_shadows(self, depth: Floats) -> float:
+        """Under one lamp a shadow has the table's colour, and so the least tint tells a thing."""
+        shadows = eroded(self.darker & ~self._certain, 1)
+        if np.count_nonzero(shadows) < MIN_AREA:
+            return SHADOW_TINT
+        tints = self.distortion.tint(self._noise / 2)[shadows] / depth[shadows].clip(min=0.1)
+        quartile = np.partition(tints, len(tints) // 4)[len(tints) // 4]
+        return float(np.clip(5 * quartile, 0, SHADOW_TINT))
+
+    @cached_property
+    def unlike_light(self) -> Mask:
+        """What no shadow or glare could look like."""
+        return self._certain | self._likely
+
+    @cached_property
+    def _likely(self) -> Mask:
+        return self._sharply_bordered(opened(closed(self._unlike_shadow, 1), 1))
+
+    @cached_property
+    def things(self) -> Mask:
+        mask = self.unlike_light | self._pattern_hidden() | self._spanned_by_edges(self._likely)
+        mask = without_specks(opened(closed(mask, 1), 1), MIN_AREA)
+        return ~without_specks(~mask, MAX_HOLE)
+
+    def _sharply_bordered(self, mask: Mask) -> Mask:
+        """Leaves out glare, and the colour that a thing throws onto the table."""
+        labels, areas = components(mask & ~dilated(self._certain, 1))
+        if len(areas) == 1:
+            return np.zeros_like(mask)
+        return np.asarray(self.has_sharp_border(labels, len(areas), mask).take(labels))
+
+    def has_sharp_border(self, labels: Labels, count: int, whole: Mask) -> Mask:
+        """For each label, along its part of the border of the whole."""
+        rim = (labels > 0) & ~eroded(whole, 1)
+        length = np.bincount(labels[rim], minlength=count)
+        sharp = np.bincount(labels[rim & self._near_sharp], minlength=count)
+        return np.asarray((sharp >= SHARP_SHARE * length) & (np.arange(count) > 0))
+
+    @cached_property
+    def _near_sharp(self) -> Mask:
+        return dilated(self.sharp, 2)
+
+    @cached_property
+    def steps(self) -> tuple[Floats, Floats]:
+        """The local range of the logarithm, in the picture and in the background."""
+        now, before = self._logarithms
+        return rms(local_range(now)), rms(local_range(before))
+
+    @cached_property
+    def _logarithms(self) -> tuple[Floats, Floats]:
+        floor = 10 * self._noise
+        return cv2.log(self._picture + floor), cv2.log(self._expected + floor)
+
+    @cached_property
+    def sharp(self) -> Mask:
+        """The sharp edges that the picture has and the background has not."""
+        now, before = self._logarithms
+        ratio = now - before
+        step = rms(local_range(ratio))
+        least = MIN_STEP + 2 * self._noise / (self.distortion.level + 10 * self._noise)
+        new = self.steps[0] > np.maximum(least, 1.5 * self.steps[1])
+        return np.asarray(new & (step > least) & (step > SHARPNESS * rms(local_range(ratio, 3))))
+
+    @cached_property
+    def hard_shadows(self) -> Mask:
+        brightness = self.distortion.brightness
+        dark = opened(self.darker & ~self._certain, 1)
+        cast = joined_to(dark, dilated(self._certain, 3))
+        cast |= without_specks(dark, LARGE_SHADOW * dark.size)
+        sample = cast & dilated(self.sharp & ~dilated(self._certain, 3), 3) & ~self.sharp
+        if np.count_nonzero(sample) < MIN_AREA:
+            return np.zeros_like(dark)
+        counts, edges = np.histogram(np.log(brightness[sample]), 60, (np.log(DARKEST_SHADOW), 0))
+        level = np.exp(edges[np.convolve(counts, [1, 2, 3, 2, 1], "same").argmax()] + 0.01)
+        spread = SHADOW_SPREAD + self._noise / self.distortion.level
+        alike = self.darker & (np.abs(brightness / level - 1) < spread)
+        alike |= self.brighter & (np.abs(brightness * level - 1) < spread) & ~self._unlike_shadow
+        tint = max(0.0, float(np.median(self._tint[sample]))) + CHANGED_TINT / 2
+        return opened(closed(alike & (self._tint < tint), 1), 1)
+
+    def _spanned_by_edges(self, likely: Mask) -> Mask:
+        explained = dilated(self._certain, 2) | dilated(self.hard_shadows, 2)
+        edges = self.sharp & dilated(self.changed, 1) & ~explained
+        chains = borders(dilated(without_specks(edges, 8) | likely, 1))
+        hulls = painted((cv2.convexHull(chain) for chain in chains), size_of(edges))
+        return opened(hulls & closed(self.changed & ~self.shadow_gone | likely, 2), 2)
+
+    def _pattern_hidden(self) -> Mask:
+        """Where the background has a fine pattern, and the picture has none."""
+        now, before = (
+            np.abs(each - local_mean(each, 2)) for each in map(channel_mean, self._logarithms)
+        )
+        now, before = local_mean(now, 2), local_mean(before, 2)
+        patterned = ~dilated(before < 0.02, 2)
+        if not patterned.any():
+            return patterned
+        kept = min(1.0, float(np.median(now[patterned] / before[patterned])))  # blur takes some
+        gone = patterned & (local_max(now, 1) < 0.3 * kept * before)
+        return dilated(opened(gone, 1), 3) & closed(self.changed, 2)
