@@ -42,6 +42,13 @@ async def test_a_refusal_names_the_object_and_its_place(trained, position):
     assert trained.paths == []
 
 
+async def test_the_fingers_may_enter_a_bowl_and_leave_it(trained):
+    trained.change(objects=[BOWL], opening=0.0)
+    await trained.run("reach", position=[0.18, -0.11, 0.03], **DOWN)
+    await trained.run("reach", position=LEFT, **DOWN)
+    assert least_gap(trained, BOWL) > 0.002
+
+
 async def test_an_arm_that_starts_within_an_objects_margin_leaves(trained):
     await trained.run("reach", position=[0.2, -0.11, 0.04], **DOWN)
     trained.change(objects=[thing(1, (0.2, -0.11), (30, 30, 30))])

@@ -88,7 +88,7 @@ class PlanningScene:
         if (held := grip.load if grip.holding else None) is not self.current.held:
             self._change(held=held)
         self._publisher.update_state(holding=grip.holding)
-        saved = vars(grip) | {"load": grip.load and _plain(grip.load)}
+        saved = vars(grip) | {"load": grip.load and _plain(replace(grip.load, seen_as=None))}
         await self._storage.do(Store.set_fact, "gripper", saved)
 
     def set_opening(self, opening: float) -> None:

@@ -17,7 +17,7 @@ from kinself.goals.recovery import ModelContradicted, finish_diagnosis, with_rec
 from kinself.goals.robot import Outcome, Robot
 from kinself.perception.frames import oriented
 from kinself.planning.results import LIFT, Grasp
-from kinself.planning.tasks import GraspTarget, PoseTask
+from kinself.planning.tasks import GraspTarget, PoseTask, ReleaseTarget
 from kinself.protocol.goals import Pick, Place
 
 DEFAULT_HEIGHT = 0.03  # metres, of an object known by a pixel alone
@@ -64,7 +64,7 @@ async def place(goal: Place, robot: Robot) -> Outcome:
         spot = robot.locate(goal.pixel, 0.0)
     else:
         spot = np.array(goal.position) if goal.position else robot.base_from(goal.frame)[:3, 3]
-    choose = partial(robot.planner.choose_release, spot, goal.yaw)
+    choose = partial(robot.planner.choose_release, ReleaseTarget(spot, goal.yaw))
     release, correction = await _go_above(robot, choose, opens=False)
     robot.report(0.5)
     try:

@@ -9,7 +9,8 @@ from kinself.description.tool import Tool
 from kinself.geometry import Array
 from kinself.learning import Prediction
 from kinself.planning.results import Grasp, IkSolution, MotionPlan
-from kinself.planning.tasks import Approach, GraspTarget, PoseTask
+from kinself.planning.tasks import Approach, GraspTarget, PoseTask, ReleaseTarget
+from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
 
 P = ParamSpec("P")
@@ -56,8 +57,10 @@ class PlanningApi(Protocol):
 
     def choose_grasp(self, target: GraspTarget, present: Array) -> Grasp: ...
 
-    def choose_release(self, spot: Array, yaw: float | None, present: Array) -> Grasp:
-        """For the held object, whose underside is to rest on `spot`."""
+    def choose_release(self, target: ReleaseTarget, present: Array) -> Grasp: ...
+
+    def plan_reveal(self, things: list[TableObject], eye: Array, present: Array) -> MotionPlan:
+        """The least move that takes the arm out of the view of those objects from `eye`."""
 
     def plan_vertical(self, grasp: Grasp, height: float, present: Array) -> MotionPlan:
         """In a straight line to `height` metres above the grasp."""
@@ -106,6 +109,7 @@ class PlanningClient(Remote):
     note_traversed = remote(PlanningApi.note_traversed)
     choose_grasp = remote(PlanningApi.choose_grasp)
     choose_release = remote(PlanningApi.choose_release)
+    plan_reveal = remote(PlanningApi.plan_reveal)
     plan_vertical = remote(PlanningApi.plan_vertical)
     held_after = remote(PlanningApi.held_after)
     calibrate_tool = remote(PlanningApi.calibrate_tool)

@@ -19,6 +19,9 @@ from kinself.planning.collision.outline_model import OutlineModel
 from kinself.scene.scene import HeldObject, Scene
 
 MARKER_RADIUS = 0.04  # to the corners of the card that the usual marker is printed on
+# Two capsules that cover that card, in the marker's frame.
+CARD = [[-0.024, y, 0.0, 0.024, y, 0.0, 0.015] for y in (-0.014, 0.014)]
+EDGE_RADIUS = 0.006  # to which a held object's edges are rounded
 FINGER_RADIUS = 0.004  # of the capsule to a tool, on an arm with no description
 MAX_MOUNT_SIGMA = 0.01  # metres: of the marker's place on the hand, for it to be used
 
@@ -63,16 +66,16 @@ class ArmModel:
         """With the moving jaw at each of `openings`.
 
         `tight` is for the last centimetres to a goal. It has the held object without its corners,
-        and the capsules to the tools in the place of the ball around an undescribed hand.
+        a flat marker, and the capsules to the tools in the place of an undescribed hand's ball.
         """
         held = _held(len(self.learner.arm.names), scene.held, tight=tight)
         if self.description and self.registration and not tip_only:
-            hand = self._described_hand(scene, openings)
+            hand = self._described_hand(scene, openings, tight=tight)
             held = held.moved(self.registration.hand_from_marker)
             return described_model(
                 self.learner.arm, self.description, self.registration, hand, held
             )
-        fingers = _fingers(0, scene.tools)
+        fingers = _fingers(0, scene.tools, [1.0] if scene.opening is None else openings)
         hand = fingers
         if self.hand_radius and not (tight and scene.tools.keys() & {FINGERTIPS, JAW}):
             hand = Capsules.join(_ball(0, np.zeros(3), self.hand_radius), fingers)
@@ -80,7 +83,7 @@ class ArmModel:
             self.learner, self.link_radius, hand, held, on_table=self.on_table, tip_only=tip_only
         )
 
-    def _described_hand(self, scene: Scene, openings: list[float]) -> Capsules:
+    def _described_hand(self, scene: Scene, openings: list[float], *, tight: bool) -> Capsules:
         """What the hand has besides its own shape: the moving jaw, the marker and the tools."""
         assert self.description
         assert self.registration
@@ -92,30 +95,41 @@ class ArmModel:
                 for opening in sorted(set(openings))
             ]
         if self.hand:
-            carried = Capsules.join(
-                _ball(link, np.zeros(3), MARKER_RADIUS), _fingers(link, scene.tools)
-            )
+            marker = Capsules.of(link, CARD) if tight else _ball(link, np.zeros(3), MARKER_RADIUS)
+            carried = Capsules.join(marker, _fingers(link, scene.tools, openings))
             parts.append(carried.moved(self.registration.hand_from_marker))
         return Capsules.join(*parts)
 
 
 def _held(link: int, held: HeldObject | None, *, tight: bool) -> Capsules:
-    """The ball around the object, or the upright capsule inside it."""
+    """The capsule around the object, or those inside it: one upright, and its bottom's edges."""
     if held is None:
         return Capsules.of(link, [])
+    size = held.size
+    rows: list[tuple[Array, Array, float]]
     if not tight:
-        return _ball(link, held.centre, float(np.hypot(2**0.5 * held.width, held.height)) / 2)
-    radius = min(held.width, held.height) / 2
-    half = (held.height / 2 - radius) * held.up
-    return Capsules.of(link, np.array([*(held.centre - half), *(held.centre + half), radius]))
+        along = np.array([0, max(size[1] - size[0], 0) / 2, 0])
+        rows = [(-along, along, float(norm(size - 2 * along)) / 2)]
+    else:
+        upright = np.array([0, 0, size[2] - size.min()]) / 2
+        edge = min(EDGE_RADIUS, size.min() / 2)
+        corners = np.array([[1, 1, -1], [-1, 1, -1], [-1, -1, -1], [1, -1, -1]]) * (size / 2 - edge)
+        rows = [(-upright, upright, size.min() / 2)]
+        rows += [(corners[i - 1], corners[i], edge) for i in range(4)]
+    centre, axes = held.centre, held.axes
+    return Capsules.of(link, [[*centre + axes @ a, *centre + axes @ b, r] for a, b, r in rows])
 
 
 def _ball(link: int, centre: Array, radius: float) -> Capsules:
     return Capsules.of(link, np.array([*centre, *centre, radius]))
 
 
-def _fingers(link: int, tools: dict[str, Tool]) -> Capsules:
-    """A thin capsule from the marker that ends at each tool's point."""
-    points = np.array([tool.marker_from_tool[:3, 3] for tool in tools.values()]).reshape(-1, 3)
+def _fingers(link: int, tools: dict[str, Tool], openings: list[float]) -> Capsules:
+    """A thin capsule from the marker that ends at each tool's point, and the jaw's as it moves."""
+    tips = {name: [tool.marker_from_tool[:3, 3]] for name, tool in tools.items()}
+    if tips.keys() >= {FINGERTIPS, JAW}:
+        (fixed,), (widest,) = tips[FINGERTIPS], tips[JAW]
+        tips[JAW] = [fixed + opening * (widest - fixed) for opening in sorted(set(openings))]
+    points = np.reshape([point for each in tips.values() for point in each], (-1, 3))
     ends = normalize(points) * np.maximum(norm(points) - FINGER_RADIUS, 0)[:, None]
     return Capsules.of(link, np.column_stack([0 * ends, ends, np.full(len(ends), FINGER_RADIUS)]))

@@ -1,41 +1,32 @@
-"""Chooses how the hand comes down on an object, or on the spot for it.
+"""Chooses how the hand comes down on an object, or on the spot for it, and plans those lines.
 
-The jaws close horizontally and square to the object. The hand points straight down if it can, and
-otherwise tilts outwards, in the vertical plane through the arm's foot: five joints allow no more.
+`grasps.py` and `releases.py` offer poses of the hand in groups, the better ones first. This takes
+the first group with one that the arm reaches with room around it, and can rise straight up from.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from kinself.description.tool import Tool
 from kinself.errors import Refusal
-from kinself.geometry import Array, cross, invert, norm, normalize, so3_exp, transform
+from kinself.geometry import Array, cross, norm, normalize, transform
 from kinself.planning import reachability
-from kinself.planning.collision.checker import FREE, TABLE
+from kinself.planning.collision.checker import FREE, SOLIDS, TABLE, CollisionChecker
 from kinself.planning.exploration.visibility import VisibilityModel
+from kinself.planning.grasps import UP, Candidate, grasps
 from kinself.planning.jaws import Jaws
 from kinself.planning.motion_planner import MotionPlanner
+from kinself.planning.releases import releases
 from kinself.planning.results import LIFT, Grasp
-from kinself.planning.tasks import GraspTarget, PoseTask
-from kinself.scene.scene import DROP_MESSAGE, HeldObject
+from kinself.planning.tasks import GraspTarget, PoseTask, ReleaseTarget
+from kinself.scene.scene import DROP_MESSAGE
 
-UP = np.array([0.0, 0.0, 1.0])
-TILTS = (0.0, 0.25, 0.5, 0.75, 1.0)  # radians from the vertical
-RELEASE_TILTS = (0.0, 0.15, -0.15, 0.3, -0.3)  # an object that is let go so nearly upright settles
-RADIAL = 0.8  # the cosine beyond which the jaws close along the line from the foot
-JAW_CLEARANCE = 0.007  # metres between the fixed jaw and the object, as it comes down
-GAP_MARGIN = 0.022  # between the open jaws, beyond the object's width
-MAX_DEPTH = 0.02  # of the fingertips below the object's top
-MIN_HEIGHT = 0.006  # of the fingertips above what it stands on
-APPROACH_HEIGHT = 0.025  # of the fingertips, before they come down
-RELEASE_HEIGHT = 0.003  # of an object that is let go, as it may sit askew in the jaws
-MAX_RELEASE_RAISE = 0.006  # more, if the fingers would be too near the table
-TABLE_CLEARANCE = 0.001  # beyond the table's margin, at the lower end
-TABLE_ALLOWANCE = 0.003  # within that margin, as the model may have changed since the choice
+SUPPORT_CLEARANCE = 0.003  # metres between the fingers and another object that this one rests on
+ALLOWANCE = 0.003  # within the margins, as the model may have changed since the choice
 STEP = 0.016  # between the waypoints of a vertical line
 SPEED = 0.12  # metres a second along it
 LINE_TOLERANCE = 0.0015  # metres from it
@@ -46,6 +37,8 @@ APPROACH_ANGLE_TOLERANCE = 0.3  # radians, on the way to it
 MAX_JOINT_STEP = 0.3  # radians between waypoints: more is a jump to another IK branch
 SURELY_SEEN = 0.8  # a probability beyond which grasps count as equally visible
 VISIBILITY_WORTH = 4  # radians of travel, for a probability of one
+AMPLE_ROOM = 0.01  # metres beyond the margins
+ROOM_WORTH = 100  # radians of travel, for a metre of that
 
 
 class GraspPlanner:
@@ -58,90 +51,29 @@ class GraspPlanner:
         self._planner = planner
         self._learner = planner.learner
         self._visibility = visibility
+        self._checkers: dict[tuple[float, float], CollisionChecker] = {}
 
     def choose_grasp(self, target: GraspTarget, present: Array) -> Grasp:
         """The most vertical feasible grasp. The fixed jaw comes down just beside the object."""
-        reachability.require_outside(self._planner.boxes, target.top)
-        width = target.width or min(target.height, self.jaws.widest - 2 * JAW_CLEARANCE)
-        if width + JAW_CLEARANCE > self.jaws.widest:
-            raise Refusal(
-                "invalid",
-                f"The jaws open to {self.jaws.widest * 1000:.0f} mm, too little for an object of "
-                f'{width * 1000:.0f} mm. Give the "yaw" and "width" of a narrower side.',
-            )
-        opening = self.jaws.opening_for(width + GAP_MARGIN)
-        squeeze = self.jaws.opening_for(width - GAP_MARGIN / 2) if self.jaws.measured else 0.0
-        clearance = min(JAW_CLEARANCE, (self.jaws.widest - width) / 2)
-        offset = 0.0 if self.jaws.gaps is None else width / 2 + clearance
-        depth = min(MAX_DEPTH, target.height / 2, max(target.height - MIN_HEIGHT, 0.0))
+        planner = self._planner
+        reachability.require_outside(planner.boxes, target.top)
         outwards = self._outwards(target.top)
-        hand = self._planner.model.hand
-        yaws = target.yaws or list(np.arctan2(outwards[1], outwards[0]) + np.arange(4) * np.pi / 2)
+        groups = grasps(target, self.jaws, planner.model.hand, planner.scene, outwards)
+        return self._best(groups, present, target.top)
 
-        def candidates(tilt: float) -> Iterator[Grasp]:
-            for yaw in yaws:
-                closing = np.array([np.cos(yaw), np.sin(yaw), 0.0])
-                if tilt > TILTS[1] and abs(closing @ outwards) > RADIAL and not target.yaws:
-                    continue  # the jaws would meet it at that tilt, and not square
-                level = np.column_stack([closing, cross(-UP, closing), -UP])
-                rotation = so3_exp(tilt * cross(outwards, UP)) @ level
-                jaws = transform(target.top - offset * closing - depth * UP, rotation)
-                marker = jaws @ invert(self.jaws.marker_from_jaws)
-                pushed = 0.0 if self.jaws.gaps is None else clearance
-                centre = target.top - target.height / 2 * UP - pushed * closing
-                marker_from_base = marker[:3, :3].T
-                in_hand = marker_from_base @ (centre - marker[:3, 3])
-                held = HeldObject(
-                    centre=in_hand,
-                    width=width,
-                    height=target.height,
-                    slant=tilt,
-                    opening=self.jaws.opening_for(width) if self.jaws.measured else 0.0,
-                    closing=marker_from_base @ closing,
-                    up=marker_from_base @ UP,
-                    hand_from_marker=hand.hand_from_marker if hand else None,
-                )
-                yield Grasp(present, marker, depth + APPROACH_HEIGHT, opening, squeeze, held)
-
-        return self._best(
-            [list(candidates(tilt)) for tilt in TILTS], present, target.top, max_raise=depth / 2
-        )
-
-    def choose_release(self, spot: Array, yaw: float | None, present: Array) -> Grasp:
+    def choose_release(self, target: ReleaseTarget, present: Array) -> Grasp:
         """The object is set down as upright as it was taken, and turned as need be."""
-        held = self._planner.scene.held
-        if held is None:
+        scene = self._planner.scene
+        if (held := scene.held) is None:
             raise Refusal("dropped", DROP_MESSAGE)
         # An object that was grasped askew may have settled in the jaws since.
-        held = self.jaws.holding(held, self._planner.scene.opening or held.opening) or held
-        centre = spot + (held.height / 2 + RELEASE_HEIGHT) * UP
-        reachability.require_outside(self._planner.boxes, centre)
-        opening = self.jaws.opening_for(held.width + GAP_MARGIN)
-        outwards = self._outwards(spot)
-        in_hand = np.column_stack([held.closing, cross(held.up, held.closing), held.up])
-        fingers = self.jaws.marker_from_jaws[:3, 2] @ in_hand  # in the object's frame
-        bearing = np.arctan2(outwards[1], outwards[0])
-        if yaw is not None:
-            yaws = yaw + np.arange(2) * np.pi
-        elif held.slant:  # the hand must tilt outwards here too
-            yaws = np.array([bearing - np.arctan2(fingers[1], fingers[0])])
-        else:
-            yaws = bearing + np.arange(8) * np.pi / 4
-
-        def candidates(tilt: float, yaws: Array) -> Iterator[Grasp]:
-            for each in yaws:
-                rotation = so3_exp(tilt * cross(outwards, UP)) @ so3_exp(each * UP) @ in_hand.T
-                raised = abs(np.sin(tilt)) * held.width / 2 * UP
-                marker = transform(centre + raised - rotation @ held.centre, rotation)
-                yield Grasp(present, marker, LIFT, opening, 0.0, held)
-
-        groups = [list(candidates(tilt, yaws)) for tilt in RELEASE_TILTS]
+        held = self.jaws.holding(held, scene.opening or held.opening) or held
+        reachability.require_outside(self._planner.boxes, target.spot + held.height / 2 * UP)
         rotations = self._learner.predict(present[None]).rotations
-        if yaw is None and not held.slant and rotations is not None:
-            # Unturned if possible: an error that the grasp and the release share then cancels.
-            x, y, _ = rotations[0] @ held.closing
-            groups.insert(0, list(candidates(0.0, np.arctan2([y], [x]))))
-        return self._best(groups, present, spot, max_raise=MAX_RELEASE_RAISE)
+        assert rotations is not None
+        outwards = self._outwards(target.spot)
+        groups = releases(target, self.jaws, replace(scene, held=held), outwards, rotations[0])
+        return self._best(groups, present, target.spot)
 
     def _outwards(self, point: Array) -> Array:
         """Horizontal, from the first joint's axis. That axis passes through p + ω x v."""
@@ -151,55 +83,67 @@ class GraspPlanner:
         away = (point - foot) * [1, 1, 0]
         return normalize(away) if norm(away) > 1e-6 else np.array([1.0, 0.0, 0.0])
 
-    def _best(
-        self, groups: list[list[Grasp]], present: Array, place: Array, max_raise: float
-    ) -> Grasp:
+    def _checker(self, grasp: Grasp) -> CollisionChecker:
+        """With the jaws open and closed, and without what the hand and the object may touch."""
+        if (openings := (grasp.opening, grasp.held.opening)) not in self._checkers:
+            scene = self._planner.scene.allowing_contact(grasp.target, grasp.supports)
+            self._checkers[openings] = self._planner.checkers_for(scene, list(openings)).bare
+        return self._checkers[openings]
+
+    def _best(self, groups: Iterable[list[Candidate]], present: Array, place: Array) -> Grasp:
         """Of the first group with a feasible grasp, the one that is best visible and nearest."""
-        obstacle = None
-        for candidates in groups:
+        refusals = []
+        for candidates in filter(None, groups):
             for candidate, joints in self._ranked(candidates, present):
                 try:
-                    if grasp := self._with_approach(candidate, joints, max_raise):
+                    if grasp := self._with_approach(candidate, joints):
                         return grasp
                 except Refusal as refusal:
-                    obstacle = refusal
-        raise obstacle or Refusal(
+                    refusals.append(refusal)
+        if refusals:
+            raise min(refusals, key=lambda refusal: refusal.reason != "crowded")
+        raise Refusal(
             "unreachable",
             f"The hand cannot come down at {np.round(place, 3).tolist()}, even at a slant. "
             "Move the object, or choose a spot within the arm's reach.",
         )
 
-    def _ranked(self, candidates: list[Grasp], present: Array) -> list[tuple[Grasp, Array]]:
+    def _ranked(self, candidates: list[Candidate], present: Array) -> list[tuple[Candidate, Array]]:
         """Those within reach, each with its configurations at the lower end."""
         found = []
-        tasks = [self._task(candidate, 0.0) for candidate in candidates]
+        rooms = []
+        tasks = [self._task(candidate.grasp, 0.0) for candidate in candidates]
         minima = self._planner.solver.nearly(PoseTask.stack(tasks), present)
         for candidate, task, solutions in zip(candidates, tasks, minima, strict=True):
             markers = self._learner.motion(solutions)
             distances, angles = task.errors(markers.positions, markers.rotations)
             distinct = np.unique(solutions.round(1), axis=0, return_index=True)[1]
             reached = (distances <= LINE_TOLERANCE) & (angles <= GRASP_ANGLE_TOLERANCE)
-            good = distinct[reached[distinct]]
-            found += [(candidate, joints) for joints in solutions[good]]
+            if len(good := solutions[distinct[reached[distinct]]]):
+                found += [(candidate, joints) for joints in good]
+                gaps = self._checker(candidate.grasp).clearances(good, AMPLE_ROOM, itself=False)
+                rooms += gaps[:, SOLIDS].min(axis=1, initial=AMPLE_ROOM).tolist()
         if not found:
             return []
         ends = np.array([joints for _, joints in found])
         seen = np.minimum(self._visibility.probability(ends), SURELY_SEEN)
-        costs = np.abs(ends - present).max(axis=1) - VISIBILITY_WORTH * seen
-        return [found[i] for i in np.argsort(costs)]
+        costs = np.abs(ends - present).max(axis=1) + [candidate.cost for candidate, _ in found]
+        order = np.argsort(costs - VISIBILITY_WORTH * seen - ROOM_WORTH * np.array(rooms))
+        # The best of those without room is tried too, for its refusal.
+        return [found[i] for i in order if rooms[i] > -ALLOWANCE or i == order[0]]
 
     def _task(self, grasp: Grasp, height: float) -> PoseTask:
         pose = grasp.base_from_marker @ self.jaws.marker_from_jaws
         position = pose[:3, 3] + height * UP
         return PoseTask(position, pose[:3, :3], *IK_TOLERANCES, tool=self.jaws.marker_from_jaws)
 
-    def _with_approach(self, grasp: Grasp, joints: Array, max_raise: float) -> Grasp | None:
+    def _with_approach(self, candidate: Candidate, joints: Array) -> Grasp | None:
         """Raised clear of the table, and with its upper configuration, if a line leads there."""
-        checker = self._planner.with_opening(grasp.opening, only=True).checkers.bare
+        grasp = candidate.grasp
+        checker = self._checker(grasp)
         task = self._task(grasp, 0.0)
         reachability.require_confidence(reachability.assess(self._learner, task, joints), task)
-        clearance = checker.clearances(joints[None])[0, TABLE]
-        rise = float(np.clip(TABLE_CLEARANCE - clearance, 0, max_raise))
+        rise = _rise(checker, candidate, joints)
         raised = replace(
             grasp,
             base_from_marker=transform(rise * UP, np.eye(3)) @ grasp.base_from_marker,
@@ -208,9 +152,14 @@ class GraspPlanner:
         top = max(grasp.rise, LIFT)
         if (line := self._line(raised, joints, 0.0, top)) is None:
             return None
-        if (obstacle := checker.obstacle_on(line)) != FREE:
-            what = checker.describe(obstacle)
-            raise Refusal("no_path", f"Coming down there, the arm would be too near {what}.")
+        floor = np.zeros(len(checker.solids) + 2)
+        floor[TABLE] = min(0.0, candidate.clearance - LINE_TOLERANCE / 2)
+        if (obstacle := checker.obstacle_on(line, floor)) != FREE:
+            refusal = checker.refusal(obstacle, "Coming down there, the arm would be too near {}.")
+            if "object" in refusal.details:
+                message = f"It is too crowded. {refusal.message} Move that away first."
+                raise Refusal("crowded", message, **refusal.details)
+            raise refusal
         return replace(raised, above=line[round((len(line) - 1) * grasp.rise / top)])
 
     def _line(self, grasp: Grasp, start: Array, begin: float, end: float) -> Array | None:
@@ -239,9 +188,21 @@ class GraspPlanner:
         # A tiny first segment would end in a sharp bend, at which the arm all but stops.
         off_line = reachability.assess(self._learner, self._task(grasp, begin), present).error
         path = np.vstack([present, line if off_line > 2 * LINE_TOLERANCE else line[1:]])
-        checker = self._planner.with_opening(grasp.opening, only=True).checkers.bare
+        checker = self._checker(grasp)
         floor = checker.floor_from(present)
-        floor[TABLE] = min(floor[TABLE], -TABLE_ALLOWANCE)
+        floor[:-1] = np.minimum(floor[:-1], -ALLOWANCE)
         if (obstacle := checker.obstacle_on(path, floor)) != FREE:
-            raise Refusal("no_path", f"The arm would come too near {checker.describe(obstacle)}.")
+            raise checker.refusal(obstacle, "The arm would come too near {}.")
         return path, np.linspace(0, abs(height - begin), len(path)) / SPEED
+
+
+def _rise(checker: CollisionChecker, candidate: Candidate, joints: Array) -> float:
+    """How much higher than offered the hand must stay, as far as the candidate allows that."""
+    model = checker.model
+    segments = model.segments(joints[None])
+    heights = (segments.middles[2] - np.abs(segments.halves[2]))[:, 0, 0] - model.radii
+    lowest = float(heights[np.array(model.parts) == "hand"].min(initial=np.inf))
+    needed = candidate.clearance - checker.clearances(joints[None], itself=False)[0, TABLE]
+    if candidate.grasp.supports:
+        needed = max(needed, candidate.grasp.level + SUPPORT_CLEARANCE - lowest)
+    return float(np.clip(needed, 0, max(candidate.max_rise, candidate.grips_below - lowest)))

@@ -55,9 +55,13 @@ class Jaws:
         return Jaws(frame, np.array([0.0, 1.0]), np.array([0.0, across @ frame[:3, 0]]))
 
     def opening_for(self, gap: float) -> float:
-        if self.gaps is None or self.openings is None or not self.measured:
+        if self.gaps is None or self.openings is None:
             return 1.0
         return min(1.0, float(np.interp(gap, self.gaps, self.openings)))
+
+    def opening_around(self, width: float, spare: float) -> float:
+        """With at least `spare` metres beside an object."""
+        return self.opening_for(width + spare + (0.0 if self.measured else GAP_ERROR))
 
     @property
     def widest(self) -> float:

@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 
+from kinself.description.tool import JAW
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.planning.arm_model import ArmModel
@@ -64,14 +65,17 @@ class MotionPlanner:
         self._traversed = traversed
         self._margin = margin
 
-    def with_opening(self, opening: float, *, only: bool = False) -> MotionPlanner:
-        """For a move during which the gripper goes there, or, with `only`, is there throughout."""
-        openings = [opening] if only else [*self.checkers.openings, opening]
-        if not self.model.description or set(openings) == set(self.checkers.openings):
+    def with_opening(self, opening: float) -> MotionPlanner:
+        """For a move during which the gripper goes there."""
+        moves_a_jaw = self.model.description or JAW in self.scene.tools
+        if not moves_a_jaw or opening in self.checkers.openings:
             return self
         other = copy.copy(self)
-        other.checkers = SceneCheckers(self.model, self.scene, openings, self._margin)
+        other.checkers = self.checkers_for(self.scene, [*self.checkers.openings, opening])
         return other
+
+    def checkers_for(self, scene: Scene, openings: list[float]) -> SceneCheckers:
+        return SceneCheckers(self.model, scene, openings, self._margin)
 
     def prepare(self) -> None:
         """Does now what every plan needs, so that a goal does not wait for it."""

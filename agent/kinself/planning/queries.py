@@ -22,8 +22,10 @@ from kinself.planning.grasp import GraspPlanner
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.cartesian import cartesian_path
 from kinself.planning.results import Grasp, IkSolution, MotionPlan
+from kinself.planning.reveal import revealing_path
 from kinself.planning.steering import steered_step, step_and_alternatives
-from kinself.planning.tasks import Approach, GraspTarget, PoseTask, Task, tool_poses
+from kinself.planning.tasks import Approach, GraspTarget, PoseTask, ReleaseTarget, Task, tool_poses
+from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
 
 LIKELY_SEEN = 0.7  # a probability of detection that makes other solutions needless
@@ -248,8 +250,12 @@ class PlanningQueries:
     def choose_grasp(self, target: GraspTarget, present: Array) -> Grasp:
         return self._grasping().choose_grasp(target, present)
 
-    def choose_release(self, spot: Array, yaw: float | None, present: Array) -> Grasp:
-        return self._grasping().choose_release(spot, yaw, present)
+    def choose_release(self, target: ReleaseTarget, present: Array) -> Grasp:
+        return self._grasping().choose_release(target, present)
+
+    def plan_reveal(self, things: list[TableObject], eye: Array, present: Array) -> MotionPlan:
+        visibility = self.explorer.visibility()
+        return self._plan(revealing_path(self.planner, visibility, things, eye, present))
 
     def plan_vertical(self, grasp: Grasp, height: float, present: Array) -> MotionPlan:
         path, seconds = self._grasping().vertical(grasp, present, height)

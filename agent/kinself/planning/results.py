@@ -74,6 +74,9 @@ class Grasp:
     opening: float  # of the gripper while it is beside the object, from 0 to 1
     squeeze: float  # an opening that is narrower than the object, if it is as wide as expected
     held: HeldObject  # as it is expected to sit in the hand
+    level: float = 0.0  # at which the object rests
+    target: int | None = None  # its id, if it is among the scene's objects
+    supports: list[int] = field(default_factory=list)  # those that it rests on, or in
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import numpy as np
 
 from kinself.geometry import Array, Indices, cross, norm, normalize, rotation_error
 from kinself.learning import Motion
+from kinself.scene.objects import TableObject
 
 
 def tool_poses(
@@ -214,9 +215,20 @@ class Approach:
 
 @dataclass(frozen=True, eq=False)
 class GraspTarget:
-    """Something to pick up, as a box that stands upright."""
+    """Something to pick up, as an upright box."""
 
     top: Array  # (3,), the middle of its top
     height: float
     width: float | None  # between the jaws; None: about as wide as it is high
     yaws: list[float]  # the directions in which the jaws may close; none: as suits the arm
+    thing: TableObject | None = None  # what the camera sees there, which the hand may touch
+    sized: bool = False  # its shape gives the width and the yaws, where those are left open
+
+
+@dataclass(frozen=True, eq=False)
+class ReleaseTarget:
+    """Where to set the held object down."""
+
+    spot: Array  # (3,), for the middle of its underside
+    yaw: float | None  # of the line along which the jaws close; None: as suits the arm
+    into: TableObject | None = None  # a hollow object, in which any other spot will do as well

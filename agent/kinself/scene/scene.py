@@ -8,12 +8,13 @@ import numpy as np
 
 from kinself.description.hand import Hand
 from kinself.description.tool import Tool
-from kinself.geometry import Array
+from kinself.geometry import Array, cross
 from kinself.scene.objects import TableObject
 from kinself.scene.shapes import Aabb
-from kinself.scene.solids import Solid, solids_of
+from kinself.scene.solids import Solid, depth_in, solids_of
 
 MEMORY_SECONDS = 3600.0  # of a contact
+LEVEL_ERROR = 0.01  # metres by which a given height and a seen one may differ
 DROP_MESSAGE = "The hand has lost what it held. Pick it again."
 
 
@@ -47,6 +48,18 @@ class HeldObject:
     closing: Array  # (3,), horizontal when it was grasped: the jaws' direction, in the same frame
     up: Array  # (3,), in the same frame
     hand_from_marker: Array | None = None  # where that frame was on the hand, if that is known
+    length: float | None = None  # along the jaws; None: as much as its width
+    seen_as: TableObject | None = None  # before it was picked. It is not saved
+
+    @property
+    def size(self) -> Array:
+        """Along each of `axes`."""
+        return np.array([self.width, self.length or self.width, self.height])
+
+    @property
+    def axes(self) -> Array:
+        """Columns (3, 3): across the jaws, along them, and up."""
+        return np.column_stack([self.closing, cross(self.up, self.closing), self.up])
 
     def on(self, hand: Hand | None) -> HeldObject:
         """In the frame of the marker where that is now."""
@@ -80,3 +93,24 @@ class Scene:
         """The boxes and the objects. Without `cavities`, a hollow one counts as full."""
         things = (solid for each in self.objects for solid in solids_of(each, cavity=cavities))
         return [*self.boxes.values(), *things]
+
+    def supports_at(self, spot: Array) -> list[int]:
+        """The ids of the objects that something with its underside there would rest on, or in."""
+        raised = spot[2] > LEVEL_ERROR  # whoever names such a spot knows more than an unsure fit
+        return [
+            each.id
+            for each in self.objects
+            if depth_in(each, spot) > 0
+            and (each.level < spot[2] + LEVEL_ERROR or (each.shape == "unsure" and raised))
+        ]
+
+    def allowing_contact(self, target: int | None, supports: list[int]) -> Scene:
+        """Without the object that is grasped, and those under it. A hollow one keeps its walls."""
+        return replace(
+            self,
+            objects=[
+                replace(each, size=np.add(each.size, [0, 0, 1])) if each.id in supports else each
+                for each in self.objects
+                if each.id != target and (each.hollow or each.id not in supports)
+            ],
+        )

@@ -56,6 +56,16 @@ def solids_of(thing: TableObject, *, cavity: bool = False) -> list[Upright]:
     return [replace(body, round=thing.shape == "cylinder"), *further]
 
 
+def depth_in(thing: TableObject, points: Array) -> Array:
+    """How far points (..., 2 or 3) lie inside its footprint. Below zero for those outside."""
+    x, y = np.moveaxis(points[..., :2] - thing.position[:2], -1, 0)
+    if thing.shape == "cylinder":
+        return np.asarray(thing.size[0] / 2 - np.hypot(x, y))
+    cos, sin = np.cos(thing.yaw), np.sin(thing.yaw)
+    along, across = np.abs(cos * x + sin * y), np.abs(cos * y - sin * x)
+    return np.asarray(np.minimum(thing.size[0] / 2 - along, thing.size[1] / 2 - across))
+
+
 class Solids:
     """A list of solids as parallel arrays, with the coordinates first."""
 

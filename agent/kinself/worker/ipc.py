@@ -25,7 +25,7 @@ _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Aabb, Contact, Notice, Prediction, Tool, Hand, HeldObject, Scene, TableObject),
-        *(tasks.Approach, tasks.LookAtTask, tasks.PoseTask, tasks.GraspTarget),
+        *(tasks.Approach, tasks.LookAtTask, tasks.PoseTask, tasks.GraspTarget, tasks.ReleaseTarget),
         *(results.Grasp, results.IkSolution, results.ModelStatus, results.MotionPlan),
         *(results.ModelView, results.Workspace, BodyHistory, CalibrationUpdate),
     )

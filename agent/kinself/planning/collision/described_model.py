@@ -16,7 +16,7 @@ from kinself.planning.collision.model import CollisionModel, Segments
 DRAWS = 24  # registrations drawn from the covariance, whose scatter is each capsule's sigma
 SIGMA_PROBES = 12  # configurations at which that scatter is taken
 BUILD_ERROR = 0.001  # metres: how far a capsule may be from its drawing
-CACHED_MODELS = 8  # a pick needs several openings of the gripper
+CACHED_MODELS = 12  # a pick needs several openings of the gripper
 
 
 class DescribedModel(CollisionModel):

@@ -83,12 +83,13 @@ class SceneCheckers:
         Only here is a hollow object open, so that no path leads through one.
         """
         model = self.model
-        if self._scene.held or (self._scene.tools and not self._arm.description):
-            model = self._arm.collision_model(self._scene, self.openings, tight=True)
+        scene = self._scene
+        if scene.held or scene.objects or (scene.tools and not self._arm.description):
+            model = self._arm.collision_model(scene, self.openings, tight=True)
         padding = Padding(solids=self._margin)
         if self._arm.knows_table:
             padding = replace(padding, sigmas=1.0, table=self._margin / 2)
-        return CollisionChecker(model, self._known(self._scene.solids(cavities=True)), padding)
+        return CollisionChecker(model, self._known(scene.solids(cavities=True)), padding)
 
     @cached_property
     def exploring(self) -> CollisionChecker:

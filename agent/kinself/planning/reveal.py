@@ -1,0 +1,57 @@
+"""Takes the arm out of a camera's view of some objects, by the least move that does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kinself.geometry import Array
+from kinself.planning.exploration.visibility import VisibilityModel
+from kinself.planning.motion_planner import MotionPlanner
+from kinself.scene.objects import TableObject
+from kinself.scene.shapes import between_segments
+
+SIGHT_MARGIN = 0.015  # metres between the arm and a line of sight, so that their outlines part
+TOWARDS_HOME = np.array([0, 0.15, 0.3, 0.45, 0.7, 1])  # shares of the way
+JOINT_STEPS = np.array([-0.3, -0.15, -0.07, 0.07, 0.15, 0.3])  # of one joint's range, from there
+CORNERS = 8  # of a footprint, at most
+VISIBILITY_WORTH = 0.3  # radians of travel, for a hand's marker that is surely seen
+HIDDEN_COST = 10  # for hiding all of the lines
+
+
+def revealing_path(
+    planner: MotionPlanner,
+    visibility: VisibilityModel,
+    things: list[TableObject],
+    eye: Array,
+    present: Array,
+) -> Array:
+    """It may stay where it is: if it hides nothing, or if no path leads to a better place."""
+    arm = planner.learner.arm
+    steps = (JOINT_STEPS[:, None, None] * np.diag(arm.high - arm.low)).reshape(-1, len(present))
+    centres = present + TOWARDS_HOME[:, None] * (arm.home - present)
+    drawn = np.vstack([centres, *(centre + steps for centre in centres)]).clip(arm.low, arm.high)
+    model = planner.checkers.model
+    segments = model.segments(drawn)
+    axes = segments.starts[:, 0, :, None], segments.ends[:, 0, :, None]
+    gaps = between_segments(*axes, eye[None, None, None], _sight_ends(things, eye)[None, None])
+    hidden = ((gaps - model.radii[:, None]).min(axis=1) < SIGHT_MARGIN).mean(axis=1)
+    travel = np.abs(drawn - present)
+    costs = HIDDEN_COST * hidden + travel.max(axis=1) + travel.mean(axis=1)
+    order = np.argsort(costs - VISIBILITY_WORTH * visibility.probability(drawn))
+    better = drawn[order[hidden[order] < hidden[0]]]
+    path = planner.to_any(present, better) if len(better) else None
+    return np.array([present, present]) if path is None else path
+
+
+def _sight_ends(things: list[TableObject], eye: Array) -> Array:
+    """Where the lines of sight through their corners meet the table, (k, 3)."""
+    points = np.array(
+        [
+            [*corner, height]
+            for thing in things
+            for corner in thing.footprint[:: max(1, len(thing.footprint) // CORNERS)]
+            for height in (thing.bottom, thing.top)
+        ]
+    )
+    drop = np.maximum(eye[2] - points[:, 2:], eye[2] / 2)
+    return np.asarray(eye + (points - eye) * eye[2] / drop)
