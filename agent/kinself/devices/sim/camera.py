@@ -121,6 +121,7 @@ class SimCamera:
         while True:
             exposed.append((time.monotonic(), self.expose()))
             while exposed and (age := time.monotonic() - exposed[0][0]) >= self.options.delay:
-                frame = self._observation(age, exposed.popleft()[1])
+                taken, markers = exposed.popleft()
+                frame = self._observation(age, markers).model_copy(update={"clock": taken + age})
                 connection.send(f"camera/{NAME}/observation", frame, qos=0)
             await asyncio.sleep(1 / self.options.fps)
