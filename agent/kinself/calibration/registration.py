@@ -13,7 +13,7 @@ from kinself.geometry import cross, transform
 from kinself.learning import Samples
 
 # Standard deviations before any sample, in metres and radians.
-REVOLUTE_ZERO_SIGMA = 0.05  # of a middle position that was held by eye
+REVOLUTE_ZERO_SIGMA = 0.05  # of the middle of a sweep, or of a pose that was held by eye
 PRISMATIC_ZERO_SIGMA = 0.01
 COMPLIANCE_SIGMA = 0.015  # radians per N·m that the encoders do not see: backlash and bending
 MOUNT_SIGMA = 0.05  # of the marker, from the middle of the hand
@@ -41,10 +41,11 @@ class Registration(kinematics.RegisteredChain):
         """Before any sample: the foot at the origin, and only the zeros roughly known."""
         slides = description.slides
         hand = description.capsules.ends[description.capsules.links == len(slides)]
+        usual = np.where(slides, PRISMATIC_ZERO_SIGMA, REVOLUTE_ZERO_SIGMA)
         anywhere = Registration.prior(
             description.kinematics,
             [(len(slides), transform(hand.mean(axis=(0, 1)), np.eye(3)))],
-            zero_sigma=np.where(slides, PRISMATIC_ZERO_SIGMA, REVOLUTE_ZERO_SIGMA),
+            zero_sigma=np.hypot(usual, description.zero_doubts),
             compliance_sigma=np.where(slides, COMPLIANCE_SIGMA / 100, COMPLIANCE_SIGMA),
             mount_sigma=MOUNT_SIGMA,
         )

@@ -34,7 +34,7 @@ from kinself.store.store import ArmMismatch, Store
 log = structlog.get_logger()
 
 TOPICS = (
-    *("goal", "request/#", "camera/+/observation"),
+    *("goal", "request/#", "camera/+/observation", "camera/+/motion"),
     *("arm/info", "arm/status", "arm/state", "arm/result"),
 )
 DEVICE_CHECK_SECONDS = 0.25
@@ -168,7 +168,9 @@ class Agent:
             raise self._fatal
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
-        if topic.startswith("camera/"):
+        if topic.startswith("camera/") and topic.endswith("/motion"):
+            self._components.jaw_watch.on_motion(payload)
+        elif topic.startswith("camera/"):
             self._components.cameras.on_observation(topic.split("/")[1], payload, retained)
         elif topic.startswith("arm/"):
             self._components.arm.on_message(topic, payload, retained)

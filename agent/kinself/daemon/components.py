@@ -11,6 +11,7 @@ from kinself.daemon.base_watch import BaseWatch
 from kinself.daemon.camera_calibrations import CameraCalibrations
 from kinself.daemon.goal_executor import GoalExecutor
 from kinself.daemon.goal_history import GoalHistory
+from kinself.daemon.jaw_watch import LiveJawWatch
 from kinself.daemon.misplaced_boxes import MisplacedBoxes
 from kinself.daemon.mover import Mover
 from kinself.daemon.observations import ObservationBuffer
@@ -106,8 +107,24 @@ class Components:
         mover = Mover(
             self.arm, self.gate, self.worker, recorder, self.scene, self.publisher, self.pause
         )
+        self.jaw_watch = LiveJawWatch(
+            connection,
+            self.cameras.locator,
+            frames,
+            self.worker,
+            self.storage,
+            self.publisher,
+            settings.settle,
+        )
         self.robot = LiveRobot(
-            self.arm, mover, self.cameras, self.worker, self.scene, frames.base, store.named("pose")
+            self.arm,
+            mover,
+            self.cameras,
+            self.worker,
+            self.scene,
+            frames.base,
+            store.named("pose"),
+            self.jaw_watch,
         )
         self.executor = GoalExecutor(
             connection,

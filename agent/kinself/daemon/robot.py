@@ -13,7 +13,7 @@ from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.description.joints import JointLayout
 from kinself.geometry import Array
-from kinself.goals.robot import MoveResult
+from kinself.goals.robot import JawWatch, MoveResult
 from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
 from kinself.planning.results import Grasp, ModelStatus, MotionPlan
@@ -32,10 +32,12 @@ class LiveRobot:
         scene: PlanningScene,
         base: str,
         poses: dict[str, list[float]],
+        jaw_watch: JawWatch,
     ) -> None:
         self.arm = arm
         self.mover = mover
         self.poses = poses
+        self.jaw_watch = jaw_watch
         self.trail = Trail()
         self.lowered: Grasp | None = None
         self.planner: PlanningClient = worker.api

@@ -6,11 +6,11 @@ its z axis up. Lengths are in metres and masses in kilograms.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kinself.geometry import Array, Indices, Mask, so3_exp, transform
+from kinself.geometry import Array, Indices, Mask, norm, so3_exp, transform
 from kinself.kinematics import Blueprint, Chain
 from kinself.learning import Arm
 
@@ -54,6 +54,14 @@ class Capsules:
         ends = self.ends @ new_from_old[:3, :3].T + new_from_old[:3, 3]
         return Capsules(self.links, ends, self.radii)
 
+    def around(self, axis: Array) -> Capsules:
+        """Capsules on a unit axis through the origin, which hold these at every angle about it."""
+        ends = (self.ends @ axis)[..., None] * axis
+        return Capsules(self.links, ends, self.radii + norm(self.ends - ends).max(axis=1))
+
+    def __getitem__(self, rows: Mask) -> Capsules:
+        return Capsules(self.links[rows], self.ends[rows], self.radii[rows])
+
 
 @dataclass(frozen=True, eq=False)
 class Gripper:
@@ -64,11 +72,21 @@ class Gripper:
     closing: Array  # (3,), in the hand: from the fixed jaw's tip towards the moving one's
     travels: Array  # (g,), rising
     gaps: Array  # (g,): the width of an object that the jaws hold at that travel
+    around: Array | None = None  # the hand's axis, if the jaw may be at any angle about it
 
     def capsules_at(self, travel: float) -> Capsules:
         """The moving jaw, in the hand's frame."""
+        jaw = self.capsules.moved(self._pose_at(travel))
+        return jaw if self.around is None else jaw.around(self.around)
+
+    def finger_at(self, travel: float) -> Capsules:
+        """The same without the capsules around its hinge, which hardly move."""
+        off_hinge = norm(self.capsules.ends[..., :2]).min(axis=1) > self.capsules.radii
+        return self.capsules[off_hinge].moved(self._pose_at(travel))
+
+    def _pose_at(self, travel: float) -> Array:
         rotation = transform(np.zeros(3), so3_exp(np.array([0.0, 0.0, travel])))
-        return self.capsules.moved(self.hand_from_jaw @ rotation)
+        return np.asarray(self.hand_from_jaw @ rotation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +100,11 @@ class ArmDescription:
     masses: Array  # (n + 1,)
     mass_centres: Array  # (n + 1, 3), each in its link's frame
     table_height: float  # z of the foot's underside
+    travel: Array  # (n, 2): each joint's end stops, infinite where they are unknown
     gripper: Gripper | None = None
     tools: dict[str, Array] = field(default_factory=dict)  # hand_from_tool
+    zero_doubts: Array | float = 0.0  # (n,): by how much more than usual each zero may be off
+    roll_unknown: bool = False  # the hand may be at any angle about the last joint
 
     def suits(self, arm: Arm) -> bool:
         return np.array_equal(self.slides, arm.slides)
@@ -95,6 +116,32 @@ class ArmDescription:
     def link_poses(self, joints: Array) -> Array:
         """Forward kinematics: foot_from_link (k, n + 1, 4, 4) for configurations (k, n)."""
         return self.kinematics.link_poses(joints)
+
+    def with_hand_turned(self, angle: float) -> ArmDescription:
+        """With all that the hand has turned about the last joint. The hand's frame stays."""
+        turn = transform(np.zeros(3), so3_exp(angle * self.chain.axes[-1]))
+        hand = self.capsules.links == len(self.slides)
+        jaw = self.gripper
+        if jaw:
+            closing = turn[:3, :3] @ jaw.closing
+            jaw = replace(jaw, hand_from_jaw=turn @ jaw.hand_from_jaw, closing=closing)
+        return replace(
+            self,
+            capsules=Capsules.join(self.capsules[~hand], self.capsules[hand].moved(turn)),
+            gripper=jaw,
+            tools={name: turn @ pose for name, pose in self.tools.items()},
+            roll_unknown=False,
+        )
+
+    def with_hand_at_any_angle(self) -> ArmDescription:
+        """With a hand that holds the real one, however that is turned about the last joint."""
+        axis = self.chain.axes[-1]
+        hand = self.capsules.links == len(self.slides)
+        return replace(
+            self,
+            capsules=Capsules.join(self.capsules[~hand], self.capsules[hand].around(axis)),
+            gripper=self.gripper and replace(self.gripper, around=axis),
+        )
 
     def gravity_torques(self, poses: Array) -> Array:
         """The load on each joint (k, n) in N·m or N: τ_j = Σ_{i ≥ j} m_i g · ∂c_i/∂q_j."""

@@ -7,6 +7,7 @@ import contextlib
 from kinself.errors import Refusal
 from kinself.goals.motion import MAX_CONTACTS, back_off, blocked, execute, rise
 from kinself.goals.robot import Outcome, Robot
+from kinself.goals.roll import find_roll
 from kinself.protocol.goals import Learn
 from kinself.scene.scene import SceneChanged
 
@@ -28,7 +29,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
         if goal.until and status.trained and expected is None and not goal.moves:
             raise Refusal("invalid", 'This learner states no expected error. Give "moves" instead.')
         if goal.until and expected is not None and expected <= goal.until and not status.change:
-            return Outcome(expected_error=expected)
+            break
         if robot.moves >= budget:
             break
         await robot.need_camera()
@@ -46,7 +47,9 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
                 await robot.need_camera()
                 raise Refusal("unseen", result.why_unseen)
         robot.report(robot.moves / budget)
-    if goal.until and (expected is not None or not status.trained):
+    await find_roll(robot)
+    reached = expected is not None and expected <= (goal.until or 0) and not status.change
+    if goal.until and not reached and (expected is not None or not status.trained):
         found = "unknown" if expected is None else f"{expected * 1000:.3g} mm"
         raise Refusal(
             "not_converged",

@@ -38,11 +38,33 @@ class MoveResult:
     measures_lens: bool = False  # the hand was seen, but through a lens that is not known yet
 
 
+class JawWatch(Protocol):
+    """The steps of finding the last joint's zero from the jaw's motion in a picture."""
+
+    async def is_due(self) -> bool:
+        """Whether that zero is unknown, and can be looked for now. It begins a new search."""
+
+    async def plan_view(self, tried: Array, opening: float, present: Array) -> MotionPlan:
+        """To where a camera sees the jaw go to `opening`, away from the configurations `tried`."""
+
+    async def mark(self) -> None:
+        """Has that camera keep its picture. Refuses if it does not answer."""
+
+    async def compare(self, joints: Array, openings: tuple[float, float]) -> None:
+        """Notes what has moved in the picture since."""
+
+    async def conclude(self) -> bool:
+        """Saves the zero, if all that was noted shows it."""
+
+    def give_up(self, why: str) -> None: ...
+
+
 class Robot(Protocol):
     """Configurations have the learned joints only, unless they are said to be whole."""
 
     poses: dict[str, list[float]]  # saved, and whole
     planner: PlanningClient
+    jaw_watch: JawWatch
     trail: Trail
     lowered: Grasp | None  # the grasp or release from which the hand has yet to rise
 

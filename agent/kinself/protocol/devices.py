@@ -35,6 +35,7 @@ class JointInfo(LenientMessage):
     max: Number
     max_velocity: Positive
     max_acceleration: Positive | None = None
+    swept: tuple[Number, Number] | None = None  # its values at its end stops, if 0 was set by eye
 
     @property
     def unit(self) -> str:
@@ -44,6 +45,8 @@ class JointInfo(LenientMessage):
     def _sound_limits(self) -> Self:
         if self.min >= self.max:
             raise ValueError(f"{self.name}: min must be below max")
+        if self.swept and self.swept[0] >= self.swept[1]:
+            raise ValueError(f"{self.name}: swept must be the lower end, and then the higher")
         widest = max(-self.min, self.max)
         if self.kind == "revolute" and widest > WIDEST_TURN:
             raise ValueError(f"{self.name}: a limit of {widest:g} rad. Is it in degrees?")

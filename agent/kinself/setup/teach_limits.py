@@ -12,14 +12,13 @@ from rich.markup import escape
 from rich.table import Table
 
 from kinself.devices.servos.bus import Bus
-from kinself.devices.servos.joint_mapping import TICKS_PER_RADIAN, end_margin
+from kinself.devices.servos.joint_mapping import MIN_SWEEP, TICKS_PER_RADIAN, end_margin
 from kinself.devices.servos.options import JointOptions
 from kinself.devices.servos.torque import release
 from kinself.devices.servos.vendors import MIDDLE, TURN, shortest
 from kinself.geometry import Array
 from kinself.setup.prompts import Prompter
 
-MIN_SPAN_TICKS = 170  # 15 degrees: a joint that moved less was forgotten
 POLL_SECONDS = 0.02
 
 
@@ -64,7 +63,7 @@ def teach_limits(bus: Bus, joints: list[JointOptions], prompter: Prompter) -> li
             while not tracking.done():
                 prompter.wait(request, lambda: _table(joints, travel))
                 pairs = zip(joints, travel.spans, strict=True)
-                if not (left := [joint.name for joint, span in pairs if span < MIN_SPAN_TICKS]):
+                if not (left := [joint.name for joint, span in pairs if span < MIN_SWEEP]):
                     break
                 request = f"Not yet moved: {', '.join(left)}. Move that too, then press Enter."
             if not tracking.done():
@@ -83,7 +82,7 @@ def teach_limits(bus: Bus, joints: list[JointOptions], prompter: Prompter) -> li
 def _table(joints: list[JointOptions], travel: RangeRecorder) -> Table:
     table = Table("joint", "range so far", "", box=None)
     for joint, span in zip(joints, travel.spans, strict=True):
-        bar = "█" * min(round(36 * span / TURN), 36) if span >= MIN_SPAN_TICKS else "move it"
+        bar = "█" * min(round(36 * span / TURN), 36) if span >= MIN_SWEEP else "move it"
         table.add_row(escape(joint.name), f"{360 * span / TURN:4.0f}°", bar)
     return table
 

@@ -69,7 +69,7 @@ def set_up(
         if by_hand:
             taught = teach_limits(bus, scan.joints_of(servos), prompter)
             servos = servos.model_copy(update={"joint": taught})
-        axes = JointMapping(servos, stored)
+        axes = JointMapping(servos, stored, bus.sense().ticks)
         servos = servos.model_copy(
             update={"joint": _explicit_joints(axes, limp_ticks), "lerobot": None}
         )

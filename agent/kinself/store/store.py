@@ -167,6 +167,11 @@ class Store(SampleTable):
         self.save_history(history)
         self.revision += 1
 
+    def save_roll(self, roll: dict[str, Any]) -> None:
+        """How the hand is turned about the last joint, which no sample shows."""
+        self.set_fact("roll", roll)
+        self.revision += 1
+
     def extend_curve(self, samples: int, expected_error: float) -> None:
         """The learning curve, with a point for every 5% of growth."""
         curve = self.fact("curve") or []

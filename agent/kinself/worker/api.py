@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from kinself.geometry import Array
 from kinself.perception.corners import CalibrationUpdate
 from kinself.planning.api import PlanningClient, remote
-from kinself.planning.results import ModelStatus, ModelView
+from kinself.planning.results import ModelStatus, ModelView, MotionPlan
 from kinself.scene.scene import Scene
 from kinself.store.bodies import BodyHistory
 
@@ -40,6 +40,17 @@ class WorkerApi(Protocol):
     def calibrate_cameras(self) -> list[CalibrationUpdate]:
         """What the daemon is to save before the next `sync`."""
 
+    def roll_is_due(self) -> bool:
+        """Whether the last joint's zero is unknown, and the hand is located well enough to look."""
+
+    def plan_jaw_view(
+        self, camera: dict[str, Any], tried: Array, opening: float, present: Array
+    ) -> MotionPlan:
+        """To where this `KnownCamera` sees the jaw go to `opening`, away from the views `tried`."""
+
+    def fit_roll(self, motions: list[dict[str, Any]]) -> dict[str, Any] | None:
+        """The `Roll` for the daemon to save, if these `JawMotion`s show it."""
+
     def describe(self) -> dict[str, Any]:
         """What the learner has found, as JSON values."""
 
@@ -62,6 +73,9 @@ class WorkerClient(PlanningClient):
     unsaved_bodies = remote(WorkerApi.unsaved_bodies)
     self_test = remote(WorkerApi.self_test)
     calibrate_cameras = remote(WorkerApi.calibrate_cameras)
+    roll_is_due = remote(WorkerApi.roll_is_due)
+    plan_jaw_view = remote(WorkerApi.plan_jaw_view)
+    fit_roll = remote(WorkerApi.fit_roll)
     describe = remote(WorkerApi.describe)
     export = remote(WorkerApi.export)
     model_file = remote(WorkerApi.model_file)

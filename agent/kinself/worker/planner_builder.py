@@ -20,6 +20,7 @@ from kinself.scene.scene import Scene
 from kinself.store.measurements import SampleBatch
 from kinself.worker.camera_calibration import CameraCalibrator
 from kinself.worker.config import WorkerConfig
+from kinself.worker.roll import UNKNOWN_ROLL, with_roll
 from kinself.worker.tools import checked_tools
 from kinself.worker.trainer import State
 from kinself.worker.training import TrainedModel
@@ -66,8 +67,8 @@ class PlannerBuilder:
         self._recent = SampleBatch.join(self._recent, batch)[-RECENT_SAMPLES:]
         self._count += len(seen)
 
-    def build(self, trained: TrainedModel, scene: Scene | None) -> PlanningQueries:
-        """Call it with every model in turn. Without a `scene`, the last one holds."""
+    def build(self, trained: TrainedModel, scene: Scene | None, roll: object) -> PlanningQueries:
+        """Call it with each model and the saved `roll`. Without a `scene`, the last one holds."""
         self._take_samples(trained)
         scene = scene or self._scene
         if [c.time for c in scene.contacts] != [c.time for c in self._scene.contacts]:
@@ -75,13 +76,16 @@ class PlannerBuilder:
         self._scene = scene
         config = self._config
         layout = self._layout
+        description = None
+        if self._description and trained.registration:
+            description = with_roll(self._description, trained.registration, roll, trained.history)
         model = ArmModel(
             learner=trained.acting_learner,
             link_radius=config.link_radius,
             hand_radius=config.hand_radius or (FALLBACK_HAND_RADIUS if trained.mismatch else 0.0),
             on_table=config.table,
             unplaced_table=config.unplaced_table,
-            description=self._description if trained.registration else None,
+            description=description,
             registration=trained.registration,
             gripper_travel=float((layout.high - layout.low)[~layout.learned].max(initial=0)),
         )
@@ -95,11 +99,15 @@ class PlannerBuilder:
             planner.prepare()  # now, so that no goal waits for it
             self._solver = planner.solver
         rest = layout.info.rest
+        described = model.described_tools()
+        if description and description.roll_unknown:
+            problem = UNKNOWN_ROLL.format(layout.arm.names[-1])
+            described = {name: replace(tool, problem=problem) for name, tool in described.items()}
         return PlanningQueries(
             planner=planner,
             explorer=self._explorer,
             traversed=self._traversed,
-            tools=model.described_tools() | scene.tools,
+            tools=described | scene.tools,
             recent=self._recent.samples,
             recent_ids=self._recent.ids,
             count=self._count,

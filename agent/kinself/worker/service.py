@@ -14,13 +14,15 @@ from kinself.description.arm import ArmDescription
 from kinself.description.joints import JointLayout
 from kinself.description.presets import load_preset
 from kinself.description.urdf.geometry import read_description
+from kinself.description.zeros import with_swept_zeros
 from kinself.errors import KinselfError, Refusal
 from kinself.geometry import Array, norm, transform
 from kinself.learning import Arm, Blueprint, discovery
 from kinself.learning.validation import ContractViolation, ValidatedLearner
 from kinself.perception.corners import CalibrationUpdate
 from kinself.planning.queries import PlanningQueries
-from kinself.planning.results import ModelStatus, ModelView, Workspace
+from kinself.planning.results import ModelStatus, ModelView, MotionPlan, Workspace
+from kinself.protocol.camera import KnownCamera
 from kinself.scene.scene import Scene
 from kinself.store.bodies import BodyHistory
 from kinself.store.store import Store
@@ -29,6 +31,7 @@ from kinself.worker.config import WorkerConfig
 from kinself.worker.model_export import model_text
 from kinself.worker.model_loader import ModelLoader
 from kinself.worker.planner_builder import PlannerBuilder
+from kinself.worker.roll import JawMotion, RollFinder
 from kinself.worker.trainer import State
 from kinself.worker.training import TrainedModel, Training
 
@@ -51,6 +54,7 @@ class WorkerService:
                 learner.start_from(blueprint)
             return learner
 
+        self._description = description
         self._blueprint = blueprint
         store = self._store = Store(config.folder, write=False)
         loader = self._loader = ModelLoader(store, layout, make, _identity(config, blueprint))
@@ -68,7 +72,7 @@ class WorkerService:
 
     def sync(self, scene: Scene | None = None, reframed: float = 0.0) -> ModelStatus:
         model = self._model = self._training.update(reframed)
-        self.planning = self._planners.build(model, scene)
+        self.planning = self._planners.build(model, scene, self._store.fact("roll"))
         planner = self.planning.planner
         description = planner.model.description
         expected = None
@@ -138,6 +142,29 @@ class WorkerService:
             tools={name: tip @ tool.marker_from_tool for name, tool in placed.items()},
         )
 
+    def roll_is_due(self) -> bool:
+        model = self.planning.planner.model
+        return bool(model.description and model.description.roll_unknown and model.hand)
+
+    def _roll_finder(self) -> RollFinder:
+        planner = self.planning.planner
+        if not (self._description and planner.model.registration):
+            raise Refusal("unseen", "The arm does not move as described.")
+        return RollFinder(planner, self._description, planner.model.registration)
+
+    def plan_jaw_view(
+        self, camera: dict[str, Any], tried: Array, opening: float, present: Array
+    ) -> MotionPlan:
+        known = KnownCamera.model_validate(camera)
+        path = self._roll_finder().plan_view(known, tried, opening, present)
+        return MotionPlan(path, self.planning.planner.scene.revision)
+
+    def fit_roll(self, motions: list[dict[str, Any]]) -> dict[str, Any] | None:
+        assert self._model
+        seen = [JawMotion.model_validate(motion) for motion in motions]
+        roll = self._roll_finder().fit(seen, self._model.history.current.id)
+        return roll.model_dump(mode="json") if roll else None
+
     def describe(self) -> dict[str, Any]:
         return self.planning.planner.learner.describe()
 
@@ -160,12 +187,14 @@ class WorkerService:
 def _described(config: WorkerConfig, arm: Arm) -> tuple[ArmDescription | None, Blueprint | None]:
     """The arm's shape and its chain, as far as a preset or a URDF gives them."""
     description = load_preset(config.preset) if config.preset else None
+    description = description and with_swept_zeros(description, config.arm)
     if not config.urdf:
         return description, description.chain if description and description.suits(arm) else None
     chain = urdf.read_urdf(config.urdf, config.urdf_tip, len(arm.names))
     blueprint = chain.blueprint_for(arm)
     if config.urdf_shapes and not description:
         description = read_description(config.urdf, chain)
+        description = description and with_swept_zeros(description, config.arm)
     return description, blueprint
 
 

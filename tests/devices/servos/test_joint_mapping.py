@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kinself import settings
+from kinself.description.presets import load_preset
 from kinself.devices.servos.bus import ServoFault
 from kinself.devices.servos.joint_mapping import JointMapping
 from kinself.devices.servos.lerobot_calibration import read_calibration
-from kinself.devices.servos.options import PRESET_JOINTS, ServoOptions
+from kinself.devices.servos.options import PRESET_JOINTS, ServoOptions, named, preset_joints
 from kinself.devices.servos.scan import EepromSettings
 from kinself.errors import KinselfError
 from tests.devices.servos.bench import PATIENT, TICK, driving, move
@@ -75,7 +76,52 @@ def test_lerobots_offset_lives_in_the_servo_and_is_not_applied_again(chain, tmp_
         assert arm.joints == pytest.approx([100 * TICK] * 6)
         first, *_, last = arm.info.joints
         assert (first.min, first.max) == pytest.approx((-1018 * TICK, 1122 * TICK), abs=1e-5)
-        assert (first.kind, last.kind, arm.info.home) == ("revolute", "gripper", [0] * 6)
+        assert (first.kind, last.kind) == ("revolute", "gripper")
+        assert first.swept == pytest.approx((-1048 * TICK, 1152 * TICK), abs=1e-5)
+        assert arm.info.home[1:4] == pytest.approx([52 * TICK] * 3, abs=1e-5)
+
+
+def swept_arm(askew, lying=None, **each):
+    """An SO-101 whose middle pose was held off by these angles, and that was swept fully."""
+    ends = 2048 + (load_preset("so101").travel + np.array(askew)[:, None]) / TICK
+    ends = [*ends[:4].round().astype(int).tolist(), (0, 4095), (2030, 3480)]
+    stored = [EepromSettings(7, low, high, 1000, True) for low, high in ends]
+    joints = [joint.model_copy(update=each) for joint in preset_joints()]
+    return JointMapping(ServoOptions(make="feetech", joint=joints), stored, lying)
+
+
+@given(st.lists(st.floats(-1.1, 1.1), min_size=4, max_size=4))
+def test_home_is_the_middle_of_the_sweeps_however_the_arm_was_held(askew):
+    assert swept_arm([*askew, 0]).info.home[:4] == pytest.approx(askew, abs=2 * TICK)
+
+
+def test_given_limits_and_home_keep_their_meaning_and_the_sweep_is_still_told():
+    mapping = swept_arm([0, 0.9, 0, 0, 0], min=-0.5, max=0.5, home=0.0)
+    lift = mapping.info.joints[1]
+    assert (lift.min, lift.max, mapping.info.home[1]) == (-0.5, 0.5, 0)
+    assert mapping.values(np.full(6, 2048)) == pytest.approx(np.zeros(6))
+    assert np.mean(lift.swept) == pytest.approx(0.9, abs=TICK)
+
+
+@pytest.mark.parametrize("lies_at", [-2.4, 0.0, 1.2])
+def test_init_gives_the_roll_its_range_around_where_it_lies(lies_at):
+    info = swept_arm([0] * 5, np.full(6, 2048 + lies_at / TICK)).info
+    roll = info.joints[4]
+    assert info.home[4] == pytest.approx(lies_at, abs=1e-5)
+    assert roll.max == pytest.approx(lies_at + math.pi / 2, abs=1e-5)
+    assert -math.pi < roll.min < lies_at - 0.6
+
+
+def test_an_exact_zero_is_not_looked_for():
+    assert not any(joint.swept for joint in swept_arm([0] * 5, exact_zero=True).info.joints)
+
+
+@pytest.mark.parametrize("name", ["elbow_flex", "gripper"])
+@pytest.mark.parametrize("ticks", [2, 100])
+def test_a_joint_that_was_never_swept_is_sent_back_to_lerobot(name, ticks):
+    options = ServoOptions(make="feetech", joint=[named(name, 1)])
+    with pytest.raises(KinselfError, match=f"{name}.*hardly moved.*lerobot-calibrate"):
+        JointMapping(options, [EepromSettings(7, 2040, 2040 + ticks, 1000, True)])
 
 
 def test_the_file_of_another_arm_is_refused(tmp_path):

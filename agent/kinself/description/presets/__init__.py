@@ -42,6 +42,7 @@ def load_preset(given: str) -> ArmDescription:
         masses=np.array([link["mass"] for link in links]),
         mass_centres=np.array([link["mass_centre"] for link in links]),
         table_height=data["table_height"],
+        travel=np.array([link["travel"] for link in moving]),
         gripper=Gripper(
             _pose(jaw),
             Capsules.of(len(moving), jaw["capsules"]),

@@ -67,6 +67,7 @@ def read_description(path: Path, chain: UrdfChain) -> ArmDescription | None:
         masses=np.array([mass for mass, _ in inertias]),
         mass_centres=np.array([centre for _, centre in inertias]),
         table_height=underside(clouds[0]),
+        travel=chain.travel,
     )
 
 

@@ -33,6 +33,7 @@ class UrdfChain:
     names: tuple[str, ...]
     slides: Mask
     tip_link: str
+    travel: Array  # (n, 2): each joint's limits, infinite where it states none
 
     def blueprint_for(self, arm: Arm) -> Blueprint:
         """Refuses an arm with other joints. Their names may differ, but not their order."""
@@ -224,4 +225,14 @@ def _chain_along(path: list[Element], tip: str) -> UrdfChain:
     if "" in names or len(set(names)) < len(names):
         raise UrdfError("two of its joints share a name, or one has none. Name each on its own.")
     slides = np.array([joint_type(joint) == "prismatic" for joint in moving])
-    return UrdfChain(Blueprint(np.array(origins), np.array(axes), pose), names, slides, tip)
+    blueprint = Blueprint(np.array(origins), np.array(axes), pose)
+    return UrdfChain(blueprint, names, slides, tip, np.array([_travel(joint) for joint in moving]))
+
+
+def _travel(joint: Element) -> tuple[float, float]:
+    limit = joint.find("limit")
+    if limit is not None and joint_type(joint) != "continuous":
+        low, high = (limit.get(end, "").strip() for end in ("lower", "upper"))
+        if _DECIMAL.fullmatch(low) and _DECIMAL.fullmatch(high) and float(low) < float(high):
+            return float(low), float(high)
+    return -np.inf, np.inf

@@ -40,7 +40,12 @@ class JointOptions(_Table):
     max_velocity: Annotated[float, Field(gt=0)] | None = None
     per_turn: float | None = None  # the joint's travel for one turn of the servo
     strength: Share | None = None
+    exact_zero: bool = False  # at 0 it stands as its description has it, so no zero is looked for
     homing_offset: Ticks | None = None  # when the limits were set
+
+    @property
+    def rolls(self) -> bool:
+        return "roll" in self.name
 
     @property
     def travel(self) -> float:

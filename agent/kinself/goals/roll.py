@@ -1,0 +1,66 @@
+"""Finds the zero of the hand's roll, by moving the empty jaws before a camera."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from kinself.errors import Refusal
+from kinself.goals.motion import move_with_replanning, set_gripper
+from kinself.goals.robot import Robot
+from kinself.goals.trail import is_near
+
+TRAVELS = 1.0, 0.6, 0.8  # radians of the jaw, in each attempt. A near camera sees only a small one.
+REMEDY = (
+    "Let the camera see the fingers against another colour, and run: kinself learn --moves 1. "
+    "Or run lerobot-calibrate with the hand as its picture shows, run kinself init --force, and "
+    "set exact_zero = true for that joint."
+)
+
+
+async def find_roll(robot: Robot) -> str | None:
+    """Does nothing unless that zero is unknown. Returns why it still is, with the remedy."""
+    if not robot.layout.info.joints[np.flatnonzero(robot.layout.learned)[-1]].swept:
+        return None
+    watch = robot.jaw_watch
+    if not await watch.is_due():
+        return None
+    try:
+        if await _watch_jaw(robot):
+            return None
+        cause = "The camera did not see clearly where the jaw moves."
+    except Refusal as refusal:
+        if refusal.reason not in ("unseen", "no_path"):
+            raise
+        cause = refusal.message
+    why = f"The zero of {robot.layout.arm.names[-1]} was not found. {cause} {REMEDY}"
+    watch.give_up(why)
+    return why
+
+
+async def _watch_jaw(robot: Robot) -> bool:
+    """The jaws end as they began."""
+    layout = robot.layout
+    watch = robot.jaw_watch
+    if layout.learned.all():
+        raise Refusal("unseen", "The arm has no jaw to see it by.")
+    span = float((layout.high - layout.low)[~layout.learned].max())
+    start = float(np.clip(robot.opening, 0, 1))
+    tried = np.empty((0, len(robot.present)))
+    for travel in TRAVELS:
+        if robot.holding:
+            raise Refusal("unseen", "The jaws hold something: kinself grip 1.")
+        step = min(travel / span, max(start, 1 - start))
+        other = start + step if start + step <= 1 else start - step
+        planning = partial(watch.plan_view, tried, other)
+        if not is_near((await planning(robot.present)).path[-1], robot.present):
+            await move_with_replanning(robot, planning)
+        tried = np.vstack([tried, robot.present])
+        await watch.mark()
+        await set_gripper(robot, other, look=False)
+        await watch.compare(robot.present, (start, robot.opening))
+        await set_gripper(robot, start, look=False)
+        if await watch.conclude():
+            return True
+    return False
