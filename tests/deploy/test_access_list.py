@@ -44,6 +44,8 @@ RIGHTS = {
     "arm/state": ("arm", "agent arm assistant"),
     "arm/result": ("arm", "agent"),
     "camera/top/observation": ("camera", "agent"),
+    "camera/top/motion": ("camera", "agent"),
+    "camera/top/motion/get": ("camera agent", "camera"),
     "camera/top/snapshot": ("camera", "assistant"),
     "camera/top/snapshot/get": ("camera owner assistant", "camera"),
     "request/locate": ("owner assistant", "agent camera"),

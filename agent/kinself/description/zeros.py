@@ -20,6 +20,10 @@ SWEEP_SCATTER = (
 )
 MAX_DOUBT = 0.35  # radians: with more, no first move would count as safe
 WIDEST_HINGE = 5.0  # radians. A wider sweep may have crossed the encoder's wrap, and tells nothing.
+UNKNOWN_ROLL = (
+    "The zero of {} is not found yet, so the fingers may be turned any way. "
+    "With empty jaws, run: kinself learn --moves 1"
+)
 
 
 def zero_from_sweep(swept: Sequence[float], travel: Sequence[float]) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kinself.description.tool import FINGERTIPS, JAW, Tool
+from kinself.description.zeros import UNKNOWN_ROLL
 from kinself.errors import Refusal
 from kinself.geometry import Array, cross, norm, normalize, transform
 from kinself.planning.arm_model import ArmModel
@@ -43,6 +44,8 @@ class Jaws:
         for name in tools.keys() & {FINGERTIPS, JAW}:
             if problem := tools[name].problem:
                 raise Refusal("untrained", problem)
+        if gripper and gripper.around is not None:
+            raise Refusal("untrained", UNKNOWN_ROLL.format(model.learner.arm.names[-1]))
         pose = tools[FINGERTIPS].marker_from_tool
         if gripper and model.hand:
             across = model.hand.marker_from_hand[:3, :3] @ gripper.closing

@@ -8,6 +8,7 @@ import numpy as np
 
 from kinself.description.arm import ArmDescription
 from kinself.description.joints import JointLayout
+from kinself.description.zeros import UNKNOWN_ROLL
 from kinself.planning.arm_model import ArmModel
 from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.exploration.explorer import Explorer
@@ -20,7 +21,7 @@ from kinself.scene.scene import Scene
 from kinself.store.measurements import SampleBatch
 from kinself.worker.camera_calibration import CameraCalibrator
 from kinself.worker.config import WorkerConfig
-from kinself.worker.roll import UNKNOWN_ROLL, with_roll
+from kinself.worker.roll import with_roll
 from kinself.worker.tools import checked_tools
 from kinself.worker.trainer import State
 from kinself.worker.training import TrainedModel

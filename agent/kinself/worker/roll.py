@@ -40,10 +40,6 @@ MIN_CAMERA_DISTANCE = 0.25  # metres from the fingers
 PICTURE_MARGIN = 0.05  # of its size
 MIN_APART = 0.5  # radians between two views
 ROLL_RANGE = 0.7  # radians each way from home, which keeps it off end stops that are not known yet
-UNKNOWN_ROLL = (
-    "The zero of {} is not found yet, so the fingers may be turned any way. "
-    "With empty jaws, run: kinself learn --moves 1"
-)
 
 
 class Roll(BaseModel):

@@ -77,7 +77,7 @@ def moved_between(before: Image, after: Image) -> list[Array]:
     old *= np.median((new[coarse] + 8) / (old[coarse] + 8), axis=(0, 1))  # the exposure may drift
     threshold = max(MIN_CHANGE, NOISE_FACTOR * float(np.median(np.abs(new - old)[coarse])))
     excess = np.maximum(_outside(old, new), _outside(new, old))
-    differs: NDArray[Any] = (np.atleast_3d(excess) > threshold).any(axis=2).astype(np.uint8)
+    differs: NDArray[Any] = np.array(np.atleast_3d(excess).max(axis=2) > threshold, np.uint8)
     differs = cv2.morphologyEx(differs, cv2.MORPH_CLOSE, _NEIGHBOURS)
     differs = cv2.morphologyEx(differs, cv2.MORPH_OPEN, _NEIGHBOURS)
     borders, _ = cv2.findContours(differs, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)

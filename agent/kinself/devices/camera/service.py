@@ -12,6 +12,7 @@ import structlog
 from pydantic_core import to_json
 
 from kinself.devices.camera.detector import FrameDetections, MarkerDetector
+from kinself.devices.camera.difference import MotionServer
 from kinself.devices.camera.frame_rate import FrameRateGovernor
 from kinself.devices.camera.images import encode_jpeg
 from kinself.devices.camera.intrinsics_file import read_focus, read_lens
@@ -46,6 +47,7 @@ async def serve(address: Address, options: CameraOptions, shutdown: asyncio.Even
     """Runs until `shutdown` or the end of a video file. Raises `KinselfError` for a bad set-up."""
     source, detector = open_camera(options)
     snapshots = SnapshotServer(options.name, enabled=options.snapshots)
+    motions = MotionServer(options.name)
     governor = FrameRateGovernor(options.rest_fps)
     fixed = options.mount != "arm"  # otherwise its picture has no background
     folder = address.folder if isinstance(address, Settings) else None
@@ -60,10 +62,11 @@ async def serve(address: Address, options: CameraOptions, shutdown: asyncio.Even
 
     def on_message(topic: str, payload: bytes, retained: bool) -> None:
         snapshots.on_message(topic, payload, retained)
+        motions.on_message(topic, payload, retained)
         outlines.on_message(topic, payload, retained)
         governor.on_message(topic, payload, retained)
 
-    topics = [snapshots.request_topic, *governor.topics]
+    topics = [snapshots.request_topic, motions.request_topic, *governor.topics]
     if fixed:
         topics.append(outlines.look_topic)
     connection = Connection(address, topics, on_message, changed=governor.on_connection)
@@ -88,6 +91,7 @@ async def serve(address: Address, options: CameraOptions, shutdown: asyncio.Even
             publisher.send(
                 detections, frame.exposed, resting=resting, mount=options.mount, **fields
             )
+            await motions.answer(connection, frame)
             await snapshots.answer(connection, partial(_snapshot, frame))
             await outlines.save()
             if resting:
