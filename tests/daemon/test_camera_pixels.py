@@ -132,7 +132,7 @@ def test_nothing_is_placed_through_a_lens_that_is_no_longer_known(cameras, frame
     ]
     show(BASE | CUBE | HAND, calibrated=False)
     assert cameras.locator.hand_since(0) is None
-    with pytest.raises(Refusal, match="measures the lens again"):
+    with pytest.raises(Refusal, match="measures the lens"):
         cameras.locator.base_from("3")
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from kinself.daemon.arm_cameras import ArmCameras
 from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
@@ -75,6 +76,8 @@ class Components:
             calibrations,
         )
         misplaced = MisplacedBoxes(store, self.scene, self.storage, self.publisher, self.background)
+        history = self.cameras.history
+        self.cameras.locator.arm_cameras = ArmCameras(frames, history, self.arm, self.worker)
         if not self.cameras.base.active:
             self.publisher.listeners.append(misplaced.on_event)
         self.base_watch = BaseWatch(

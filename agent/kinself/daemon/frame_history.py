@@ -10,6 +10,7 @@ from kinself.perception.camera_frame import CameraFrame
 RECENT_SECONDS = 6.0
 DROPOUT_SECONDS = 0.5  # a marker that its camera has missed for longer is not in view
 PLACED_SECONDS = 0.75  # from one test of a camera's place to the next, and a little more
+LAG_SECONDS = 1.0  # of one camera behind another, beyond which its frames are outdated
 BUFFERED_FRAMES = 256
 REMEMBERED_CAMERAS = 32
 REMEMBERED_MARKERS = 1000
@@ -45,6 +46,10 @@ class FrameHistory:
         """The newest frame of each camera that is sending."""
         return list(filter(is_recent, self.newest.values()))
 
+    def fixed(self) -> list[CameraFrame]:
+        """The same without the cameras on the arm."""
+        return [frame for frame in self.live() if not frame.on_arm]
+
     def showing(self, marker: str) -> list[CameraFrame]:
         """Of each camera that has the marker in view now, its last frame with it. Newest first."""
         frames = [
@@ -53,7 +58,9 @@ class FrameHistory:
             if (frame := self._last_seen.get((marker, newest.camera)))
             and newest.exposed - frame.exposed <= DROPOUT_SECONDS
         ]
-        return sorted(frames, key=lambda frame: -frame.exposed)
+        frames.sort(key=lambda frame: -frame.exposed)
+        # A camera that has just failed would go on showing the marker where it was.
+        return [frame for frame in frames if frames[0].exposed - frame.exposed <= LAG_SECONDS]
 
     def in_view(self) -> list[str]:
         return [

@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import replace
 
+from kinself.daemon.arm_cameras import ArmCameras
 from kinself.daemon.frame_history import FrameHistory, is_recent
-from kinself.errors import Refusal, suggest
-from kinself.geometry import Array, norm, quaternion_from_rotation
+from kinself.daemon.pixels import default_cameras, pixel_camera, point_at, require_in_picture
+from kinself.errors import Refusal
+from kinself.geometry import Array, quaternion_from_rotation
 from kinself.perception.base_frame import BaseFrame
 from kinself.perception.camera_frame import CameraFrame, consensus
-from kinself.perception.frames import BaseFramePoses, FrameResolver
+from kinself.perception.frames import FrameResolver
+from kinself.perception.fusion import PoseEstimate, fuse, surest_first
+from kinself.perception.placed_camera import PlacedCamera
+from kinself.perception.placed_view import PlacedView, fused_marker
 from kinself.perception.sighting import View
-from kinself.perception.table import intersect_level, level_marker
+from kinself.perception.table import level_marker
 from kinself.protocol.camera import KnownCamera
-from kinself.protocol.values import CAMERA, FARTHEST_METRES, Orientation
+from kinself.protocol.values import CAMERA, Orientation
 
 AVERAGED_FRAMES = 10
 
 
-def camera_offline() -> Refusal:
-    return Refusal("camera_offline", "No camera is sending. Start one, and check --robot.")
-
-
 def lost_lens(camera: str) -> str:
     return (
-        f"The camera {camera!r} sends another picture than the one whose lens is known. "
-        "Send a learn goal, which measures the lens again: kinself learn"
+        f"The lens of the camera {camera!r} is not known for the pictures that it now sends. "
+        "Send a learn goal, which measures the lens: kinself learn"
     )
 
 
@@ -36,18 +37,28 @@ class Locator:
         self._frames = frames
         self._base = base
         self._history = history
+        self.arm_cameras: ArmCameras | None = None
 
-    def _place(self, frame: CameraFrame, view: View | None = None) -> BaseFramePoses:
-        """A frame, or an average that ends with it. Nothing, unless its camera's place is known."""
+    async def update(self) -> None:
+        """Before any answer about a camera on the arm, whose place the model must give."""
+        if self.arm_cameras:
+            await self.arm_cameras.update()
+
+    def _place(
+        self, frame: CameraFrame, view: View | None = None, *, by_model: bool = True
+    ) -> PlacedView | None:
+        """A frame, or an average that ends with it. None, unless its camera's place is known."""
         if self._frames.has_lost_lens(frame.camera, frame.image):
-            return BaseFramePoses()
+            return None
         view = self._base.corrected(view or frame.view, confirmed=self._history.is_placed(frame))
-        placed = self._frames.view(frame.camera, view.poses, view.image)
+        modelled = self.arm_cameras.place(frame) if self.arm_cameras and by_model else None
+        image = view.image or (frame.image and replace(frame.image, corners={}, sides={}))
+        placed = self._frames.place(frame.camera, view.poses, image, modelled=modelled)
         base = self._frames.base
         moved = self._base.state.base_from_marker
-        if base not in frame.markers:
+        if placed and base not in frame.markers:
             placed.markers.pop(base, None)
-        elif base in placed.markers and moved is not None:
+        elif placed and base in placed.markers and moved is not None:
             placed.markers[base] = moved
         return placed
 
@@ -63,14 +74,14 @@ class Locator:
         if self._base.has_shifted(newest.view) and not self._history.is_placed(newest):
             return None, None
         placed = self._place(newest, View.of(newest.camera, poses, image))
-        return placed.camera, image.corners.get(marker) if image else None
+        return placed.camera if placed else None, image.corners.get(marker) if image else None
 
     def base_from(self, marker: str) -> Array:
-        """Of a marker that is in view now."""
-        for frame in self._history.showing(marker):
-            if (pose := self._place(frame).markers.get(marker)) is not None:
-                return pose
-        raise self.unseen(marker)
+        """Of a marker that is in view now, by every camera that has it in view."""
+        views = [view for frame in self._history.showing(marker) if (view := self._place(frame))]
+        if (pose := fused_marker(views, marker)) is None:
+            raise self.unseen(marker)
+        return pose
 
     def unseen(self, marker: str) -> Refusal:
         """Why a marker cannot be placed."""
@@ -95,6 +106,8 @@ class Locator:
                 f"Only the camera {frame.camera!r} sees that marker, and positions are measured "
                 f"from the camera {self._frames.camera!r}.",
             )
+        if frame.on_arm and self.arm_cameras:
+            return self.arm_cameras.why_unplaced(frame)
         if base in frame.markers:
             return Refusal("unseen", self._frames.why_unseen({frame.camera: frame.poses}))
         return Refusal(
@@ -104,115 +117,74 @@ class Locator:
         )
 
     def hand_since(self, exposed: float) -> Array | None:
-        """base_from_tip by a camera's newest frame, if that was not exposed before this time."""
-        frames = self._frames
-        for frame in reversed(self._history.live()):
-            if frame.exposed >= exposed:
-                placed = self._place(frame)
-                on_hand = frames.rides_on_hand(frame.camera)
-                if (
-                    tip := placed.camera if on_hand else placed.markers.get(frames.tip)
-                ) is not None:
-                    return tip
-        return None
+        """base_from_tip as measured in the newest frames that were not exposed before this time."""
+        frames = [frame for frame in self._history.live() if frame.exposed >= exposed]
+        views = (self._place(frame, by_model=False) for frame in frames)
+        return self._frames.fused_tip([view for view in views if view])
 
     def in_base_frame(self) -> dict[str, Array]:
         """The markers that are in view now."""
         newest = {key: self._history.showing(key) for key in self._history.in_view()[-64:]}
         frames = {frame for showing in newest.values() for frame in showing}
-        placed = {frame: self._place(frame).markers for frame in frames}
-        return {
-            key: placed[frame][key]
+        views = {frame: view for frame in frames if (view := self._place(frame))}
+        poses = {
+            key: fused_marker([views[frame] for frame in showing if frame in views], key)
             for key, showing in newest.items()
-            for frame in reversed(showing)
-            if key in placed[frame]
         }
+        return {key: pose for key, pose in poses.items() if pose is not None}
 
     def marker_at_height(self, marker: str, height: float) -> Array | None:
         """base_from_marker of a marker that lies level, `height` above the table.
 
         This needs no depth, which a small marker gives poorly. None: its corners are not known.
         """
+        levelled = []
         for frame in self._history.showing(marker):
             if frame.image and self._frames.base != CAMERA:
                 base_from_camera, corners = self._averaged(frame, marker)
-                if base_from_camera is not None and corners is not None:
-                    rays = self._frames.calibration(frame.camera, frame.image).rays(corners)
-                    return level_marker(base_from_camera, rays, height)
-        return None
+                view = self._place(frame)
+                if base_from_camera is None or corners is None or not view:
+                    continue
+                rays = self._frames.calibration(frame.camera, frame.image).rays(corners)
+                pose = level_marker(base_from_camera, rays, height)
+                if pose is not None and marker in view.markers:
+                    levelled.append(PoseEstimate(pose, view.estimate(marker).covariance))
+        return fuse(surest_first(levelled)).pose if levelled else None
+
+    def placed_camera(self, camera: str | None = None) -> PlacedCamera:
+        """The lens that is in use for a camera, even a guessed one, and where the camera is."""
+        frame = self.camera_of_pixel(camera)
+        assert frame.image
+        base_from_camera, _ = self._averaged(frame, self._frames.base)
+        if base_from_camera is None:
+            raise self._unplaced(frame)
+        lens = self._frames.calibration(frame.camera, frame.image).intrinsics
+        return PlacedCamera(lens, base_from_camera)
 
     def locate(
         self, pixel: tuple[float, float] | Array, height: float = 0.0, camera: str | None = None
     ) -> Array:
         """The point, in the base frame, that a pixel shows `height` above the table."""
-        frame = self._frame_with_table(camera)
-        assert frame.image
-        calibration = self._frames.calibration(frame.camera, frame.image)
-        u, v = pixel
-        columns, rows = calibration.size
-        if not (-0.5 <= u <= columns and -0.5 <= v <= rows):
-            raise Refusal(
-                "invalid",
-                f"The pixel [{u:g}, {v:g}] is outside the picture of {columns}x{rows}. "
-                "Give [u, v] from the top left of the full picture.",
-            )
-        if calibration.lens is None:
-            raise Refusal(
-                "untrained",
-                f"The lens of the camera {frame.camera!r} is not known yet. "
-                "Send a learn goal, which measures it: kinself learn",
-            )
-        base_from_camera, _ = self._averaged(frame, self._frames.base)
-        if base_from_camera is None:
-            raise self._unplaced(frame)
-        if height >= base_from_camera[2, 3] > 0:
-            raise Refusal(
-                "invalid",
-                f"A height of {height:g} m is above the camera, which is "
-                f"{base_from_camera[2, 3]:.2f} m over the table. Give it in metres.",
-            )
-        ray = calibration.intrinsics.rays(np.array([u, v], dtype=float))
-        if np.isnan(ray).any():
-            raise Refusal(
-                "invalid",
-                f"The lens model does not reach the pixel [{u:g}, {v:g}]. Choose one nearer "
-                "the middle, or run `kinself calibrate` with the board in the picture's corners.",
-            )
-        point = intersect_level(base_from_camera, ray, height)
-        if not norm(point) < FARTHEST_METRES:
-            raise Refusal(
-                "invalid",
-                f"The pixel [{u:g}, {v:g}] looks above the horizon, and never meets the level "
-                f"{height:g} m above the table. Choose a pixel on the table, and give metres.",
-            )
-        return point
-
-    def _frame_with_table(self, camera: str | None) -> CameraFrame:
-        """A camera's newest frame, if it is live and has a size."""
-        base = self._frames.base
-        if base == CAMERA:
+        if self._frames.base == CAMERA:
             raise Refusal(
                 "invalid",
                 "The base frame is the camera's, so the table is not known. "
                 "Lay a marker flat on the table, and start the agent with --base ID.",
             )
-        if camera is not None and self._history.newest and camera not in self._history.newest:
-            hint = suggest(camera, self._history.newest)
-            raise Refusal("invalid", f"There is no camera {camera!r}. {hint}")
-        live = [frame for frame in self._history.live() if camera in (None, frame.camera)]
-        if not live:
-            raise camera_offline()
-        sized = [frame for frame in live if frame.size]
-        if not sized:
-            raise Refusal(
-                "invalid",
-                f"The camera {live[0].camera!r} sends no `size` and `lens`, so its pixels mean "
-                "nothing here. Use `kinself camera`, or give a position.",
-            )
-        if len(sized) > 1:
-            names = ", ".join(sorted(frame.camera for frame in sized))
-            raise Refusal("invalid", f"Say which `camera` the pixel is from: {names}.")
-        return sized[0]
+        frame = self.camera_of_pixel(camera)
+        assert frame.image
+        require_in_picture(pixel, frame.image.size)
+        if self._frames.calibration(frame.camera, frame.image).lens is None:
+            remedy = "Send a learn goal, which measures it: kinself learn"
+            if self._frames.tip == CAMERA and not frame.on_arm:  # it sees nothing move
+                remedy = f"Measure it: kinself calibrate --name {frame.camera}"
+            message = f"The lens of the camera {frame.camera!r} is not known yet. {remedy}"
+            raise Refusal("untrained", message)
+        return point_at(self.placed_camera(frame.camera), pixel, height)
+
+    def camera_of_pixel(self, camera: str | None) -> CameraFrame:
+        """The newest frame of the camera that a pixel is from, which is live and has a size."""
+        return pixel_camera(self._history, camera, self._frames.camera)
 
     def known_cameras(self) -> list[KnownCamera]:
         return [self._describe(frame) for _, frame in sorted(self._history.newest.items())]
@@ -226,6 +198,8 @@ class Locator:
             fields["lens"] = calibration.intrinsics.message
             unfitted = "given" if calibration.lens else "guessed"
             fields["lens_source"] = "learned" if calibration.applied else unfitted
+        fields["mount"] = "arm" if frame.on_arm else "room"
+        fields["default"] = default_cameras(self._history, self._frames.camera) == [frame]
         pose = self._averaged(frame, self._frames.base)[0]
         if pose is not None:
             fields["position"] = pose[:3, 3].tolist()

@@ -208,7 +208,9 @@ class Mover:
         joints = executed[-1] if result.joints is None else np.array(result.joints)[learned]
         view = sample.view
         frames = self._recorder.frames
-        from_corners = any(frames.tip in image.corners for image in sample.images.values())
+        from_corners = not view.fused and any(
+            frames.tip in i.corners for i in sample.images.values()
+        )
         return MoveResult(
             blocked=result.outcome == "blocked",
             executed=executed,

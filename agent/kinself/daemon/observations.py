@@ -5,12 +5,14 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 
 import numpy as np
 
 from kinself.condition import Condition
 from kinself.daemon.frame_history import FrameHistory, is_recent
-from kinself.daemon.locator import Locator, camera_offline
+from kinself.daemon.locator import Locator
+from kinself.daemon.pixels import camera_offline
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.errors import Refusal
 from kinself.perception.base_frame import BaseFrame
@@ -23,6 +25,7 @@ from kinself.protocol.values import CAMERA
 FRAMES_PER_SAMPLE = 5
 COLLECT_SECONDS = 0.4  # after the first frame of a sample, the longest wait for the others
 SILENT_SECONDS = 3.0
+GAP_SECONDS = 1.0  # between the frames of a camera that works
 SEARCH_SECONDS = 1.0  # within which a camera has searched its whole picture
 WAKING_FRAMES = 3  # of a camera that has rested, before its markers are used
 
@@ -39,7 +42,9 @@ class ObservationBuffer:
         self.history = FrameHistory(frames.base)
         self.locator = Locator(frames, self.base, self.history)
         self.check_base: Callable[[], Awaitable[None]] | None = None
+        self.listeners: list[Callable[[CameraFrame], None]] = []  # each is given every frame
         self._waking: dict[str, int] = {}  # by camera that has rested: the frames still awaited
+        self._due: dict[str, float] = {}  # by camera: after this time it is not waited for
         self._live_until = -np.inf
         self.frames_received = 0
         self._changed = Condition()
@@ -75,20 +80,35 @@ class ObservationBuffer:
                 "and four `corners` [u, v], clockwise from its top left.",
             )
         exposed = now - (observation.age or 0.0)
+        self._frames.declare(camera, observation.mount)
         frame = CameraFrame(camera, exposed, markers, observation.size, observation.lens)
+        if self._frames.moves(camera):  # its whole picture changes as the arm moves
+            frame = replace(frame, on_arm=True)
+        else:
+            frame = replace(
+                frame,
+                looks=bool(observation.looks),
+                outlines=observation.outlines,
+                changes=observation.changes,
+                frozen=bool(observation.frozen),
+            )
         if (forgotten := self.history.add(frame)) is not None:
             self._waking.pop(forgotten, None)
+            self._due.pop(forgotten, None)
         if observation.resting:
             self._waking[camera] = WAKING_FRAMES
         elif (awaited := self._waking.pop(camera, 0)) > 1:
             self._waking[camera] = awaited - 1
         pause = MAX_REST_SECONDS if observation.resting else 0.0
         self._live_until = max(self._live_until, now + pause + SILENT_SECONDS)
+        self._due[camera] = now + pause + GAP_SECONDS
         self.frames_received += 1
+        for listener in self.listeners:
+            listener(frame)
         self._changed.notify()
 
-    async def refresh(self, marker: str | None) -> None:
-        """Before a goal or request that names this marker, or else a pixel.
+    async def refresh(self, marker: str | None, camera: str | None = None) -> None:
+        """Before a goal or request that names this marker, or else a pixel of that camera.
 
         It waits for a frame that is exposed from now on, and refuses if the marker does not show.
         """
@@ -96,9 +116,14 @@ class ObservationBuffer:
             return
         asked = time.monotonic()
         await self.until_awake()
+        if marker is None and self.history.live() and self._frames.base != CAMERA:
+            camera = self.locator.camera_of_pixel(camera).camera
+
+        def live() -> list[CameraFrame]:
+            return [frame for frame in self.history.live() if camera in (None, frame.camera)]
 
         def fresh() -> list[CameraFrame]:
-            frames = self.history.live() if marker is None else self.history.showing(marker)
+            frames = live() if marker is None else self.history.showing(marker)
             return [frame for frame in frames if frame.exposed > asked]
 
         def seen() -> bool:
@@ -106,18 +131,21 @@ class ObservationBuffer:
 
         def searched() -> bool:
             late = [f.camera for f in self.history.recent if f.exposed >= asked + SEARCH_SECONDS]
-            return all(late.count(frame.camera) >= 2 for frame in self.history.live())
+            return all(late.count(frame.camera) >= 2 for frame in live())
 
         await self._changed.until(lambda: seen() or searched(), SEARCH_SECONDS + SILENT_SECONDS)
-        if not any(frame.exposed > asked for frame in self.history.live()):
-            raise camera_offline()
+        if not any(frame.exposed > asked for frame in live()):
+            raise camera_offline(camera if len(self.history.newest) > 1 else None)
         if marker is not None and not fresh():
             raise self.locator.unseen(marker)
         if self.check_base:
             await self.check_base()
+        await self.locator.update()
 
     def _may_be_placed(self, frame: CameraFrame) -> bool:
-        return self._frames.base in (CAMERA, *frame.markers) or self.history.is_placed(frame)
+        mounted = self._frames.mount(frame.camera, frame.image) is not None
+        based = self._frames.base in (CAMERA, *frame.markers)
+        return mounted or based or self.history.is_placed(frame)
 
     async def until_awake(self) -> None:
         """Waits for new frames of each resting camera, which the goal or request has woken.
@@ -152,14 +180,14 @@ class ObservationBuffer:
 
         def shows_tip(frame: CameraFrame) -> bool:
             watched = frame.camera in self.base.state.stations and self._frames.tip in frame.markers
-            return watched or self._frames.shows_tip(frame.camera, frame.poses)
+            return watched or self._frames.shows_tip(frame.camera, frame.poses, frame.image)
 
         def at_rest() -> float | None:
             if time.monotonic() < move_ended + settle:
                 return None
-            moving = self._frames.base if self._frames.tip == CAMERA else self._frames.tip
             for newest in self.history.newest.values():
                 if newest.exposed >= move_ended and shows_tip(newest):
+                    moving = self._frames.base if newest.on_arm else self._frames.tip
                     return still_since(self.history.recent, newest, moving)
             return None
 
@@ -170,10 +198,18 @@ class ObservationBuffer:
             showing = (f.camera for f in fresh() if shows_tip(f))
             return max(Counter(showing).values(), default=0) >= FRAMES_PER_SAMPLE
 
+        def all_have_answered() -> bool:
+            """Each camera that still sends has a frame of the arm at rest, however late it is."""
+            now = time.monotonic()
+            began = at_rest() or since
+            newest = self.history.newest.values()
+            late = [frame.camera for frame in newest if frame.exposed < began]
+            return len(late) < len(newest) and all(self._due[name] < now for name in late)
+
         if not self.live:
             return {}, {}
         timeout = max(0, since - time.monotonic()) + SILENT_SECONDS
-        if await self._changed.until(lambda: fresh() or at_rest(), timeout):
+        if await self._changed.until(all_have_answered, timeout):
             await self._changed.until(lambda: enough() or at_rest(), COLLECT_SECONDS)
         if not enough():
             since = at_rest() or since

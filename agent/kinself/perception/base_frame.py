@@ -78,7 +78,9 @@ class BaseFrame:
     def _station(self, view: View) -> CameraStation | None:
         """None also if the camera now sends pictures that cannot be compared with the old."""
         station, seen = self.state.stations.get(view.camera), self._marker(view)
-        if station is None or (view.markers and station.witnesses.size != view.size):
+        if station is None or self._frames.moves(view.camera):
+            return None
+        if view.markers and station.witnesses.size != view.size:
             return None
         resized = seen and seen.side and station.marker.side not in (0, seen.side)
         return None if resized else station
@@ -102,7 +104,9 @@ class BaseFrame:
                 return view
             origin = self._origin(view, station)
         elif seen and not station:
-            origin = self._implied_origin(view, seen)
+            # A camera on the arm cannot tell whether the marker is what has moved.
+            doubted = self.doubts and self._frames.moves(view.camera)
+            origin = None if doubted else self._implied_origin(view, seen)
         elif not station:
             return view
         others = self._others(view).markers
@@ -111,6 +115,8 @@ class BaseFrame:
     def confirm(self, view: View, joints: Array | None, hand: ExpectedHand | None = None) -> bool:
         """Whether the camera is known to be where it was. `joints` are None during a move."""
         station, seen = self._station(view), self._marker(view)
+        if self._frames.moves(view.camera):
+            return False
         if station is None:
             if seen and self.active:
                 self._begin(view, seen, joints)

@@ -20,7 +20,7 @@ from kinself.geometry import (
 from kinself.perception.corners import ImageCorners, has_shifted
 from kinself.perception.frames import oriented
 from kinself.perception.sighting import View
-from kinself.protocol.camera import Lens, Marker
+from kinself.protocol.camera import Lens, Marker, Outline
 
 SAME_ORIENTATION = 0.15  # radians: frames further from the majority show the marker flipped
 # A marker has settled once its corners stay this close for this many frames and this long.
@@ -39,6 +39,12 @@ class CameraFrame:
     markers: dict[str, Marker]
     size: tuple[int, int] | None = None
     lens: Lens | None = None
+    on_arm: bool = False  # its camera moves with the arm
+    # As in the observation.
+    looks: bool = False
+    outlines: list[Outline] | None = None
+    changes: list[Outline] | None = None
+    frozen: bool = False
 
     @cached_property
     def poses(self) -> dict[str, Array]:

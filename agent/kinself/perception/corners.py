@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from kinself.geometry import Array, norm
+from kinself.perception.fusion import PoseEstimate
 from kinself.perception.intrinsics import CameraIntrinsics
 from kinself.perception.square_pose import SQUARE, nearest_poses, offset_edges
 from kinself.protocol.camera import Lens, is_clockwise
@@ -61,6 +62,31 @@ def merged_anchors(old: list[BaseAnchor], new: list[BaseAnchor]) -> list[BaseAnc
     return [*filter(elsewhere, old), *new][-MAX_ANCHORS:]
 
 
+class CameraMount(BaseModel):
+    """Where a camera sits on the arm, in terms of the tip, which is all that a learner predicts.
+
+    The joints beyond the camera's link do not move it. With those held at fixed values, the tip
+    is fixed to that link too: base_from_camera(q) = base_from_tip(q, held) · tip_from_camera.
+    """
+
+    held: list[float] = []  # the values of the last joints; none for a camera on the hand
+    tip_from_camera: list[list[float]]
+    covariance: list[list[float]]
+    body: int = 0  # the body that the arm had when it was fitted
+
+    @property
+    def estimate(self) -> PoseEstimate:
+        return PoseEstimate(np.array(self.tip_from_camera), np.array(self.covariance))
+
+    def joints(self, joints: Array) -> Array:
+        """The configurations (k, n) with the last joints held."""
+        moving = joints[:, : joints.shape[1] - len(self.held)]
+        return np.hstack([moving, np.tile(self.held, (len(joints), 1))])
+
+
+AT_THE_TIP = CameraMount(tip_from_camera=np.eye(4).tolist(), covariance=np.zeros((6, 6)).tolist())
+
+
 class CameraCalibration(BaseModel):
     """What is known of one camera. With `samples` at 0, that is only what it reports."""
 
@@ -82,6 +108,7 @@ class CameraCalibration(BaseModel):
     focal_sigma: float | None = None  # as a share of the focal length
     sigma: float | None = None  # metres, RMS: what lens and base pose add to a position's error
     covered: tuple[float, float, float, float] | None = None  # left, top, right, bottom
+    mount: CameraMount | None = None  # of a camera on the arm that is not the tip, once it is known
 
     @classmethod
     def as_reported(cls, camera: str, image: ImageCorners) -> CameraCalibration:

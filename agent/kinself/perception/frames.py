@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from kinself.geometry import Array, compose, invert
 from kinself.perception.base_filter import BaseCornerFilter, BasePoseFilter
-from kinself.perception.corners import CameraCalibration, ImageCorners
+from kinself.perception.corners import (
+    AT_THE_TIP,
+    CameraCalibration,
+    CameraMount,
+    ImageCorners,
+)
+from kinself.perception.fusion import PoseEstimate, fuse, surest_first
+from kinself.perception.placed_view import PlacedView, fused_marker
 from kinself.protocol.values import CAMERA
 
 # camera name -> marker id -> camera_from_marker. A bare point has a NaN rotation.
 Detections = dict[str, dict[str, Array]]
 Images = dict[str, ImageCorners]  # by camera name, for those that send corners
+
+MAX_DECLARED = 32  # cameras
 
 
 def oriented(pose: Array) -> bool:
@@ -30,6 +39,7 @@ class BaseFramePoses:
     tip: Array | None = None
     camera: Array | None = None
     markers: dict[str, Array] = field(default_factory=dict)  # other than tip and base
+    fused: bool = False  # the tip is not as `camera` alone has measured it
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +54,11 @@ class CornerRow:
 
 
 class FrameResolver:
-    """Puts what the cameras see into the base frame.
+    """Puts what the cameras see into the base frame, and fuses their views.
 
     `camera` names the camera that is the tip or the base. With None, the first to see. Where a
     camera sends corners, the poses are worked out from those, with its entry in `calibrations`.
+    `on_arm` are the cameras that have said that they are mounted on the arm.
     """
 
     def __init__(
@@ -56,11 +67,14 @@ class FrameResolver:
         base: str,
         camera: str | None,
         calibrations: Sequence[CameraCalibration] = (),
+        on_arm: Iterable[str] = (),
     ) -> None:
         self.tip = tip
         self.base = base
         self.camera = camera
         self.calibrations = calibrations  # in the daemon, `CameraCalibrations` alone replaces them
+        self.on_arm = set(on_arm)
+        self._in_room: set[str] = set()  # those that have said the opposite
         self._base_poses: dict[str, BasePoseFilter] = defaultdict(BasePoseFilter)
         self._base_corners: dict[str, BaseCornerFilter] = defaultdict(BaseCornerFilter)
 
@@ -79,38 +93,109 @@ class FrameResolver:
         return any(each.lens for each in self.calibrations)
 
     def rides_on_hand(self, camera: str) -> bool:
-        return self.tip == CAMERA and self.camera in (None, camera)
+        """Whether it is the tip."""
+        if self.camera is None:
+            return self.tip == CAMERA and camera not in self._in_room
+        return self.tip == CAMERA and camera == self.camera
 
-    def shows_tip(self, camera: str, markers: dict[str, Array]) -> bool:
-        if CAMERA in (self.tip, self.base) and self.camera not in (None, camera):
-            return False
-        has_base = self.base == CAMERA or (self.base in markers and oriented(markers[self.base]))
-        return has_base and (self.tip == CAMERA or self.tip in markers)
+    def moves(self, camera: str) -> bool:
+        """Whether it is on the arm, as the tip or not."""
+        return camera in self.on_arm or self.rides_on_hand(camera)
+
+    def declare(self, camera: str, mount: str | None) -> None:
+        """Notes what a camera says that it is mounted on."""
+        for names, meant in ((self.on_arm, "arm"), (self._in_room, "room")):
+            if mount != meant:
+                names.discard(camera)
+            elif len(names) < MAX_DECLARED:
+                names.add(camera)
+        if mount == "arm" and self.tip == CAMERA:
+            self.camera = self.camera or camera
+
+    def mount(
+        self, camera: str, image: ImageCorners | None, sample: int | None = None
+    ) -> CameraMount | None:
+        """Where on the arm it is. None: it is fixed, or its place there is not known yet."""
+        if self.rides_on_hand(camera):
+            return AT_THE_TIP
+        if image is None or camera not in self.on_arm:
+            return None
+        return self.calibration(camera, image, sample).mount
+
+    def _is_placed(self, camera: str, markers: dict[str, Array]) -> bool:
+        """Whether it is the base, or sees the base marker."""
+        if self.base == CAMERA:
+            return camera == self.camera or (self.camera is None and camera not in self.on_arm)
+        return self.base in markers and oriented(markers[self.base])
+
+    def shows_tip(
+        self,
+        camera: str,
+        markers: dict[str, Array],
+        image: ImageCorners | None = None,
+        sample: int | None = None,
+    ) -> bool:
+        """Whether it sees the tip's marker, or is on the hand, and is itself placed."""
+        mount = self.mount(camera, image, sample)
+        on_hand = mount is not None and not mount.held
+        return self._is_placed(camera, markers) and (on_hand or self.tip in markers)
 
     def resolve(
         self, detections: Detections, images: Images | None = None, sample: int | None = None
     ) -> BaseFramePoses:
         """Call once for each sample, in order. `sample` is its id, if it is a stored one."""
-        showing = [name for name in sorted(detections) if self.shows_tip(name, detections[name])]
-        if showing and self.camera is None and CAMERA in (self.tip, self.base):
-            self.camera = showing[0]
-        tip = None
-        base_from_camera = None
-        placed: dict[str, Array] = {}
-        for name in sorted(detections, key=lambda name: (name in showing, name == self.camera)):
-            view = self.view(
-                name, detections[name], (images or {}).get(name), remember=True, sample=sample
+        images = images or {}
+        if self.camera is None and CAMERA in (self.tip, self.base):
+            showing = (
+                name for name in sorted(detections) if self.shows_tip(name, detections[name])
             )
-            if view.camera is None:
+            self.camera = next(showing, None)
+        # Beside a camera with a known lens, one with a guessed lens would only spoil the samples.
+        known = {each.camera for each in self.calibrations if each.lens} & detections.keys()
+        views = []
+        for name in sorted(detections, key=lambda name: (name != self.camera, name)):
+            image = images.get(name)
+            guessed = image and not self.calibration(name, image, sample).lens
+            if guessed and known - {name} and name != self.camera:
                 continue
-            base_from_camera = view.camera
-            placed |= view.markers
-            if name in showing:
-                tip = base_from_camera if self.tip == CAMERA else view.markers.get(self.tip, tip)
-        others = {key: pose for key, pose in placed.items() if key not in (self.tip, self.base)}
-        return BaseFramePoses(tip, base_from_camera, others)
+            if view := self.place(name, detections[name], image, remember=True, sample=sample):
+                views.append(view)
+        tip = self.fused_tip(views)
+        ids = {key for view in views for key in view.markers} - {self.tip, self.base}
+        markers = {key: at for key in sorted(ids) if (at := fused_marker(views, key)) is not None}
+        # Always the same camera, since a learner takes another for a sign that it was bumped.
+        main = [v for v in views if v.name not in self.on_arm or self.rides_on_hand(v.name)][:1]
+        fused = [view for view in views if self._measures_tip(view)] != main
+        return BaseFramePoses(tip, main[0].camera if main else None, markers, fused)
+
+    def _mount_on_hand(self, view: PlacedView) -> CameraMount | None:
+        if self.rides_on_hand(view.name):
+            return AT_THE_TIP
+        mount = view.calibration.mount if view.calibration and view.name in self.on_arm else None
+        return mount if mount and not mount.held else None
+
+    def _measures_tip(self, view: PlacedView) -> bool:
+        return self.tip in view.markers or self._mount_on_hand(view) is not None
+
+    def fused_tip(self, views: Sequence[PlacedView]) -> Array | None:
+        """base_from_tip. In a dispute a mount is trusted least, since it may have been knocked."""
+        direct = [view for view in views if self.tip in view.markers]
+        mounts = [(view, mount) for view in views if (mount := self._mount_on_hand(view))]
+        if not mounts:
+            return fused_marker(direct, self.tip)
+        mounts.sort(key=lambda pair: pair[1] is not AT_THE_TIP)
+        estimates = surest_first([view.estimate(self.tip) for view in direct])
+        estimates += [view.camera_estimate @ mount.estimate.inverse() for view, mount in mounts]
+        return fuse(estimates).pose
 
     def view(
+        self, camera: str, markers: dict[str, Array], image: ImageCorners | None
+    ) -> BaseFramePoses:
+        """As `place`, without the uncertainties."""
+        view = self.place(camera, markers, image)
+        return BaseFramePoses(None, view.camera, view.markers) if view else BaseFramePoses()
+
+    def place(
         self,
         camera: str,
         markers: dict[str, Array],
@@ -118,27 +203,40 @@ class FrameResolver:
         *,
         remember: bool = False,
         sample: int | None = None,
-    ) -> BaseFramePoses:
-        """One camera and all its markers in the base frame; nothing, if the picture lacks it."""
-        if self.base == CAMERA:
-            if self.camera not in (None, camera):
-                return BaseFramePoses()
-        elif self.base not in markers or not oriented(markers[self.base]):
-            return BaseFramePoses()
-        if image and image.corners:
-            calibration = self.calibration(camera, image, sample)
+        modelled: PoseEstimate | None = None,
+    ) -> PlacedView | None:
+        """One camera and all its markers in the base frame, if the picture shows the base marker.
+
+        A camera on the arm may also be placed by the model: `modelled` is base_from_camera.
+        """
+        if not (modelled or self._is_placed(camera, markers)):
+            return None
+        calibration = self.calibration(camera, image, sample) if image else None
+        if image and calibration and image.corners:
             markers = markers | self._from_corners(calibration, markers, image, remember)
             markers = {key: pose for key, pose in markers.items() if np.isfinite(pose[0, 3])}
-            if self.base not in (CAMERA, *markers):
-                return BaseFramePoses()
-        camera_from_base = np.eye(4) if self.base == CAMERA else markers[self.base]
+        sides = image.sides if image else {}
+
+        def placed_at(pose: Array, covariance: Array | None = None) -> PlacedView:
+            placed = {key: compose(pose, seen) for key, seen in markers.items()}
+            return PlacedView(camera, pose, placed, sides, calibration, self.base, covariance)
+
+        if not self._is_placed(camera, markers):
+            return placed_at(modelled.pose, modelled.covariance) if modelled else None
+        if self.base == CAMERA:
+            return placed_at(np.eye(4), np.zeros((6, 6)))
+        camera_from_base = markers[self.base]
         averaged = image is not None and self.base in image.corners
-        if not (self.base == CAMERA or self.rides_on_hand(camera) or averaged):
+        if not (self.moves(camera) or averaged):
             average = self._base_poses[camera]
             camera_from_base = (average.add if remember else average.peek)(camera_from_base)
-        base_from_camera = invert(camera_from_base)
-        placed = {key: compose(base_from_camera, pose) for key, pose in markers.items()}
-        return BaseFramePoses(None, base_from_camera, placed)
+        # The sigma of a calibration that has fitted a fixed camera's place includes that place's.
+        fitted = calibration and calibration.anchors and not self.moves(camera)
+        view = placed_at(invert(camera_from_base), np.zeros((6, 6)) if fitted else None)
+        if modelled:
+            both = fuse([view.camera_estimate, modelled])
+            return placed_at(both.pose, both.covariance)
+        return view
 
     def _from_corners(
         self,
@@ -149,7 +247,7 @@ class FrameResolver:
     ) -> dict[str, Array]:
         camera = calibration.camera
         corners = dict(image.corners)
-        if self.base in corners and not self.rides_on_hand(camera):
+        if self.base in corners and not self.moves(camera):
             average = self._base_corners[camera]
             mean_corners = (average.add if remember else average.peek)(corners[self.base])
             corners[self.base] = calibration.anchored(mean_corners)

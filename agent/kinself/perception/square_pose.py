@@ -37,7 +37,7 @@ def square_poses(rays: Array) -> tuple[Array, Array]:
         best_errors[better] = errors[better]
         if iteration == REFINEMENTS:
             break
-        jacobian = _projection_jacobian(points, offsets)
+        jacobian = projection_jacobian(points, offsets)
         hessian = jacobian.swapaxes(-1, -2) @ jacobian
         # Face-on, the tilt has next to no gradient; the residual's size damps it there.
         hessian[..., 3:, 3:] += (errors / positions[..., 2])[..., None, None] * np.eye(3)
@@ -47,14 +47,14 @@ def square_poses(rays: Array) -> tuple[Array, Array]:
     return best, best_errors
 
 
-def _projection_jacobian(points: Array, offsets: Array) -> Array:
-    """Of the rays (x/z, y/z), by a translation and a rotation about the centre: (k, 2, 8, 6)."""
+def projection_jacobian(points: Array, offsets: Array) -> Array:
+    """Of the rays (x/z, y/z), by a translation and a rotation about the centre: (..., 8, 6)."""
     by_point = np.zeros((*points.shape[:-1], 2, 3))
     by_point[..., :2] = np.eye(2)
     by_point[..., 2] = -points[..., :2] / points[..., 2:]
     by_point /= points[..., 2, None, None]
     by_rotation = cross(offsets[..., None, :], by_point)
-    return np.concatenate([by_point, by_rotation], axis=-1).reshape(-1, 2, 8, 6)
+    return np.concatenate([by_point, by_rotation], axis=-1).reshape(*points.shape[:-2], 8, 6)
 
 
 def nearest_poses(rays: Array, sides: Array, hints: Array, noise: float) -> Array:

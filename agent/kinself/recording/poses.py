@@ -26,6 +26,7 @@ MIN_AVERAGED = 10  # samples in the RMS shift of a calibration, so that a few co
 # For whoever checks a store: its own entries, and the facts whose types `perception` declares.
 SHAPES: integrity.Shapes = integrity.SHAPES | {
     "cameras": (list[CameraCalibration], set()),
+    "arm_cameras": (list[str], set()),
     "base_frame": (BaseFrameState | None, set()),
 }
 
@@ -34,7 +35,7 @@ def bind_frames(store: Store, tip: str, base: str, camera: str | None) -> FrameR
     """Derives the stored samples' poses again if they were stored under other frames."""
     saved = store.fact("frames")
     camera = camera or (saved and saved["camera"])
-    frames = FrameResolver(tip, base, camera, saved_calibrations(store))
+    frames = _with_saved_cameras(store, tip, base, camera)
     fact = frames_fact(frames)
     moved = saved and describe_base_frame(saved) != describe_base_frame(fact)
     if moved and (boxes := store.named("box")):
@@ -64,7 +65,12 @@ def frames_fact(frames: FrameResolver) -> dict[str, str | None]:
 def saved_frames(store: Store) -> FrameResolver:
     """As last bound, with the calibrations and without any average of the base marker."""
     saved = store.fact("frames") or {"tip": "", "base": CAMERA, "camera": None}
-    return FrameResolver(saved["tip"], saved["base"], saved["camera"], saved_calibrations(store))
+    return _with_saved_cameras(store, saved["tip"], saved["base"], saved["camera"])
+
+
+def _with_saved_cameras(store: Store, tip: str, base: str, camera: str | None) -> FrameResolver:
+    on_arm = store.fact("arm_cameras") or ()
+    return FrameResolver(tip, base, camera, saved_calibrations(store), on_arm)
 
 
 def saved_calibrations(store: Store) -> list[CameraCalibration]:

@@ -41,7 +41,8 @@ def add_sample(
     """`base_frame` is the fact of that name, as it stands after this sample."""
     joints = [sample.commanded, sample.measured, sample.approach]
     sightings = encode_detections(sample.detections, sample.images)
-    with store.transaction(frames=frames_fact(frames), base_frame=base_frame):
+    facts = {"frames": frames_fact(frames), "arm_cameras": sorted(frames.on_arm)}
+    with store.transaction(**facts, base_frame=base_frame):
         store.insert(sample.outcome, joints, base_frame_columns(sample.view), sightings)
 
 

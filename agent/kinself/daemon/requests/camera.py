@@ -9,10 +9,11 @@ from kinself.protocol.envelope import Request
 
 
 async def locate(request: Locate, cameras: ObservationBuffer) -> Located:
-    await cameras.refresh(None)
+    await cameras.refresh(None, request.camera)
     point = cameras.locator.locate(request.pixel, request.height, request.camera)
     return Located(position=point.tolist())
 
 
 async def list_all(_request: Request, locator: Locator) -> CameraList:
+    await locator.update()
     return CameraList(cameras=locator.known_cameras())
