@@ -42,6 +42,17 @@ async def test_a_marker_moved_during_the_rest_is_taken_from_new_frames(cameras):
     assert cameras.locator.base_from("3")[0, 3] == 0.2
 
 
+async def test_frames_that_were_held_up_make_no_sample_of_a_later_move(cameras):
+    send(cameras, 0.1, clock=100.0)
+    looking = asyncio.create_task(cameras.look(time.monotonic()))
+    for _ in range(observations.FRAMES_PER_SAMPLE):
+        send(cameras, 0.1, clock=100.0)
+    assert await waits(looking)
+    for _ in range(observations.FRAMES_PER_SAMPLE):
+        send(cameras, 0.2, clock=1000.0)
+    assert (await looking)[0]["top"]["3"][0, 3] == 0.2
+
+
 async def test_a_camera_at_its_full_rate_is_not_waited_for(cameras):
     send(cameras)
     assert not await waits(asyncio.create_task(cameras.until_awake()))

@@ -14,6 +14,7 @@ from kinself.daemon.frame_history import FrameHistory, is_recent
 from kinself.daemon.locator import Locator
 from kinself.daemon.pixels import camera_offline
 from kinself.daemon.status_publisher import StatusPublisher
+from kinself.daemon.transit_delay import TransitDelay
 from kinself.errors import Refusal
 from kinself.perception.base_frame import BaseFrame
 from kinself.perception.camera_frame import CameraFrame, consensus, still_since
@@ -45,6 +46,7 @@ class ObservationBuffer:
         self.listeners: list[Callable[[CameraFrame], None]] = []  # each is given every frame
         self._waking: dict[str, int] = {}  # by camera that has rested: the frames still awaited
         self._due: dict[str, float] = {}  # by camera: after this time it is not waited for
+        self._transits: dict[str, TransitDelay] = {}
         self._live_until = -np.inf
         self.frames_received = 0
         self._changed = Condition()
@@ -79,7 +81,8 @@ class ObservationBuffer:
                 f"Only the poses from {camera[:40]!r} are used. Give each marker `side` in metres, "
                 "and four `corners` [u, v], clockwise from its top left.",
             )
-        exposed = now - (observation.age or 0.0)
+        transit = self._transits.setdefault(camera, TransitDelay())
+        exposed = now - transit.measure(now, observation.clock) - (observation.age or 0.0)
         self._frames.declare(camera, observation.mount)
         frame = CameraFrame(camera, exposed, markers, observation.size, observation.lens)
         if self._frames.moves(camera):  # its whole picture changes as the arm moves
@@ -95,6 +98,7 @@ class ObservationBuffer:
         if (forgotten := self.history.add(frame)) is not None:
             self._waking.pop(forgotten, None)
             self._due.pop(forgotten, None)
+            self._transits.pop(forgotten, None)
         if observation.resting:
             self._waking[camera] = WAKING_FRAMES
         elif (awaited := self._waking.pop(camera, 0)) > 1:
