@@ -123,7 +123,7 @@ class FakeRobot:
 
     held = property(lambda self: self.scene.held)
     remembers_contacts = property(lambda self: bool(self.scene.contacts))
-    base_in_doubt = False
+    base_in_doubt = camera_is_tip = False
 
     holding = property(lambda self: self.grip.holding)
 

@@ -110,13 +110,7 @@ class BundleModel:
         return int(self.place(len(self.camera_from_root))[0]) + len(self.errors)
 
     def lens_at(self, x: Array) -> CameraIntrinsics:
-        matrix = self.lens.matrix.copy()
-        matrix[:2, :2] *= np.exp([[x[0]], [x[0] + x[1]]])
-        matrix[:2, 2] += x[2:4]
-        terms = _distortion_terms(self.lens)
-        distortion = _padded(self.lens)
-        distortion[terms] += x[4 : 4 + len(terms)]
-        return replace(self.lens, matrix=matrix, distortion=distortion)
+        return adjusted_lens(self.lens, x)
 
     def parameters_of(self, lens: CameraIntrinsics) -> Array:
         """The inverse of `lens_at`. A lens of the other model gives only its matrix."""
@@ -238,6 +232,17 @@ class BundleModel:
         )
         detected = (pixels + x[EDGE_BIAS] * outwards).reshape(-1, 8)
         return detected, np.stack(by_optics, axis=-1).reshape(len(detected), 8, -1), by_twists
+
+
+def adjusted_lens(lens: CameraIntrinsics, x: Array) -> CameraIntrinsics:
+    """After a step in the parameters `LENS`."""
+    matrix = lens.matrix.copy()
+    matrix[:2, :2] *= np.exp([[x[0]], [x[0] + x[1]]])
+    matrix[:2, 2] += x[2:4]
+    terms = _distortion_terms(lens)
+    distortion = _padded(lens)
+    distortion[terms] += x[4 : 4 + len(terms)]
+    return replace(lens, matrix=matrix, distortion=distortion)
 
 
 def joint_error_terms(

@@ -224,7 +224,7 @@ def _wide_priors(
 ) -> list[GaussianPrior]:
     priors = [
         GaussianPrior.around(np.arange(model.size), 0.0, 1.0),
-        _lens_prior(model, UNKNOWN_FOCAL, UNKNOWN_CENTRE, 1.0),
+        lens_prior(model.lens, UNKNOWN_FOCAL, UNKNOWN_CENTRE, 1.0),
         GaussianPrior.around(SCALE, 0.0, MISPRINTED_SCALE if known.described else FIXED),
         GaussianPrior.around(EDGE_BIAS, 0.0, EDGE_PIXELS),
         GaussianPrior.around(ZOOM, 0.0, FIXED if samples.zoomed is None else UNKNOWN_FOCAL),
@@ -240,11 +240,11 @@ def _wide_priors(
     return priors
 
 
-def _lens_prior(
-    model: BundleModel, focal: float, centre: float, distortion: float
+def lens_prior(
+    lens: CameraIntrinsics, focal: float, centre: float, distortion: float
 ) -> GaussianPrior:
-    assert model.lens.size
-    pixels = centre * max(model.lens.size)
+    assert lens.size
+    pixels = centre * max(lens.size)
     root = np.diag([focal, 0.002, pixels, pixels, 0, 0, 0, 0.001, 0.001])
     root[4:7, 4:7] = distortion * RADIAL
     return GaussianPrior(LENS, np.zeros(len(LENS)), root @ root.T)
@@ -259,7 +259,7 @@ def _claims(
     if known.optics_fixed:
         return claims
     if known.lens_given:
-        claims["lens"] = _lens_prior(model, GIVEN_FOCAL, GIVEN_CENTRE, 0.05)
+        claims["lens"] = lens_prior(model.lens, GIVEN_FOCAL, GIVEN_CENTRE, 0.05)
     if known.described:
         claims["scale"] = GaussianPrior.around(SCALE, 0.0, PRINTED_SCALE)
     if known.on_table and samples.base_corners is not None:

@@ -48,6 +48,7 @@ class ObservationBuffer:
         self._due: dict[str, float] = {}  # by camera: after this time it is not waited for
         self._transits: dict[str, TransitDelay] = {}
         self._live_until = -np.inf
+        self.camera_is_tip = frames.tip == CAMERA
         self.frames_received = 0
         self._changed = Condition()
 

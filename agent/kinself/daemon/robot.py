@@ -46,6 +46,7 @@ class LiveRobot:
         self._worker = worker
         self._scene = scene
         self._base = base
+        self.camera_is_tip = cameras.camera_is_tip
 
     def report(self, progress: float) -> None:
         self.on_progress(progress)
@@ -101,7 +102,7 @@ class LiveRobot:
         """Before a goal or request that names a marker or a pixel: a resting camera lags behind."""
         marker = getattr(message, "frame", None)
         if marker or getattr(message, "pixel", None):
-            await self._cameras.refresh(marker)
+            await self._cameras.refresh(marker, getattr(message, "camera", None))
 
     def base_from(self, marker: str | None, height: float | None = None) -> Array:
         if marker is None or marker == self._base:
@@ -112,8 +113,8 @@ class LiveRobot:
     def standing_hand(self) -> Array | None:
         return self._cameras.locator.hand_since(self.arm.rests_since)
 
-    def locate(self, pixel: tuple[float, float], height: float) -> Array:
-        return self._cameras.locator.locate(pixel, height)
+    def locate(self, pixel: tuple[float, float], height: float, camera: str | None = None) -> Array:
+        return self._cameras.locator.locate(pixel, height, camera)
 
     async def execute(
         self,

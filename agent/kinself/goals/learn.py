@@ -14,6 +14,7 @@ from kinself.scene.scene import SceneChanged
 MOVES_FOR_UNTIL = 300  # where the goal names no budget
 MAX_UNSEEN_IN_A_ROW = 10
 MAX_UNSEEN_AT_FIRST = 6
+MAX_SEARCHING = 20  # moves in which a camera on the hand looks for the base marker
 
 
 async def learn(goal: Learn, robot: Robot) -> Outcome:
@@ -21,6 +22,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
         raise Refusal("invalid", "The hand holds something, which bends the arm. Place it first.")
     await rise(robot)
     budget = goal.moves or MOVES_FOR_UNTIL
+    at_first = min(MAX_SEARCHING if robot.camera_is_tip else MAX_UNSEEN_AT_FIRST, budget)
     unseen = 0  # moves in a row, as are the contacts
     contacts = 0
     while True:
@@ -42,8 +44,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
                 await back_off(robot, result, plan)
             if contacts >= MAX_CONTACTS:
                 raise blocked(result, f" {contacts} times in a row")
-            max_unseen = MAX_UNSEEN_IN_A_ROW if status.samples else min(MAX_UNSEEN_AT_FIRST, budget)
-            if unseen >= max_unseen:
+            if unseen >= (MAX_UNSEEN_IN_A_ROW if status.samples else at_first):
                 await robot.need_camera()
                 raise Refusal("unseen", result.why_unseen)
         robot.report(robot.moves / budget)

@@ -66,6 +66,7 @@ class Robot(Protocol):
     planner: PlanningClient
     jaw_watch: JawWatch
     trail: Trail
+    camera_is_tip: bool  # the tip is a camera on the hand, and not a marker
     lowered: Grasp | None  # the grasp or release from which the hand has yet to rise
 
     @property
@@ -107,8 +108,11 @@ class Robot(Protocol):
     def standing_hand(self) -> Array | None:
         """base_from_marker of the hand, if a camera has seen it since it came to rest."""
 
-    def locate(self, pixel: tuple[float, float], height: float) -> Array:
-        """Where that pixel's ray is at `height` above the table."""
+    def locate(self, pixel: tuple[float, float], height: float, camera: str | None = None) -> Array:
+        """Where that pixel's ray is at `height` above the table.
+
+        Ask before the goal's first move, since the camera may be on the arm.
+        """
 
     async def execute(
         self,

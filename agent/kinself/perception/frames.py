@@ -260,6 +260,12 @@ class FrameResolver:
 
     def why_unseen(self, detections: Detections) -> str:
         ids = sorted({marker for markers in detections.values() for marker in markers})
+        if self.tip == CAMERA and self.base not in ids:
+            return (
+                f"The camera on the hand does not see the base marker {self.base!r} (in view: "
+                f"{', '.join(ids[:10]) or 'nothing'}). Lay it flat in front of the arm, within "
+                "its reach. Check --base, the light, and that the lens is uncovered."
+            )
         for role, marker in (("tip", self.tip), ("base", self.base)):
             if marker != CAMERA and marker not in ids:
                 return (

@@ -67,3 +67,8 @@ def decode_detections(text: str) -> tuple[Detections, Images]:
             )
         detections[name] = _from_json(seen)
     return detections, images
+
+
+def marker_ids(text: str) -> dict[str, set[str]]:
+    """What each camera saw, which is much quicker to read than where."""
+    return {name: seen.keys() - {_PIXELS} for name, seen in json.loads(text).items()}

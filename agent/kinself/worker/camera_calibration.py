@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 
 import numpy as np
@@ -19,6 +20,7 @@ from kinself.protocol.values import CAMERA
 from kinself.recording.poses import saved_frames
 from kinself.recording.samples import read_corners
 from kinself.store.store import Store
+from kinself.worker.mount_calibration import MountCalibrator
 
 log = logging.getLogger(__name__)
 
@@ -33,30 +35,45 @@ class CameraCalibrator:
     def __init__(
         self, store: Store, layout: JointLayout, description: ArmDescription | None, on_table: bool
     ) -> None:
-        self._store = store
+        self.store = store
         self._layout = layout
         self._description = description if description and description.suits(layout.arm) else None
         self._on_table = on_table
         self._cameras: dict[str, CameraSamples] = {}
+        self.mounts: dict[str, MountCalibrator] = {}
         self._read_up_to = max(0, store.last_sample() - READ_BACK)
         self._read()
 
     def update(self, learner: Learner | None, *, calm: bool) -> list[CalibrationUpdate]:
         """`calm`: no change of the body is suspected."""
         self._read()
-        updates = (self._refit(samples, learner, calm) for samples in self._cameras.values())
+        updates = [self._refit(samples, learner, calm) for samples in self._cameras.values()]
+        history = self.store.history()
+        if self.mounts and calm and history.current.settled and learner and _has_poses(learner):
+            for mounting in self.mounts.values():
+                with contextlib.suppress(ValueError):  # a singular fit; more views bring another
+                    updates.append(mounting.update(self.frames, learner, history))
         return [update for update in updates if update]
+
+    def in_use(self, camera: str) -> CameraCalibration | None:
+        """For the picture in which a camera on the arm has last seen the base marker."""
+        mounting = self.mounts.get(camera)
+        samples = mounting.samples if mounting else self._cameras.get(camera)
+        if samples is None:
+            return None
+        found = self.frames.calibration(camera, samples.image)
+        return found if found.sides else samples.reported
 
     @property
     def margin(self) -> float:
         """Metres to add to every clearance while the lens is unsure."""
-        self._frames = saved_frames(self._store)
-        margins = [0.0]
+        self.frames = saved_frames(self.store)
+        margins = []
         for samples in self._cameras.values():
-            if samples.reported.reported is None:
-                sigma = self._in_use(samples).sigma
-                margins.append(MAX_MARGIN if sigma is None else 2 * (sigma - COVERED_SIGMA))
-        return min(MAX_MARGIN, max(margins))
+            sigma = COVERED_SIGMA if samples.reported.reported else self._in_use(samples).sigma
+            margins.append(MAX_MARGIN if sigma is None else 2 * (sigma - COVERED_SIGMA))
+        # The surest camera outweighs the others in the samples.
+        return float(np.clip(min(margins, default=0.0), 0, MAX_MARGIN))
 
     def lens_weights(self, joints: Array) -> Array:
         """(c,), from 1 to 2: how much more each configuration is worth, for the lens's sake."""
@@ -67,34 +84,46 @@ class CameraCalibrator:
         return np.asarray(2 - np.exp(-2 * gains))
 
     def _read(self) -> None:
-        self._frames = saved_frames(self._store)
-        for row in read_corners(self._store, self._layout, self._read_up_to):
+        self.frames = saved_frames(self.store)
+        for row in read_corners(self.store, self._layout, self._read_up_to):
             self._read_up_to = row.id
             for camera in row.images:
                 self._add(camera, row)
 
     def _in_use(self, samples: CameraSamples) -> CameraCalibration:
-        found = self._frames.calibration(samples.reported.camera, samples.image)
+        found = self.frames.calibration(samples.reported.camera, samples.image)
         return found if found.samples else samples.reported
 
     def _add(self, camera: str, row: CornerRow) -> None:
-        frames = self._frames
+        frames = self.frames
         image = row.images[camera]
         markers = [marker for marker in (frames.tip, frames.base) if marker != CAMERA]
-        shows_tip = frames.shows_tip(camera, row.detections[camera])
-        if not (shows_tip and set(markers) <= image.corners.keys()):
+        if not frames.shows_tip(camera, row.detections[camera]):
+            if frames.base in image.corners and (
+                camera in frames.on_arm or camera not in self._cameras
+            ):
+                self._add_for_mount(camera, row)
+            return
+        self.mounts.pop(camera, None)
+        if not set(markers) <= image.corners.keys():
             return
         samples = self._cameras.get(camera)
         if samples is None or not samples.reported.holds_for(camera, image):
             self._cameras[camera] = CameraSamples(camera, row, markers)
         self._cameras[camera].add(row, markers)
 
+    def _add_for_mount(self, camera: str, row: CornerRow) -> None:
+        mounting = self.mounts.get(camera)
+        if mounting is None or not mounting.samples.reported.holds_for(camera, row.images[camera]):
+            self.mounts[camera] = MountCalibrator(CameraSamples(camera, row, [self.frames.base]))
+        self.mounts[camera].add(row, self.frames.base)
+
     def _refit(
         self, samples: CameraSamples, learner: Learner | None, calm: bool
     ) -> CalibrationUpdate | None:
         """Fits the camera's place if it has moved, or else everything if the samples have grown."""
         old = self._in_use(samples)
-        history = self._store.history()
+        history = self.store.history()
         spans = history.ranges(history.current.id)
         if history.current.parent is None and spans[0][0] > old.since:  # the owner started afresh
             fresh = {"since": spans[0][0], "samples": 0, "anchors": [], "zoomed_from": None}
@@ -113,10 +142,10 @@ class CameraCalibrator:
         lens_due = lens_is_due(old, rows, calm=calm)
         if not (place_due or lens_due):
             return None
-        bare = self._store.has_bare_poses(spans[0][0], old.since)
+        bare = self.store.has_bare_poses(spans[0][0], old.since)
         arm = self._layout.arm
         fitter = CameraFitter(
-            samples, rows, self._frames, arm, self._description, learner, self._on_table, bare
+            samples, rows, self.frames, arm, self._description, learner, self._on_table, bare
         )
         try:
             update = fitter.fit_place(old, spans[-1][0]) if place_due else None
@@ -124,3 +153,7 @@ class CameraCalibrator:
         except ValueError as error:  # a singular or absurd fit; later samples bring another
             log.debug("The camera's fit failed: %.200s", error)
             return None
+
+
+def _has_poses(learner: Learner) -> bool:
+    return learner.trained and learner.predict(learner.arm.home[None]).rotations is not None

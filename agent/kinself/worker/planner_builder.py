@@ -20,6 +20,7 @@ from kinself.planning.queries import PlanningQueries
 from kinself.scene.scene import Scene
 from kinself.store.measurements import SampleBatch
 from kinself.worker.camera_calibration import CameraCalibrator
+from kinself.worker.camera_records import CameraRecords
 from kinself.worker.config import WorkerConfig
 from kinself.worker.roll import with_roll
 from kinself.worker.tools import checked_tools
@@ -40,6 +41,7 @@ class PlannerBuilder:
         self._config = config
         self._description = description
         self._cameras = cameras
+        self._records = CameraRecords(cameras)
         self._layout = JointLayout(config.arm)
         self._traversed = TraversedPaths()
         self._scene = Scene()
@@ -67,6 +69,9 @@ class PlannerBuilder:
         self._roadmap.extend(seen)
         self._recent = SampleBatch.join(self._recent, batch)[-RECENT_SAMPLES:]
         self._count += len(seen)
+        self._explorer.calm = trained.state.calm
+        self._explorer.unseen = int(np.cumprod(~self._recent.shows_tip[::-1]).sum())
+        self._explorer.cameras = self._records.of(self._recent)
 
     def build(self, trained: TrainedModel, scene: Scene | None, roll: object) -> PlanningQueries:
         """Call it with each model and the saved `roll`. Without a `scene`, the last one holds."""

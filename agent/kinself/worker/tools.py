@@ -18,9 +18,7 @@ def checked_tools(
     """
     checked = dict(tools)
     for name, tool in tools.items():
-        between = history.lineage(history.current.id) ^ history.lineage(tool.body)
-        bodies = map(history.body, between if tool.body else ())
-        causes = {body.cause for body in bodies if _marker_may_have_moved(body, joints)}
+        causes = changes_at_hand(history, tool.body, joints)
         if causes == {"tool"} and hand and tool.hand_from_tool is not None:
             checked[name] = hand.locate(tool.hand_from_tool, tool.source)
         elif causes:
@@ -30,6 +28,13 @@ def checked_tools(
             )
             checked[name] = replace(tool, problem=problem)
     return checked
+
+
+def changes_at_hand(history: BodyHistory, then: int, joints: Sequence[str]) -> set[str | None]:
+    """The causes of the changes since the body `then` that may have moved the hand's marker."""
+    between = history.lineage(history.current.id) ^ history.lineage(then)
+    bodies = map(history.body, between if then else ())
+    return {body.cause for body in bodies if _marker_may_have_moved(body, joints)}
 
 
 def _marker_may_have_moved(body: BodyRecord, joints: Sequence[str]) -> bool:

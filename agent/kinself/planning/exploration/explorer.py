@@ -25,7 +25,7 @@ import numpy as np
 
 from kinself.geometry import Array, norm
 from kinself.learning import Learner, Samples
-from kinself.planning.exploration.visibility import VisibilityModel
+from kinself.planning.exploration.visibility import CameraRecord, VisibilityModel
 
 CANDIDATES = 400
 FIRST_ROTATION = 0.15  # radians: the first box's half-width for a revolute joint
@@ -53,9 +53,12 @@ class Explorer:
         self.learner = learner
         self.described = False  # a description guards the arm, so the first box may be larger
         self.change_suspected = False
+        self.calm = True  # no change is suspected, nor being diagnosed
+        self.unseen = 0  # the newest samples in a row without the tip
         self.weights: Callable[[Array], Array] | None = None  # further factors of the score
         self.tips = np.empty((0, 3))  # the positions that were seen
         self.camera_rotation: Array | None = None  # of a fixed camera, in the base frame
+        self.cameras: list[CameraRecord] = []  # those that work, unless there is one fixed camera
         self._arm = learner.arm
         self._one_sided = one_sided
         self._speeds = speeds
@@ -90,7 +93,12 @@ class Explorer:
 
     def visibility(self) -> VisibilityModel:
         return VisibilityModel(
-            self.learner, self._seen, self._hidden, self._viewpoint, one_sided=self._one_sided
+            self.learner,
+            self._seen,
+            self._hidden,
+            self._viewpoint,
+            one_sided=self._one_sided,
+            cameras=self.cameras,
         )
 
     def propose(

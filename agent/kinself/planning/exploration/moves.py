@@ -7,6 +7,7 @@ import numpy as np
 from kinself.geometry import Array
 from kinself.planning.collision.checker import FREE, CollisionChecker
 from kinself.planning.exploration.explorer import Explorer
+from kinself.planning.exploration.search import mounting_views, search_views
 from kinself.planning.exploration.unplaced_table import MAX_DESCENT, kept_high
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.scene.solids import Solids
@@ -15,6 +16,8 @@ MIN_SAMPLES_FOR_SOLIDS = 5  # after which a description is registered well enoug
 MIN_TRAVEL = 0.01  # metres
 TRAVEL_GROWTH = 1.05  # for each further sample
 SAMPLES_BEFORE_GROWTH = 12
+SAMPLES_BEFORE_MOUNTS = 12  # of the tip, after which the model can aim a camera
+MAX_UNSEEN_FOR_MOUNTS = 3  # samples in a row
 
 
 def exploration_path(
@@ -32,6 +35,8 @@ def exploration_path(
         return np.array([present, np.clip(nudged, arm.low, arm.high)])
     if explorer.is_empty:
         return planner.to_home(present)
+    if (path := _for_a_camera(explorer, planner, present, rng)) is not None:
+        return path
     if model.has_shape and not (has_obstacles and planner.checkers.model.uncertain_at(present)):
         candidates = kept_high(explorer, model, present, explorer.propose(rng, None, present))
         if (path := planner.to_any(present, candidates)) is not None:
@@ -39,6 +44,29 @@ def exploration_path(
     max_travel = _max_travel(explorer, planner) if has_obstacles and len(explorer.tips) else None
     candidates = kept_high(explorer, model, present, explorer.propose(rng, max_travel))
     return _small_step(planner, present, candidates[:40], has_obstacles)
+
+
+def _for_a_camera(
+    explorer: Explorer, planner: MotionPlanner, present: Array, rng: np.random.Generator
+) -> Array | None:
+    """The path to a view of the base marker, if a camera on the arm is in need of one."""
+    for camera in explorer.cameras:
+        if camera.is_tip and not len(explorer.tips):
+            views = search_views(camera, planner, present, rng)
+            if not planner.model.has_shape:
+                return np.array([present, views[0]])
+            return planner.to_any(present, views)
+        learned = planner.learner.trained and len(explorer.tips) >= SAMPLES_BEFORE_MOUNTS
+        if (
+            camera.wants_views
+            and learned
+            and explorer.calm
+            and explorer.unseen < MAX_UNSEEN_FOR_MOUNTS
+        ):
+            views = mounting_views(camera, planner, rng)
+            if len(views) and (path := planner.to_any(present, views)) is not None:
+                return path
+    return None
 
 
 def _max_travel(explorer: Explorer, planner: MotionPlanner) -> float:

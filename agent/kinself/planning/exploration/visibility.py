@@ -7,16 +7,24 @@ The probability of seeing it at a configuration q blends two classifiers,
 The first is a nearest-neighbour vote by inverse distance in joint space. It covers what no simple
 rule explains, such as the arm hiding its own marker. The second is a logistic regression on the
 line of sight and on how the marker faces it. w falls with the distance to the nearest sample.
+
+For a camera on the arm, it is the base marker that must be seen, and the model says where in the
+picture that is. With several cameras, any one will do: p = 1 - Π (1 - p_i).
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from kinself.geometry import Array, norm, normalize
+from kinself.geometry import Array, invert, norm, normalize, transform
 from kinself.learning import Learner
+from kinself.perception.corners import CameraMount
+from kinself.perception.intrinsics import CameraIntrinsics
+from kinself.perception.square_pose import SQUARE
 from kinself.planning.tasks import tool_motion
 
 RIDGE = 0.02
@@ -30,10 +38,65 @@ SPREADS = 0.02, 0.25  # of the candidates, as shares of each joint's range
 MIN_DISTANCE = 0.05  # in the same measure: from the hidden ones, for each that there is
 MIN_LEVER_SHARE = 0.6
 SHORT_LEVER = 0.03  # metres: a slip hardly shows at the end of a shorter one
+# For a camera on the arm.
+CARD = 1.4  # times the marker's side, with the white margin
+EDGE_WIDTH = 0.02  # radians at the picture's edge, over which p falls, besides the model's error
+WIDEST_RAY = 1.5  # the tangent of an angle that any lens model still covers
+READABLE_PIXELS = 40.0  # a marker with a shorter side gives a poor pose
+
+
+@dataclass(frozen=True, eq=False)
+class FieldOfView:
+    """What a camera on the arm has in its picture."""
+
+    mount: CameraMount
+    bounds: Array  # (2, 2): the least and the greatest ray
+    side: float  # of the base marker
+    farthest: float  # metres at which that can be read
+
+    @classmethod
+    def of(cls, mount: CameraMount, lens: CameraIntrinsics, side: float) -> FieldOfView:
+        assert lens.size
+        edges = np.array([[[0, 0.5], [0.5, 0]], [[1, 0.5], [0.5, 1]]]) * lens.size
+        rays = np.diagonal(lens.rays(edges), axis1=1, axis2=2)
+        bounds = np.where(np.abs(rays) < WIDEST_RAY, rays, [[-WIDEST_RAY], [WIDEST_RAY]])
+        return cls(mount, bounds, side, lens.focal * side / READABLE_PIXELS)
+
+    def probability(self, learner: Learner, joints: Array) -> Array:
+        """That the base marker is whole in the picture, near enough, and not too slanted."""
+        tips = learner.predict(self.mount.joints(joints)) if len(joints) else None
+        if tips is None or tips.rotations is None:
+            return np.ones(len(joints))
+        cameras = transform(tips.positions, tips.rotations) @ self.mount.estimate.pose
+        marker = invert(cameras)
+        points = CARD * self.side * SQUARE @ marker[:, :3, :3].mT + marker[:, None, :3, 3]
+        rays = points[..., :2] / np.maximum(points[..., 2:], 1e-3)
+        inside = np.minimum(rays - self.bounds[0], self.bounds[1] - rays).min(axis=(1, 2))
+        distances = norm(cameras[:, :3, 3])
+        width = EDGE_WIDTH + (0 if tips.sigmas is None else tips.sigmas / distances / 2)
+        facing = (cameras[:, 2, 3] / distances - GRAZING_COSINE) / 0.08
+        near = (1 - distances / self.farthest) / 0.08
+        return np.asarray(_logistic(inside / width) * _logistic(facing) * _logistic(near))
+
+
+@dataclass(frozen=True, eq=False)
+class CameraRecord:
+    """The configurations (k, n) at which one camera has seen its marker, and has missed it."""
+
+    seen: Array
+    hidden: Array
+    viewpoint: Array | None = None  # where it stands, if it is fixed
+    field: FieldOfView | None = None  # if it is on the arm
+    is_tip: bool = False
+    measures: bool = True  # what it sees tells where the tip is
+    wants_views: bool = False  # for the sake of its mount
 
 
 class VisibilityModel:
-    """A classifier from the configurations `seen` and `hidden`, for a camera at `viewpoint`."""
+    """A classifier from the configurations `seen` and `hidden`, for a camera at `viewpoint`.
+
+    If there are `cameras`, it goes by their own records instead.
+    """
 
     def __init__(
         self,
@@ -43,7 +106,9 @@ class VisibilityModel:
         viewpoint: Array,
         *,
         one_sided: bool = False,
+        cameras: Sequence[CameraRecord] = (),
     ) -> None:
+        self._cameras = cameras
         self._one_sided = one_sided  # the marker can be seen only from the side of its z axis
         self._learner = learner
         self._seen = seen
@@ -74,6 +139,14 @@ class VisibilityModel:
 
     def probability(self, joints: Array) -> Array:
         """The probability that the marker is seen at each configuration."""
+        if self._by_camera:
+            missed = np.ones(len(joints))
+            for field, model in self._by_camera:
+                if field:
+                    missed *= 1 - field.probability(self._learner, joints) * model._vote(joints)
+                else:
+                    missed *= 1 - model.probability(joints)
+            return 1 - missed
         probability = self._learned_probability(joints)
         if self._one_sided and self._learner.trained and len(self._seen):
             facing = self._facing(np.vstack([self._seen[-20:], joints]))
@@ -81,6 +154,24 @@ class VisibilityModel:
             if np.median(facing[:seen]) > 0:
                 probability = probability * _logistic((facing[seen:] - GRAZING_COSINE) / 0.08)
         return probability
+
+    @cached_property
+    def _by_camera(self) -> list[tuple[FieldOfView | None, VisibilityModel]]:
+        """Beside a field of view, a model has only the misses that the field does not explain."""
+        learner = self._learner
+        models = []
+        for camera in self._cameras:
+            field = camera.field if learner.trained else None
+            hidden = camera.hidden
+            if field:
+                hidden = hidden[field.probability(learner, hidden) > 0.5]
+            viewpoint = np.zeros(3) if camera.viewpoint is None else camera.viewpoint
+            model = VisibilityModel(
+                learner, camera.seen, hidden, viewpoint, one_sided=self._one_sided
+            )
+            if camera.measures and (len(camera.seen) or field):
+                models.append((field, model))
+        return models
 
     def views_near(self, hidden: Array, seen: Array, tool: Array | None) -> Array:
         """Configurations (k, n) near `hidden[0]` and likely to be seen, the best first.
@@ -111,15 +202,18 @@ class VisibilityModel:
         sight = normalize(self._viewpoint - tips.positions)
         return np.asarray((sight * tips.rotations[..., 2]).sum(1))
 
-    def _learned_probability(self, joints: Array) -> Array:
+    def _vote(self, joints: Array) -> Array:
         if not len(self._hidden) or not len(self._seen):
             return np.ones(len(joints))
         to_seen = self.distance(joints, self._seen)
         to_hidden = self.distance(joints, self._hidden)
-        vote = (to_hidden**6 + 1e-30) / (to_seen**6 + to_hidden**6 + 2e-30)
-        if not self._learner.trained:
-            return np.asarray(vote)
-        nearest = np.minimum(to_seen, to_hidden)
+        return np.asarray((to_hidden**6 + 1e-30) / (to_seen**6 + to_hidden**6 + 2e-30))
+
+    def _learned_probability(self, joints: Array) -> Array:
+        vote = self._vote(joints)
+        if not (self._learner.trained and len(self._hidden) and len(self._seen)):
+            return vote
+        nearest = self.distance(joints, np.vstack([self._seen, self._hidden]))
         weight = np.maximum(MIN_VOTE_WEIGHT, np.exp(-((nearest / LENGTH_SCALE) ** 2)))
         regression = _logistic(self._features(joints) @ self._weights)
         return np.asarray(weight * vote + (1 - weight) * regression)

@@ -1,0 +1,131 @@
+"""Keeps the mount of each camera on the arm up to date, unless that camera is the tip."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kinself.calibration.mount import OUTLIER, MountFit, MountProblem
+from kinself.calibration.samples import MAX_FITTED, CameraSamples, MarkerSample
+from kinself.learning import Learner
+from kinself.perception.corners import CalibrationUpdate, CameraCalibration, has_shifted
+from kinself.perception.frames import CornerRow, FrameResolver
+from kinself.store.bodies import BodyHistory
+from kinself.worker.tools import changes_at_hand
+
+MIN_VIEWS = 6  # of the base marker, before a mount is used
+ENOUGH_VIEWS = 9  # after which `learn` takes no more for its sake
+GROWTH = 1.4  # of the views, from one fit to the next
+KNOCKED_VIEWS = 2  # in a row that contradict the mount
+MOVED_PIXELS = 20.0  # of the base marker, between two views of a camera that may be on the arm
+
+
+@dataclass(eq=False)
+class MountCalibrator:
+    """For one camera that has seen the base marker without the tip's.
+
+    One that has not said that it is on the arm is fitted too, so that its owner can be told.
+    """
+
+    samples: CameraSamples
+    latest: MountFit | None = None  # also a rough one, which is good for aiming at the marker
+    views: int = 0  # that count for the present mount
+    _tried: tuple[int, int] = field(default=(0, 0))  # the newest view and the body at the last fit
+
+    def add(self, row: CornerRow, base: str) -> None:
+        rows = self.samples.rows
+        corners = row.images[self.samples.reported.camera].corners[base]
+        if not rows or has_shifted(rows[-1].corners, corners, MOVED_PIXELS):
+            self.samples.add(row, [base])
+
+    def update(
+        self, frames: FrameResolver, learner: Learner, history: BodyHistory
+    ) -> CalibrationUpdate | None:
+        """Call it only while the model is trained, and no change of the body is suspected."""
+        camera = self.samples.reported.camera
+        old = frames.calibration(camera, self.samples.image)
+        if self._tried == (tried := (self.samples.rows[-1].id, history.current.id)):
+            return None
+        self._tried = tried
+        declared = camera in frames.on_arm
+        spans = history.ranges(history.current.id)
+        if old.mount and changes_at_hand(history, old.mount.body, learner.arm.names):
+            return self._forget(old, spans[-1][0])
+        rows = [row for row in self.samples.rows if any(a <= row.id < b for a, b in spans)]
+        rows = [row for row in rows if row.id >= old.since][-MAX_FITTED:]
+        self.views = len(rows)
+        if old.mount and len(last := rows[-KNOCKED_VIEWS:]) == KNOCKED_VIEWS:
+            distances = self._problem(last, old, frames, learner, True).distances(old.mount)
+            if (distances > OUTLIER).all():
+                return self._forget(old, last[0].id)
+        if len(rows) < (GROWTH * old.samples if old.mount else 1 if declared else MIN_VIEWS):
+            return None
+        # A lens that was measured before the camera was knocked still holds.
+        known = old.reported is not None or (old.applied and (not old.mount or not old.samples))
+        fit = self.latest = self._problem(rows, old, frames, learner, known).fit()
+        if len(rows) < MIN_VIEWS:
+            return None
+        if not declared:
+            message = (
+                f"The camera {camera!r} moves with the arm. "
+                'Set mount = "arm" in its [webcam] table, and start it again.'
+            )
+            new = old.model_copy(update={"problem": message})
+            return CalibrationUpdate(calibration=new, first_sample=None) if fit.fits else None
+        return self._adopt(fit, old, frames, history.current.id)
+
+    def _problem(
+        self,
+        rows: list[MarkerSample],
+        old: CameraCalibration,
+        frames: FrameResolver,
+        learner: Learner,
+        lens_known: bool,
+    ) -> MountProblem:
+        lens = (old if lens_known else self.samples.reported).intrinsics
+        side = self.samples.reported.sides[frames.base] * _marker_scale(frames)
+        return MountProblem(rows, side, lens, lens_known, learner)
+
+    def _adopt(
+        self, fit: MountFit, old: CameraCalibration, frames: FrameResolver, body: int
+    ) -> CalibrationUpdate:
+        changes: dict[str, object] = {"sides": self.samples.reported.sides, "problem": None}
+        if fit.fits:
+            changes |= {
+                "mount": fit.mount.model_copy(update={"body": body}),
+                "lens": fit.lens.message,
+                "focal_sigma": fit.focal_sigma or old.focal_sigma,
+                "covered": self._covered(),
+                "marker_scale": _marker_scale(frames),
+                "applied": old.reported is None,
+                "samples": self.views,
+            }
+        elif not old.mount:
+            changes["problem"] = (
+                f"The camera {old.camera!r} does not move like a part of the arm, so it is not "
+                "used. Check that it sits firmly, and its settings calibration and marker_size."
+            )
+        changes["since"] = old.since or self.samples.reported.since
+        new = old.model_copy(update=changes)
+        return CalibrationUpdate(calibration=new, first_sample=new.since if fit.fits else None)
+
+    def _covered(self) -> tuple[float, ...]:
+        corners = np.concatenate([row.corners for row in self.samples.rows])
+        return (*corners.min(axis=0).tolist(), *corners.max(axis=0).tolist())
+
+    def _forget(self, old: CameraCalibration, since: int) -> CalibrationUpdate:
+        self.views = 0
+        self._tried = 0, 0
+        problem = (
+            f"The camera {old.camera!r} or the hand's marker has moved on the arm. The camera is "
+            "not used until its place is measured again: kinself learn"
+        )
+        changes = {"mount": None, "since": since, "samples": 0, "problem": problem}
+        return CalibrationUpdate(calibration=old.model_copy(update=changes), first_sample=since)
+
+
+def _marker_scale(frames: FrameResolver) -> float:
+    """As the cameras that measure the tip have found it."""
+    others = (each for each in frames.calibrations if each.camera not in frames.on_arm)
+    return next((each.marker_scale for each in others if each.applied), 1.0)
