@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test check bench papers
+.PHONY: demo quick test test-opencv4 check bench papers
 
 demo: .venv/installed-demo
 	$(BIN)/kinself demo
@@ -12,6 +12,12 @@ quick: .venv/installed-dev
 test: .venv/installed-dev
 	@sh .ci/system-packages
 	$(BIN)/pytest -q -n 2
+
+# LeRobot needs OpenCV 4, while an install of kinself alone gets 5.
+test-opencv4: export PYTHONPATH := $(CURDIR)/.venv/opencv4
+test-opencv4: .venv/installed-dev .venv/opencv4
+	$(BIN)/python -c 'import cv2; assert cv2.__version__.startswith("4."), cv2.__version__'
+	$(BIN)/pytest -q -n 2 tests/devices/camera
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -24,6 +30,9 @@ bench: .venv/installed-dev .venv/installed-bench
 
 papers: .venv/installed-dev
 	$(BIN)/python -m benchmarks.papers
+
+.venv/opencv4: | .venv/installed-dev
+	$(BIN)/pip install --quiet --no-deps --target $@ 'opencv-python-headless<5'
 
 .venv/installed-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
