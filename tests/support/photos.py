@@ -26,12 +26,15 @@ def pose(position, turn=(0, 0, 0)):
     return transform(np.array(position, float), FACING @ so3_exp(np.array(turn, float)))
 
 
-def marker(marker_id, size=0.04, dictionary="5X5_50"):
-    """A picture and its width in metres, with a margin of one cell."""
+def marker(marker_id, size=0.04, dictionary="5X5_50", margin=1.0, around=None):
+    """A picture and its width in metres. `margin` is in cells, and `around` the level beyond it."""
     book = dictionary_named(dictionary)
-    cells = book.markerSize + 2
-    picture = np.pad(book.generateImageMarker(marker_id, cells * 40), 40, constant_values=255)
-    return picture, size * (cells + 2) / cells
+    pixels = 40 * (book.markerSize + 2)
+    picture = book.generateImageMarker(marker_id, pixels)
+    picture = np.pad(picture, round(40 * margin), constant_values=255)
+    if around is not None:
+        picture = np.pad(picture, 80, constant_values=around)
+    return picture, size * len(picture) / pixels
 
 
 @cache
@@ -39,13 +42,18 @@ def _bending(lens):
     """For each pixel, where a perfect lens with a wider frame shows the same thing."""
     width, height = lens.size
     pixels = np.mgrid[:width, :height].T.reshape(-1, 1, 2).astype(np.float32)
+    # OpenCV 4 takes the criteria in a function of another name.
+    undistort = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)
     until = cv2.TERM_CRITERIA_COUNT, 12, 0
-    ideal = cv2.undistortPoints(pixels, lens.matrix, lens.distortion, P=lens.matrix, criteria=until)
+    ideal = undistort(pixels, lens.matrix, lens.distortion, R=None, P=lens.matrix, criteria=until)
     return ideal.reshape(height, width, 2) + width // 10
 
 
-def photograph(lens, sheets, rng=None, blur=0.7, noise=2.0):
-    """`sheets` are ((picture, width), pose), each centred on its pose."""
+def photograph(lens, sheets, rng=None, blur=0.7, noise=2.0, response=None):
+    """`sheets` are ((picture, width), pose), each centred on its pose.
+
+    `response` gives the levels for the blurred light, both from 0 to 1.
+    """
     border = lens.size[0] // 10
     width, height = (side + 2 * border for side in lens.size)
     shift = FINE * border + (FINE - 1) / 2
@@ -62,6 +70,8 @@ def photograph(lens, sheets, rng=None, blur=0.7, noise=2.0):
     ideal = cv2.resize(canvas, (width, height), interpolation=cv2.INTER_AREA)
     image = cv2.remap(ideal, _bending(lens), None, cv2.INTER_CUBIC, borderValue=150)
     image = 30 + 0.75 * cv2.GaussianBlur(image.astype(np.float32), (0, 0), blur)
+    if response:
+        image = 255 * np.clip(response((image - 25) / 200), 0, 1)
     return with_noise(image, rng, noise) if rng else image.round().astype(np.uint8)
 
 

@@ -89,7 +89,7 @@ def detect(
     """Print the markers in one picture, as an observation."""
     options = _options(config, marker_size, calibration=calibration, dictionary=dictionary)
     from kinself.devices.camera.detector import MarkerDetector
-    from kinself.devices.camera.dictionaries import likely_dictionary
+    from kinself.devices.camera.dictionaries import unreadable_markers, why_none_was_found
     from kinself.devices.camera.images import quieten_opencv, read_image, write_image
     from kinself.devices.camera.intrinsics_file import read_lens
     from kinself.devices.camera.overlay import draw_scene
@@ -107,13 +107,14 @@ def detect(
         write_image(draw, draw_scene(picture, detections))
     print(detections.payload().decode())
     notes = list(detections.warnings)
+    if detections.markers:
+        notes += unreadable_markers(picture, options.dictionary)
     if ambiguous := ", ".join(
         str(marker.id) for marker in detections.markers if not marker.unambiguous
     ):
         notes.append(f"The tilt may be mirrored for: {ambiguous}. Closer or larger is surer.")
     if not detections.markers and not notes:
-        other = likely_dictionary(picture)
-        hint = f"Try --dictionary {other}." if other else "A marker needs a white margin."
+        hint = why_none_was_found(picture, options.dictionary)
         notes.append(f"No {options.dictionary} marker was found. {hint}")
     for note in assumed + notes:
         print(f"kinself: {note}", file=sys.stderr)

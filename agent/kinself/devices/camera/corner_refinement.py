@@ -27,6 +27,8 @@ ACROSS = np.linspace(-1, 1, 13)  # where each profile is sampled, in half-length
 PROFILE_CELLS = 0.75
 MIN_PROFILE_PIXELS = 1.5
 MAX_PROFILE_PIXELS = 5.0
+CENTRED_PIXELS = 1.5  # corners that move further were not in the middle of their profiles
+NO_EDGE = 100.0  # squared grey levels, summed over the profiles
 # An edge is partly covered if its RMS distance from its line exceeds both.
 MAX_RESIDUAL_PIXELS = 0.4
 MAX_RESIDUAL_SHARE = 0.004  # of its length
@@ -40,7 +42,7 @@ class _Line:
 
     point: complex
     direction: complex  # of length 1
-    residual: float  # the RMS distance of the rays from it
+    residual: float  # the RMS distance of the rays from it; infinite if there is no edge
 
     def intersect(self, other: _Line) -> complex:
         """NaN if they are parallel."""
@@ -50,12 +52,50 @@ class _Line:
         )
 
 
+@dataclass(slots=True)
+class _Fit:
+    """The corners that were found near an outline, as rays."""
+
+    corners: Quad
+    rough: Quad
+    straight: bool = True  # False: an edge is covered, or is not there
+    moved: float = 0.0  # the corners' mean distance from the rough ones, in pixels
+
+
 def corner_rays(image: Image, outlines: list[Quad], cells: int, table: RayTable) -> list[Quad]:
     """From each marker's rough corners in pixels to the rays of its refined corners.
 
-    A marker is `cells` wide with its border. One with a covered edge keeps its rough corners.
+    A marker is `cells` wide with its border. Its outline may be half a cell off: on a dark hand,
+    OpenCV includes a narrow margin. Then long profiles find the edges roughly, and short ones are
+    laid across them again. A marker with a covered edge keeps its rough corners.
     """
-    edges = np.array([_edge(outline, k, cells) for outline in outlines for k in range(4)])
+    fits = _fit(image, outlines, cells, table)
+    return [
+        fit.corners
+        if fit.straight and fit.moved < CENTRED_PIXELS
+        else _from_afar(image, outline, fit, cells, table)
+        for outline, fit in zip(outlines, fits, strict=True)
+    ]
+
+
+def _from_afar(image: Image, outline: Quad, first: _Fit, cells: int, table: RayTable) -> Quad:
+    fits = [first]
+    (coarse,) = _fit(image, [outline], cells, table, math.inf)
+    if coarse.moved < abs(outline[2] - outline[0]) / cells:
+        centred = [table.lens.pixel(ray) for ray in coarse.corners]
+        fits = [*_fit(image, [centred], cells, table), first]
+    good = (fit.corners for fit in fits if fit.straight and fit.moved < MAX_PROFILE_PIXELS)
+    return next(good, first.rough)
+
+
+def _fit(
+    image: Image,
+    outlines: list[Quad],
+    cells: int,
+    table: RayTable,
+    longest: float = MAX_PROFILE_PIXELS,
+) -> list[_Fit]:
+    edges = np.array([_edge(outline, k, cells, longest) for outline in outlines for k in range(4)])
     starts = edges[:, 0:1]
     normals = edges[:, 2:3]
     centres = starts + edges[:, 1:2] * ALONG
@@ -65,18 +105,32 @@ def corner_rays(image: Image, outlines: list[Quad], cells: int, table: RayTable)
     lines = _fit_lines(rays[:, 1:], weights)
     focal = table.lens.focal
     return [
-        _intersections(lines[k : k + 4], rough[k : k + 4], outline, focal)
-        for k, outline in zip(range(0, len(lines), 4), outlines, strict=True)
+        _intersections(lines[k : k + 4], rough[k : k + 4], focal) for k in range(0, len(lines), 4)
     ]
 
 
-def _edge(outline: Quad, index: int, cells: int) -> tuple[complex, complex, complex]:
+def _intersections(lines: list[_Line], rough: Quad, focal: float) -> _Fit:
+    fit = _Fit([], rough)
+    for index, line in enumerate(lines):
+        corner = line.intersect(lines[index - 1])
+        length = abs(rough[index - 3] - rough[index])
+        fit.corners.append(corner)
+        fit.straight &= line.residual < max(
+            MAX_RESIDUAL_PIXELS / focal, MAX_RESIDUAL_SHARE * length
+        )
+        fit.moved += focal * abs(corner - rough[index]) / 4
+    return fit
+
+
+def _edge(
+    outline: Quad, index: int, cells: int, longest: float
+) -> tuple[complex, complex, complex]:
     """Its start, the vector to its end, and the outer half of a profile across it."""
     start = outline[index]
     end = outline[(index + 1) % 4]
-    normal = cmath.rect(1, cmath.phase(end - start) - math.pi / 2)
+    normal = (end - start) / (1j * abs(end - start)) if end != start else 1j
     width = abs(((outline[(index + 2) % 4] - end) / normal).real)
-    half_length = min(max(PROFILE_CELLS * width / cells, MIN_PROFILE_PIXELS), MAX_PROFILE_PIXELS)
+    half_length = min(max(PROFILE_CELLS * width / cells, MIN_PROFILE_PIXELS), longest)
     return start, end - start, half_length * normal
 
 
@@ -105,19 +159,6 @@ def _fit_lines(points: Points, weights: Array) -> list[_Line]:
         centroid = first / total
         moment = second / total - centroid * centroid
         variance = (absolute / total - centroid * centroid.conjugate()).real
-        residual = math.sqrt(abs(variance - abs(moment)) / 2)
+        residual = math.sqrt(abs(variance - abs(moment)) / 2) if total.real > NO_EDGE else math.inf
         lines.append(_Line(centroid, cmath.rect(1, cmath.phase(moment) / 2), residual))
     return lines
-
-
-def _intersections(lines: list[_Line], rough: Quad, outline: Quad, focal: float) -> Quad:
-    """One marker's refined rays; or its `rough` ones, if an edge is not straight or is far off."""
-    refined = []
-    for index, line in enumerate(lines):
-        length = abs(outline[(index + 1) % 4] - outline[index])
-        corner = line.intersect(lines[index - 1])
-        straight = line.residual * focal < max(MAX_RESIDUAL_PIXELS, MAX_RESIDUAL_SHARE * length)
-        if not (straight and abs(corner - rough[index]) * focal < MAX_PROFILE_PIXELS):
-            return rough
-        refined.append(corner)
-    return refined

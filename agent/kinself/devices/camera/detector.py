@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 import time
 from dataclasses import dataclass
@@ -11,7 +12,8 @@ import numpy as np
 from pydantic_core import to_json
 
 from kinself.devices.camera.corner_refinement import corner_rays
-from kinself.devices.camera.dictionaries import dictionary_named, shows_mirrored_marker
+from kinself.devices.camera.dictionaries import dictionary_named, unreadable_markers
+from kinself.devices.camera.edge_offsets import edge_offsets
 from kinself.devices.camera.images import Image, Quad
 from kinself.devices.camera.options import CameraOptions
 from kinself.devices.camera.pnp import (
@@ -32,11 +34,11 @@ from kinself.protocol.values import FARTHEST_METRES
 Corners = list[tuple[float, float]]  # pixels, clockwise from the top left
 
 MAX_MARKERS = 256  # in one observation
-MIRROR_CHECK_FRAMES = 100  # without any marker, between two searches of the mirrored picture
+UNREADABLE_CHECK_FRAMES = 100  # without any marker, between two searches for the reason
 # A marker is bent if its reprojection error exceeds both.
 MAX_ERROR_PIXELS = 1.5
 MAX_ERROR_SHARE = 0.04  # of its width
-MIRRORED = "The picture is a mirror image. Turn mirroring off in the camera or its app."
+NO_BORDER = "it is too blurred, or lacks a black border of one cell with a white margin."
 
 
 @dataclass(slots=True)
@@ -104,6 +106,7 @@ class MarkerDetector:
         self._cells = dictionary_named(options.dictionary).markerSize + 2
         self._tracker = MarkerTracker(options.dictionary)
         self._disambiguator = PoseDisambiguator()
+        self._offsets: dict[int, Quad | None] = {}  # by id
         self._empty_frames = 0
 
     def detect(self, image: Image, exposed: float | None = None) -> FrameDetections:
@@ -115,20 +118,23 @@ class MarkerDetector:
         outlines = self._tracker.find(image, exposed)
         if not outlines.ids:
             self._empty_frames += 1
-            due = self._empty_frames % MIRROR_CHECK_FRAMES == 1
-            if due and shows_mirrored_marker(image, self._options.dictionary):
-                result.warnings.append(MIRRORED)
+            if self._empty_frames % UNREADABLE_CHECK_FRAMES == 1:
+                result.warnings.extend(unreadable_markers(image, self._options.dictionary))
             return result
         rough = outlines.corners[:MAX_MARKERS]
+        if outlines.searched:
+            self._offsets = {}
         for row, rays in enumerate(corner_rays(image, rough, self._cells, table)):
             marker = outlines.ids[row]
+            if offsets := self._offsets_of(marker, image, rays, lens):
+                rays = [ray + offset for ray, offset in zip(rays, offsets, strict=True)]
             corners = _pairs([lens.pixel(ray) for ray in rays])
             convex = is_clockwise(corners, min_area=1.0)
             solutions = fit_square(np.array(_pairs(rays)), lens.focal) if convex else []
             side = self._options.size_of(marker)
             if outlines.ids.count(marker) > 1:
                 warning = f"Two markers {marker} are in view, so neither is used. Remove one."
-            elif fault := _fault(solutions, rough[row], side):
+            elif fault := _fault(solutions, rough[row], side) or (None if offsets else NO_BORDER):
                 warning = f"Marker {marker} is not used: {fault}"
             else:
                 pose, unambiguous = self._disambiguator.choose(marker, solutions, exposed)
@@ -141,6 +147,16 @@ class MarkerDetector:
             if warning not in result.warnings:
                 result.warnings.append(warning)
         return result
+
+    def _offsets_of(
+        self, marker: int, image: Image, rays: Quad, lens: CameraIntrinsics
+    ) -> Quad | None:
+        """Measured at each full search: they change only with the light and the marker's pose."""
+        if not self._offsets.get(marker) and cmath.isfinite(sum(rays)):
+            self._offsets[marker] = edge_offsets(
+                image, rays, lens, self._options.dictionary, marker
+            )
+        return self._offsets.get(marker)
 
     def _table_for(self, image: Image) -> RayTable:
         height, width = image.shape[:2]

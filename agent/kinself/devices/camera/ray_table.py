@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from kinself.devices.camera.images import interpolate
 from kinself.perception.intrinsics import CameraIntrinsics, Points
 
 CELLS = 256  # along the frame's longer side: the error is then below 0.01 pixels at 1280x720
@@ -25,14 +24,20 @@ class RayTable:
             self._step * np.arange(-BORDER_CELLS, math.ceil(side / self._step) + BORDER_CELLS + 1)
             for side in lens.size
         )
-        # Four channels, because with two OpenCV rounds each look-up to 1/32 of a cell.
-        self._table = np.zeros((len(rows), len(columns), 4), np.float32)
+        self._table = np.zeros((len(rows), len(columns)), np.complex64)
         for top in range(0, len(rows), ROWS_AT_ONCE):
             strip = slice(top, top + ROWS_AT_ONCE)
-            self._table[strip, :, :2] = lens.rays(np.dstack(np.meshgrid(columns, rows[strip])))
+            self._table[strip] = lens.rays(np.dstack(np.meshgrid(columns, rows[strip]))) @ [1, 1j]
+        self._last = np.array([len(columns), len(rows)]) - 1.001
+        self._strides = np.array([1, len(columns)])
+        self._neighbours = np.array([[0], [1], [len(columns)], [len(columns) + 1]])
 
     def rays(self, pixels: Points) -> Points:
-        """NaN near a pixel that no ray reaches."""
-        cells = pixels / self._step + BORDER_CELLS * (1 + 1j)
-        rays = interpolate(self._table, cells).view(np.complex64)[..., 0]
-        return rays.astype(complex).reshape(pixels.shape)
+        """NaN near a pixel that no ray reaches. OpenCV 4's `remap` rounds to 1/32 of a cell."""
+        cells = pixels.ravel().view(float).reshape(-1, 2) / self._step + BORDER_CELLS
+        cells = np.fmin(np.fmax(cells, 0.0), self._last)
+        whole = cells.astype(np.intp)
+        x, y = (cells - whole).T
+        around = self._table.take(whole @ self._strides + self._neighbours)
+        left, right = around[:2] + y * (around[2:] - around[:2])
+        return np.asarray((left + x * (right - left)).reshape(pixels.shape))

@@ -32,6 +32,7 @@ class Outlines:
 
     ids: list[int]
     corners: list[Quad]  # pixels
+    searched: bool = False  # the whole frame was
 
 
 @dataclass(slots=True)
@@ -88,7 +89,8 @@ class MarkerTracker:
     def _search(self, image: Image) -> Outlines:
         found, ids, _ = self._frame_detector.detectMarkers(grey(image))
         markers = sorted(zip(_ids(ids), found, strict=True), key=lambda marker: marker[0])
-        return Outlines([marker for marker, _ in markers], [_quad(each) for _, each in markers])
+        corners = [_quad(each) for _, each in markers]
+        return Outlines([marker for marker, _ in markers], corners, searched=True)
 
     def _track(self, image: Image, thumbnail: Image, exposed: float) -> Outlines | None:
         """The known markers, each from its window. None if a full search is needed."""
