@@ -88,10 +88,12 @@ def test_rays_and_pixels_are_inverses_at_any_scale(x, y):
         (MATRIX.replace("320", "nan"), "finite"),
         ("camera_matrix: [500, 0, 0, 0, 500, 0, 320, 240, 1]", "fx 0 cx"),
         (MATRIX + "D: [1, 2, 3]", "3 distortion coefficients"),
-        (MATRIX + "dist_coefs: [1, 2, 3, 4]", "rename"),
+        (MATRIX + "dist_values: [1, 2, 3, 4]", "rename"),
         (MATRIX + "distortion_model: omni", "plumb_bob"),
         (MATRIX + "camera_model: omni", "plumb_bob"),
-        (MATRIX + "model: inverse_brown_conrady\ncoeffs: [0.1, 0, 0, 0, 0]", "plumb_bob"),
+        (MATRIX + "distortion: distortion.ftheta\ncoeffs: [0.9, 0, 0, 0, 0]", "plumb_bob"),
+        (MATRIX + "left_distortion: [0.1, 0, 0, 0, 0]", "'left_distortion' is not understood"),
+        (MATRIX + "verzeichnung: [-0.3, 0.1, 0, 0, 0]", "'verzeichnung' is not understood"),
         (MATRIX + "radial: [0.1, 0.2]", "'radial' is not understood"),
         (MATRIX + "distortion: {k1: 0.1, b1: 0.2}", "'distortion.b1' is not understood"),
         (MATRIX + "k1: 0.1\nk2: 0\nk3: 0\nk4: 0.1", "fisheye"),
@@ -188,3 +190,18 @@ def test_yaml_that_is_no_tree_of_names_is_refused(tmp_path, text):
     (path := tmp_path / "lens.yaml").write_text(text)
     with pytest.raises(KinselfError, match="not a camera calibration"):
         read_lens(path)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "camera_distortion:",
+        "lensDistortionCoefficients:",
+        "dist_coef:",
+        "model: RS2_DISTORTION_MODIFIED_BROWN_CONRADY\ncoeffs:",
+        "distortion: Inverse Brown Conrady\ncoeffs:",
+    ],
+)
+def test_distortion_by_its_other_names(tmp_path, lines):
+    (path := tmp_path / "camera.yaml").write_text(f"{MATRIX}{lines} [-0.3, 0.1, 0, 0, 0.02]")
+    assert read_lens(path).distortion.tolist() == [-0.3, 0.1, 0, 0, 0.02]

@@ -23,10 +23,13 @@ MAX_NUMBERS = 14
 
 # Patterns for keys, which are in lower case and have only letters and digits.
 _MATRIX = r"(cam(era)?|intrinsics?|calibration)(mat(rix)?|mtx)|k|mtx|(camera)?intrinsics?"
-_DISTORTION = r"dist(ortion)?(coeffs?|coefficients?|param(eter)?s)?|d|coeffs"
+_DISTORTION = (
+    r"(cam(era)?|lens)?(dist(ortion)?s?(coeff?s?|coefficients?|param(eter)?s|mat(rix)?|vec(tor)?)?|d)"
+    r"|coeffs"
+)
 _PINHOLE_TERMS = "k1 k2 p1 p2 k3 k4 k5 k6 s1 s2 s3 s4 taux tauy".split()  # noqa: SIM905
-_PART_OF_A_LENS = r"^dist(?!ance)|coef|^[kps]\d$|^(xi|kc|alphac|bf?\d)$|skew|radial|tangential"
-_HOLDS_A_LENS = r"^dist(?!ance)|coef|cameramatrix"
+_PART_OF_A_LENS = r"dist(?!ance)|coef|^[kps]\d$|^(xi|kc|alphac|bf?\d)$|skew|radial|tangential"
+_HOLDS_A_LENS = r"dist(?!ance)|coef|cameramatrix"
 _BESIDE_THE_LENS = (
     r"board|pattern|marker|target|square|^rect|^projectionmatrix|^new|optimal|undist"
     r"|std|sigma|err|^fix|flag|^header$"
@@ -34,7 +37,9 @@ _BESIDE_THE_LENS = (
 # And for the names of models.
 _FISHEYE = r"fisheye|equidist|equi$|kannala|kb4"
 _PINHOLE = (
-    r"|none|pinhole|opencv|plumbbob|rational(polynomial)?|radtan|radialtangential|brown(conrady)?"
+    r"|none|pinhole|opencv|plumbbob|rational(polynomial)?|radtan|radialtangential"
+    # RealSense applies all three forwards, as OpenCV does, but for a tiny share of p1 and p2.
+    r"|(inverse|modified)?brown(conrady)?"
 )
 _UNSUPPORTED = r"omni.*|mei|ds|doublesphere|e?ucm|fov|ftheta|scaramuzza|division|.*thinprismfisheye"
 
@@ -49,7 +54,9 @@ class _Field:
 
     @property
     def key(self) -> str:
-        return _plain(re.sub(r"(?i)^camera\d?\.", "", self.path[-1]))
+        key = _plain(re.sub(r"(?i)^camera\d?\.", "", self.path[-1]))
+        is_word = isinstance(self.value, str) and re.fullmatch(r"[A-Za-z][\w. -]+", self.value)
+        return "distortionmodel" if key == "distortion" and is_word else key
 
     @property
     def name(self) -> str:
@@ -76,7 +83,7 @@ def lens_from_fields(tree: Any) -> tuple[CameraIntrinsics, list[str]]:
     fisheye = _is_fisheye(fields)
     distortion = _distortion(fields, fisheye)
     size = _size(fields)
-    fields.require_all_used()
+    fields.require_all_used(has_distortion=distortion is not None)
     assumed = []
     if distortion is None:
         assumed.append("has no distortion coefficients, so the lens is taken to have none.")
@@ -121,15 +128,26 @@ class _Fields:
             raise ValueError(f"{self.find(pattern)[0].name} must be one number")
         return None if numbers is None else float(numbers[0])
 
-    def require_all_used(self) -> None:
+    def require_all_used(self, *, has_distortion: bool) -> None:
         for field in self._all:
             inside = any(re.search(_HOLDS_A_LENS, _plain(key)) for key in field.path[:-1])
-            suspect = inside or re.search(_PART_OF_A_LENS, field.key)
+            suspect = inside or bool(re.search(_PART_OF_A_LENS, field.key))
+            suspect = suspect or (not has_distortion and _could_be_distortion(field))
             if suspect and not field.used and re.search(r"[1-9]|None", _excerpt(field.value)):
                 raise ValueError(
                     f"{field.name!r} is not understood. If it is OpenCV's distortion, rename it "
                     "to distortion_coefficients; if it is no part of the lens, remove it"
                 )
+
+
+def _could_be_distortion(field: _Field) -> bool:
+    """By its numbers alone. Four of length 1 are a quaternion."""
+    try:
+        numbers = field.numbers()
+    except ValueError:
+        return False
+    plausible = len(numbers) in (4, 5, 8, 14) and np.abs(numbers).max() < 50
+    return bool(plausible and abs(np.linalg.norm(numbers) - 1) > 1e-3)
 
 
 def _excerpt(value: Any, depth: int = 0) -> str:
@@ -211,15 +229,11 @@ def _is_fisheye(fields: _Fields) -> bool | None:
         of_distortion = field.key.startswith("dist") or "dist" in _plain("".join(field.path[-2:-1]))
         if "fisheye" in field.key:
             votes.append(value not in ("0", "false", "no", ""))
-        elif "brownconrady" in value and re.search("inverse|modified", value):
-            coefficients = fields.numbers(_DISTORTION)  # a depth camera's are mostly zero
-            if coefficients is None or coefficients.any():
-                raise _unknown_model(field)
         elif re.fullmatch(_UNSUPPORTED, value):
             raise _unknown_model(field)
         elif re.search(_FISHEYE, value):
             votes.append(True)
-        elif re.fullmatch(f"(distortion)?({_PINHOLE})", value):
+        elif re.fullmatch(f"(rs2?)?(distortion)?({_PINHOLE})", value):
             votes += [False] * (value not in ("", "opencv") or of_distortion)
         elif of_distortion:
             raise _unknown_model(field)
