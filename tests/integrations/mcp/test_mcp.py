@@ -170,3 +170,20 @@ async def test_it_starts_without_a_broker_and_offers_just_these_tools(monkeypatc
         assert all(tool.input_schema["additionalProperties"] is False for tool in tools)
         result = await model.call_tool("stop")
         assert (result.is_error, fields(result)["reason"]) == (True, "no_answer")
+
+
+async def test_arguments_that_a_host_sends_as_json_text_are_decoded(table):
+    red = table.cubes["red"]
+    async with in_process(table.stage.address) as model:
+        await model.call_tool("go", {"pose": "home"})
+        top = {"pixel": table.pixel(red.top), "height": red.size}
+        as_text = {name: json.dumps(value) for name, value in top.items()}
+        located = await model.call_tool("locate", as_text)
+        assert fields(located)["position"] == pytest.approx(red.top, abs=0.003)
+        await model.call_tool("pick", as_text | {"position": "null"})
+        assert table.held is red
+        assert not (await model.call_tool("place", {"position": ["0.12", "0.1", "0"]})).is_error
+        assert "'[1]'" in fields(await model.call_tool("go", {"pose": "[1]"}))["message"]
+        assert (
+            "pixel: must be" in fields(await model.call_tool("locate", {"pixel": "[1,"}))["message"]
+        )

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
+from pydantic_core import from_json
 
 from kinself.client import Client, NoAnswer
 from kinself.errors import Refusal
@@ -47,7 +49,7 @@ async def call(client: Client, name: str, given: Fields, report: ProgressCallbac
             raise NoAnswer(receipt.message)
         message = f"{receipt.message} Only the owner can let the arm move again."
         return Result({"confirmed_by": receipt.confirmed_by, "message": message})
-    checked = codec.validate(TOOLS[name], {k: v for k, v in given.items() if v is not None})
+    checked = _checked(TOOLS[name], given)
     match checked:
         case arguments.Status():
             return Result(await _status(client))
@@ -56,6 +58,25 @@ async def call(client: Client, name: str, given: Fields, report: ProgressCallbac
         case arguments.Locate(pixel=pixel, height=height, camera=camera):
             return Result({"position": _rounded(await client.locate(pixel, height, camera))})
     return Result(await _goal(client, name, checked.model_dump(exclude_none=True), report))
+
+
+def _checked(tool: type[StrictMessage], given: Fields) -> StrictMessage:
+    """Some hosts send an argument as JSON text. It is decoded where it cannot be meant as text."""
+    wrong = set()
+    try:
+        tool.model_validate(given)
+    except ValidationError as error:
+        wrong = {detail["loc"][0] for detail in error.errors() if detail["loc"]}
+    fields = {name: _decoded(value) if name in wrong else value for name, value in given.items()}
+    return codec.validate(
+        tool, {name: value for name, value in fields.items() if value is not None}
+    )
+
+
+def _decoded(value: Any) -> Any:
+    with contextlib.suppress(ValueError):
+        value = from_json(value) if isinstance(value, str) else value
+    return [_decoded(each) for each in value] if isinstance(value, list) else value
 
 
 async def _status(client: Client) -> Fields:
