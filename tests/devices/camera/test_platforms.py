@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 import pytest
 
-from kinself.devices.camera import discovery, source
+from kinself.devices.camera import discovery, rpicam, source
 from kinself.devices.camera.options import CameraOptions
 from kinself.devices.camera.source import Source
 from tests.support.live import until
@@ -63,3 +63,16 @@ async def test_on_a_mac_cameras_are_listed_and_the_permission_is_named(install, 
     with Source(CameraOptions()) as camera:
         await until(lambda: camera.problem)
     assert "Privacy & Security" in camera.problem
+
+
+async def test_a_device_that_is_denied_is_named_and_not_the_cable(
+    raspberry_pi, install, tmp_path, monkeypatch
+):
+    (tmp_path / "media0").touch()
+    monkeypatch.setattr(
+        rpicam, "why_denied", lambda node: "no permission." * ("media" in node.name)
+    )
+    install("rpicam-vid", "echo 'ERROR: *** no cameras available ***' >&2")
+    with Source(CameraOptions(device="rpicam")) as camera:
+        await until(lambda: camera.problem)
+    assert "media0: no permission" in camera.problem and "cable" not in camera.problem

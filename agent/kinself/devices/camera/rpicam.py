@@ -10,6 +10,10 @@ import tempfile
 import numpy as np
 from numpy.typing import NDArray
 
+from kinself.devices.camera import discovery
+from kinself.devices.permissions import why_denied
+
+NEEDED_DEVICES = "video*", "media*", "dma_heap/*"  # libcamera opens one or more of each
 PROGRAMS = "rpicam-vid", "libcamera-vid"  # the second is its name before Raspberry Pi OS Bookworm
 DEFAULT_FOCUS = 200  # hundredths of a dioptre: sharp at half a metre
 MAX_JPEG_BYTES = 16 << 20
@@ -79,9 +83,14 @@ class RpicamCapture:
         self._errors.close()
 
     def _last_error(self) -> str:
+        for nodes in (sorted(discovery.DEVICES.glob(pattern)) for pattern in NEEDED_DEVICES):
+            if nodes and all(denied := [why_denied(node) for node in nodes]):
+                return f"It needs {nodes[0]}: {denied[0]}"
         self._errors.seek(max(0, self._errors.seek(0, 2) - 2000))
         lines = self._errors.read().decode(errors="replace").strip().splitlines()
         line = re.sub(r"[*\s]+", " ", lines[-1]).strip()[:200] if lines else "nothing"
+        if re.search("in use|busy|acquire", line):
+            return f"rpicam-vid said: {line}. End the other program that uses it."
         return (
             f"rpicam-vid said: {line}. Check the ribbon cable with `rpicam-hello --list-cameras`."
         )

@@ -6,7 +6,6 @@ While the source is paused, the thread still takes every frame, but discards it 
 
 from __future__ import annotations
 
-import os
 import re
 import sys
 import threading
@@ -30,6 +29,7 @@ from kinself.devices.camera.options import (
 )
 from kinself.devices.camera.rpicam import RpicamCapture
 from kinself.devices.camera.timestamps import ExposureTimeEstimator
+from kinself.devices.permissions import why_denied
 from kinself.errors import KinselfError
 
 log = structlog.get_logger()
@@ -245,8 +245,8 @@ class Source:
         if not node.exists():
             found = ", ".join(find_cameras()) or "none"
             return f"The camera {self.label} is not there. Check its cable. Cameras found: {found}."
-        if not os.access(node, os.R_OK | os.W_OK):
-            return f"No permission to use {self.label}. Join the group `video`, and log in again."
+        if denied := why_denied(node):
+            return f"Cannot open {self.label}: {denied}"
         return f"No frames from {self.label}. Close any other program that uses it."
 
 

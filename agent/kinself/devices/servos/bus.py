@@ -11,11 +11,14 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import rustypot
 
+from kinself.devices.permissions import why_denied
+from kinself.devices.servos.port_holder import UNKNOWN, other_holder
 from kinself.devices.servos.vendors import OVERLOAD_BIT, TURN, Vendor
 from kinself.errors import KinselfError
 from kinself.geometry import Array
@@ -79,6 +82,8 @@ class Bus:
         self._line.close()
 
     def _open(self) -> Any:
+        if holder := other_holder(self.port):
+            raise NoReply(f"Cannot open {self.port}: {_busy(holder)}")
         try:
             return self._controller(self.port, self._baud, self._timeout)
         except OSError as error:
@@ -241,8 +246,12 @@ class Bus:
 def _remedy(port: str, error: OSError) -> str:
     if not os.access(port, os.F_OK):
         return "there is no such port. Plug the arm in; `kinself init` lists the ports."
-    if not os.access(port, os.R_OK | os.W_OK):
-        return "no permission. Run `sudo usermod -aG dialout $USER`, and log in again."
-    if "lock" in str(error) or "busy" in str(error):  # rustypot gives no errno
-        return "another program has it. End `kinself up`, `kinself arm` or LeRobot first."
+    if denied := why_denied(Path(port)):
+        return denied
+    if "lock" in str(error) or "busy" in str(error):
+        return _busy(UNKNOWN)
     return f"{error}. Is it a serial port?"
+
+
+def _busy(holder: str) -> str:
+    return f"{holder} has it. End `kinself up`, `kinself arm` or LeRobot first."
