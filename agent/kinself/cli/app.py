@@ -26,6 +26,7 @@ from kinself.cli.commands import (
 )
 from kinself.cli.common import NUMBERS
 from kinself.cli.help import use_plain_help
+from kinself.errors import KinselfError
 
 # By their headings in the help, and in the order that a newcomer needs.
 PANELS: dict[str, list[Any]] = {
@@ -46,6 +47,8 @@ PANELS: dict[str, list[Any]] = {
     ],
     "Develop": [compare.compare, check_learner.check_learner, services.schema],
 }
+# They fork, lock files or drive devices in ways that Windows lacks.
+POSIX_ONLY = {"init", "up", "run", "arm", "camera", "demo", "backup", "restore"}
 GROUPS = learner.learner, learner.body, scene.pose, scene.keepout, scene.contact, tool.tool
 
 
@@ -68,11 +71,23 @@ def _kinself(
     """
 
 
+def _need_posix(command: str) -> None:
+    try:
+        import fcntl  # noqa: F401
+    except ImportError:
+        raise KinselfError(
+            f"`kinself {command}` needs Linux or macOS. Run it on the computer that the arm is "
+            "plugged into, such as a Raspberry Pi, and steer that from here with --broker."
+        ) from None
+
+
 def app_for(arguments: list[str]) -> Typer:
     """With only the command that the arguments begin with, or with all if there is none.
 
     Typer builds the parser of every command that it has, which costs time and memory.
     """
+    if POSIX_ONLY.intersection(arguments[:1]) and "--help" not in arguments:
+        _need_posix(arguments[0])
     app = Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_kinself)
     every = [(panel, command) for panel, commands in PANELS.items() for command in commands]

@@ -10,7 +10,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Any, TypeVar
 
 import structlog
 from pydantic import ValidationError
@@ -19,6 +19,8 @@ from kinself.client import NoAnswer
 from kinself.errors import KinselfError, Refusal
 from kinself.protocol.codec import explain
 from kinself.settings import PASSWORD_VARIABLE, M
+
+T = TypeVar("T")
 
 # Exit codes
 FAILED = 1
@@ -92,11 +94,26 @@ def run_until_signal(serve: Callable[[asyncio.Event], Coroutine[Any, Any, None]]
     async def main() -> None:
         shutdown = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, shutdown.set)
+            on_signal(number, shutdown.set)
         await serve(shutdown)
 
     os.environ.pop(PASSWORD_VARIABLE, None)  # it has been read; no worker may inherit it
-    asyncio.run(main())
+    run_async(main())
+
+
+def run_async(main: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run`, on a loop that can watch paho's socket on Windows too."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(main)
+
+
+def on_signal(number: int, handler: Callable[[], object]) -> None:
+    """The running loop calls `handler`."""
+    loop = asyncio.get_running_loop()
+    try:
+        loop.add_signal_handler(number, handler)
+    except NotImplementedError:  # on Windows
+        signal.signal(number, lambda *_: loop.is_closed() or loop.call_soon_threadsafe(handler))
 
 
 def need_extra(extra: str, *modules: str) -> None:

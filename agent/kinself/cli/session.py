@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from typer import Exit
 
 from kinself import settings
+from kinself.cli.common import on_signal, run_async
 from kinself.cli.flags import ADDRESS_FLAGS, Json, with_flags
 from kinself.client import Client, NoAnswer
 from kinself.client.accuracy import accuracy
@@ -69,13 +70,13 @@ class AgentSession:
             nonlocal connected
             task = asyncio.current_task()
             assert task
-            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+            on_signal(signal.SIGTERM, task.cancel)
             async with Client(address) as client:
                 connected = True
                 return await work(client)
 
         try:
-            return asyncio.run(main())
+            return run_async(main())
         except (KeyboardInterrupt, asyncio.CancelledError):
             raise Exit(INTERRUPTED) from None
         except NoAnswer as error:

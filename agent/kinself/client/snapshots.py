@@ -6,6 +6,7 @@ import asyncio
 
 from kinself.errors import Refusal
 from kinself.mqtt.connection import Connection
+from kinself.mqtt.threaded_connection import on_selector_loop
 from kinself.settings import Address
 
 ANSWER_SECONDS = 6.0
@@ -20,6 +21,7 @@ class Snapshots:
         self._running: asyncio.Task[None] | None = None
         self._waiting: dict[asyncio.Future[bytes], str] = {}  # each with its answer's topic
 
+    @on_selector_loop
     async def take(self, camera: str) -> bytes:
         """One fresh JPEG."""
         if not camera or set(camera) & set("/+#") or not camera.isprintable():
@@ -51,6 +53,7 @@ class Snapshots:
             raise Refusal("internal", f"The camera {camera!r} sent something that is no JPEG.")
         return jpeg
 
+    @on_selector_loop
     async def close(self) -> None:
         """Ends the connection, if there is one."""
         if self._running:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from kinself.condition import Condition
 from kinself.errors import Refusal
 from kinself.mqtt.connection import Connection
+from kinself.mqtt.threaded_connection import on_selector_loop
 from kinself.protocol import codec
 from kinself.protocol.stop import Stop
 from kinself.settings import Address
@@ -112,6 +113,7 @@ class _Confirmations:
         return StopReceipt(self._agent, self._bridge, self._moving)
 
 
+@on_selector_loop
 async def send_stop(address: Address) -> StopReceipt:
     """Stops the arm through a new connection, so that the stop waits behind nothing.
 

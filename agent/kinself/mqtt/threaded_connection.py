@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import Future
-from typing import ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 from pydantic import BaseModel
 
@@ -16,9 +17,32 @@ from kinself.mqtt.connection import Connection
 from kinself.settings import Address
 
 P = ParamSpec("P")
+T = TypeVar("T")
 
 KEEPALIVE_SECONDS = 3  # a broker publishes the will after one and a half times that in silence
 PING_SECONDS = 1.0  # paho would ping only when the keepalive is up, which leaves Wi-Fi no slack
+
+
+def on_selector_loop(
+    function: Callable[P, Coroutine[Any, Any, T]],
+) -> Callable[P, Coroutine[Any, Any, T]]:
+    """Windows's usual event loop cannot watch paho's socket. There, this runs in another thread."""
+
+    @functools.wraps(function)
+    async def run(*arguments: P.args, **keywords: P.kwargs) -> T:
+        work = function(*arguments, **keywords)
+        if isinstance(asyncio.get_running_loop(), asyncio.SelectorEventLoop):
+            return await work
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, _spare_loop()))
+
+    return run
+
+
+@functools.cache
+def _spare_loop() -> asyncio.AbstractEventLoop:
+    loop = asyncio.SelectorEventLoop()
+    threading.Thread(target=loop.run_forever, name="kinself-sockets", daemon=True).start()
+    return loop
 
 
 class ThreadedConnection:
@@ -62,7 +86,7 @@ class ThreadedConnection:
     def open(self) -> None:
         """Starts to connect, and reconnects until `close`."""
         self._callers_loop = asyncio.get_running_loop()
-        self._loop = loop = asyncio.new_event_loop()
+        self._loop = loop = asyncio.SelectorEventLoop()
         self._closing = asyncio.Event()
         self._closed: Future[None] = Future()
         self._closed.set_running_or_notify_cancel()  # so that a cancelled `close` still closes

@@ -14,6 +14,7 @@ import numpy as np
 from kinself.devices.camera.options import CameraOptions
 from kinself.devices.servos.options import ServoOptions
 from kinself.errors import KinselfError
+from kinself.mqtt.threaded_connection import on_selector_loop
 from kinself.protocol.codec import validate
 from kinself.protocol.devices import ArmInfo, ArmState
 from kinself.settings import Settings, section
@@ -27,7 +28,7 @@ RequireExtra = Callable[[str], None]  # raises unless the extra of this name is 
 def examine(
     settings: Settings, config: Path | None, require_extra: RequireExtra
 ) -> Iterator[tuple[str, Finding]]:
-    traffic = asyncio.run(probes.listen(settings))
+    traffic = asyncio.run(on_selector_loop(probes.listen)(settings))
     yield "broker", checks.broker(settings, traffic)
     try:
         yield "arm", _arm(traffic, config, require_extra)

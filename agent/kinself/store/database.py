@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import os
 import sqlite3
 from pathlib import Path
@@ -50,6 +49,8 @@ class StoreLocked(KinselfError):
 
 def lock(folder: Path) -> IO[bytes]:
     """Held until the returned file is closed, or the process dies."""
+    import fcntl  # Windows has none, but can read a store
+
     try:
         folder.mkdir(parents=True, exist_ok=True)
         file = (folder / "lock").open("ab")
