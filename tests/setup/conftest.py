@@ -11,6 +11,7 @@ from tests.support import photos
 @pytest.fixture(autouse=True)
 def _nothing_is_plugged_in(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HF_LEROBOT_CALIBRATION", str(tmp_path / "calibration"))
     monkeypatch.setattr(scan, "find_ports", list)
     monkeypatch.setattr(wizard, "find_cameras", list)
 

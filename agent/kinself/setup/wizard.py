@@ -14,6 +14,7 @@ from kinself.devices.camera.discovery import find_cameras, stable_path
 from kinself.devices.camera.options import CameraOptions
 from kinself.devices.servos import scan, torque
 from kinself.devices.servos.bus import ServoFault
+from kinself.devices.servos.follower import calibration_files, file_of
 from kinself.devices.servos.joint_mapping import LARGEST_JUMP, JointMapping
 from kinself.devices.servos.options import (
     PRESETS,
@@ -107,9 +108,11 @@ def _find_arm(hints: ArmHints, prompter: Prompter) -> tuple[ServoOptions, str | 
         raise KinselfError(f"Bad setting: {error}") from None
     joints = scan.calibrated_joints(hints.lerobot) if hints.lerobot else None
     port = hints.port or prompter.choose(
-        "the arm's port", scan.find_ports() or [scan.only_port()], "--port"
+        "the arm's port", scan.candidate_ports(hints.lerobot), "--port"
     )
     prompter.say(f"Looking for servos on {port}")
+    if hints.port and (leader := file_of(port, calibration_files("teleoperators"))):
+        prompter.say(f"Warning: by {leader}, that is a leader arm, which has no jaws.")
     make, baud, ids = scan.search(port, [MAKES[PRESETS[preset]]] if preset else MAKES.values())
     prompter.say(
         f"Found {make.title} servos at {baud} baud, with the ids {', '.join(map(str, ids))}."

@@ -10,6 +10,7 @@ from pathlib import Path
 from serial.tools.list_ports import comports
 
 from kinself.devices.servos.bus import Bus, ServoFault
+from kinself.devices.servos.follower import followers_among
 from kinself.devices.servos.lerobot_calibration import read_calibration
 from kinself.devices.servos.options import JointOptions, ServoOptions, named, preset_joints
 from kinself.devices.servos.vendors import DYNAMIXEL, MAKES, TURN, Vendor
@@ -43,10 +44,15 @@ def find_ports() -> list[str]:
     return sorted(stable.get(p.device, p.device) for p in comports() if p.vid is not None)
 
 
-def only_port() -> str:
-    ports = find_ports()
-    if not ports:
+def candidate_ports(lerobot: Path | None) -> list[str]:
+    """The ports on which the arm may be: one or more."""
+    if not (ports := find_ports()):
         raise KinselfError("There is no USB serial port. Plug the arm in, or give --port.")
+    return followers_among(ports, lerobot)
+
+
+def only_port(lerobot: Path | None = None) -> str:
+    ports = candidate_ports(lerobot)
     if len(ports) > 1:
         raise KinselfError(f"Choose the arm's port with --port: {', '.join(ports)}")
     return ports[0]
@@ -89,7 +95,7 @@ def calibrated_joints(lerobot: Path) -> list[JointOptions]:
 def connect(options: ServoOptions) -> Iterator[Bus]:
     joints = joints_of(options)
     names = {joint.id: joint.name for joint in joints}
-    port = options.port or only_port()
+    port = options.port or only_port(options.lerobot)
     with Bus(port, options.baud, options.maker, names, options.timeout) as bus:
         bus.grippers = {joint.id for joint in joints if joint.kind == "gripper"}
         yield bus
