@@ -1,12 +1,14 @@
 from itertools import pairwise
+from pathlib import Path
 from unittest.mock import Mock
+from xml.etree.ElementTree import fromstring
 
 import numpy as np
 import pytest
 import trimesh
 
 from kinself.description.urdf import parser, read_urdf
-from kinself.description.urdf.geometry import check_shapes, read_description
+from kinself.description.urdf.geometry import check_shapes, read_description, surface_points
 from kinself.errors import KinselfError
 
 URDF = """<robot name="r">
@@ -64,7 +66,7 @@ def test_a_urdf_without_shapes_gives_none(tmp_path):
         ('<box size="200 20 20"/>', "Use metres"),
         ('<box size="0.2 nan 0.02"/>', "plain, positive numbers"),
         ("<torus/>", "no shape"),
-        ('<mesh filename="meshes/bar.dae"/>', "bar.dae' is not STL, OBJ or PLY"),
+        ('<mesh filename="meshes/bar.fbx"/>', "bar.fbx' is not STL, OBJ, PLY or COLLADA"),
         pytest.param(f'<mesh filename="{"a" * 300}.stl"/>', "is missing", id="long name"),
         pytest.param('<sphere radius="0.01"/>' * 401, "over 400", id="many shapes"),
         pytest.param("<a>" * 9000 + "</a>" * 9000, "nested", id="deep"),
@@ -104,3 +106,15 @@ def test_each_joint_of_a_long_chain_is_walked_once(tmp_path, monkeypatch):
     capsules = read_description(path, read_urdf(path)).capsules
     assert capsules.ends[capsules.links == 1, :, 0].mean() == pytest.approx(0.6, abs=0.01)
     assert walked.call_count < 3100
+
+
+@pytest.mark.parametrize(("metre", "node", "size"), [(1, 1, 1), (0.01, 1, 0.01), (0.001, 50, 0.05)])
+def test_collada_with_its_unit_and_its_nodes_transform(tmp_path, metre, node, size):
+    case = Path(__file__).parents[2] / "cases/urdf-collada-meshes"
+    text = (case / "meshes/box.dae").read_text().replace('meter="1"', f'meter="{metre}"')
+    scaled = f"<scale>{node} {node} {node}</scale><instance_geometry"
+    (tmp_path / "box.DAE").write_text(text.replace("<instance_geometry", scaled))
+    shape = '<link><collision><geometry><mesh filename="box.DAE"/></geometry></collision></link>'
+    points = surface_points([(fromstring(shape), np.eye(4))], tmp_path)
+    assert np.ptp(points, axis=0) == pytest.approx([size] * 3)
+    assert read_description(case / "arm.urdf", read_urdf(case / "arm.urdf")).capsules.links.any()

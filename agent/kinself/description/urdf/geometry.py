@@ -29,7 +29,7 @@ SURFACE_POINTS = 1500  # for each shape
 MAX_MESH_MIB = 50
 MAX_TOTAL_MIB = 200  # of all meshes, each as often as it is used
 MAX_SHAPES = 400
-MESH_SUFFIXES = ".stl", ".obj", ".ply"
+MESH_SUFFIXES = ".stl", ".obj", ".ply", ".dae"
 
 
 def check_shapes(path: Path) -> None:
@@ -165,8 +165,11 @@ def _points_on(shape: Element, folder: Path, count: int) -> Array:
         scale = [_number(shape, "scale", i, "1 1 1", signed=True) for i in range(3)]
         try:
             with file.open("rb") as stream:  # a stream, so that it can name no further files
-                mesh = trimesh.load_mesh(stream, file.suffix[1:].lower(), process=False)
-            mesh.vertices = mesh.vertices * scale
+                scene = trimesh.load_scene(stream, file.suffix[1:].lower(), process=False)
+            mesh = scene.to_mesh()
+            # COLLADA states its unit. Its up axis is passed over, as ROS does.
+            unit = trimesh.units.unit_conversion(scene.units, "meters") if scene.units else 1.0
+            mesh.vertices = mesh.vertices * scale * unit
         except Exception as error:  # the readers raise all kinds
             raise UrdfError(f"cannot read {file.name} ({error}). Export it as STL.") from None
     else:
@@ -185,7 +188,9 @@ def _mesh_file(mesh: Element, folder: Path) -> Path:
     name = mesh.get("filename", "")[-1000:]
     given = PurePosixPath(name.replace("\\", "/"))
     if given.suffix.lower() not in MESH_SUFFIXES:
-        raise UrdfError(f"the mesh {name[-100:]!r} is not STL, OBJ or PLY. Convert it to STL.")
+        raise UrdfError(
+            f"the mesh {name[-100:]!r} is not STL, OBJ, PLY or COLLADA. Convert it to STL."
+        )
     parts = [part for part in given.parts if part not in "/.."]
     folder = folder.absolute()
     for start in range(len(parts)):
