@@ -83,7 +83,7 @@ def edge_offsets(
     homography = cv2.getPerspectiveTransform(_UNIT_SQUARE, outline)
     ends = edges.middles + np.array([[-0.01], [0.01]]) * edges.to_white
     plane = cv2.perspectiveTransform(ends.view(float).reshape(2, -1, 2), homography)
-    before, after = np.ascontiguousarray(lens.pixels(np.asarray(plane, float))).view(complex)[..., 0]
+    before, after = lens.pixels(np.asarray(plane, float)) @ [1, 1j]
     centres = (before + after) / 2
     cell = (after - before) / 0.02  # in pixels
     width = float(np.abs(cell).mean())
