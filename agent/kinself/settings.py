@@ -174,10 +174,17 @@ def section(config: Path | None, name: str, model: type[M], **flags: Any) -> M:
     path = file_named(config)
     table = read_toml(path).get(name, {}) if path else {}
     given = {key: value for key, value in flags.items() if value is not None}
+    return checked_table(
+        path, f"[{name}]", model, table | given if isinstance(table, dict) else table
+    )
+
+
+def checked_table(path: Path | None, title: str, model: type[M], table: object) -> M:
+    """One table of the settings file at `path`."""
     try:
-        return model.model_validate(table | given, context={"folder": path and path.parent})
+        return model.model_validate(table, context={"folder": path and path.parent})
     except ValidationError as error:
-        raise KinselfError(f"Bad setting for [{name}]. {explain(error, model)}") from None
+        raise KinselfError(f"Bad setting for {title}. {explain(error, model)}") from None
 
 
 def load(config: Path | None, **flags: Any) -> Settings:
@@ -252,7 +259,7 @@ def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
 
 def _from_file(path: Path, table: dict[str, Any]) -> dict[str, Any]:
     found = {name.replace("-", "_"): value for name, value in table.items()}
-    found = {k: v for k, v in found.items() if not (k in SECTIONS and isinstance(v, dict))}
+    found = {k: v for k, v in found.items() if not (k in SECTIONS and isinstance(v, dict | list))}
     for name in found.keys() - Settings.model_fields:
         raise KinselfError(
             f"{path}: {name!r} is no setting. {suggest(name, Settings.model_fields)}"

@@ -3,7 +3,7 @@ import pytest
 
 from kinself.devices.camera.intrinsics_file import write_lens
 from kinself.devices.servos import scan
-from kinself.setup import wizard
+from kinself.setup import camera_finder
 from tests.devices.servos.emulator import Chain
 from tests.support import photos
 
@@ -13,7 +13,7 @@ def _nothing_is_plugged_in(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_LEROBOT_CALIBRATION", str(tmp_path / "calibration"))
     monkeypatch.setattr(scan, "find_ports", list)
-    monkeypatch.setattr(wizard, "find_cameras", list)
+    monkeypatch.setattr(camera_finder, "find_cameras", list)
 
 
 @pytest.fixture

@@ -14,7 +14,8 @@ from kinself.devices.camera.options import CameraOptions
 from kinself.devices.servos import scan
 from kinself.devices.servos.options import PRESET_JOINTS, ServoOptions
 from kinself.errors import KinselfError
-from kinself.setup import config_writer, wizard
+from kinself.setup import camera_finder, config_writer, wizard
+from kinself.setup.camera_finder import CameraHints
 from kinself.setup.prompts import Prompter
 from kinself.setup.teach_limits import RangeRecorder
 from tests.devices.servos.bench import PATIENT, TICK, driving
@@ -53,7 +54,7 @@ class Hands(Prompter):
 
 def set_up(owner, chosen=None, **hints):
     chosen = chosen or settings.Settings(tip="7", base="0")
-    wizard.set_up(OUT, chosen, wizard.ArmHints(**hints), CameraOptions(), owner)
+    wizard.set_up(OUT, chosen, wizard.ArmHints(**hints), CameraHints(), owner)
     return settings.section(OUT, "servos", ServoOptions, timeout=PATIENT)
 
 
@@ -64,7 +65,7 @@ def test_the_owner_shows_limits_and_home_and_the_arm_then_holds(
     with Chain(make, tmp_path / "port") as chain:
         chain[1]["torque"] = 1
         monkeypatch.setattr(scan, "find_ports", lambda: ["/nowhere", str(chain.port)])
-        monkeypatch.setattr(wizard, "find_cameras", lambda: ["/dev/v4l/by-id/the-camera"])
+        monkeypatch.setattr(camera_finder, "find_cameras", lambda: ["/dev/v4l/by-id/the-camera"])
         sweep = [[1500, 1500, 2048, 1500, 1500, 1300], [2700, 2700, 2048, 2700, 2700, 2048]]
         elbow = [[2048, 2048, 2600, 2048, 2048, 2048]]
         home = [[2100, 2200, 2300, 2048, 2048, 2048]]
@@ -229,6 +230,6 @@ def test_any_text_stays_text_in_the_file(port):
     text = config_writer.render(
         settings.Settings(tip="7"),
         ServoOptions(preset="koch", port=port),
-        CameraOptions(calibration="camera.yaml"),
+        [CameraOptions(calibration="camera.yaml")],
     )
     assert tomllib.loads(text)["servos"]["port"] == port

@@ -6,11 +6,11 @@ from pathlib import Path
 import pytest
 
 from kinself import settings
-from kinself.devices.camera.options import CameraOptions
 from kinself.devices.servos import follower, scan
 from kinself.devices.servos.options import PRESET_JOINTS, ServoOptions
 from kinself.errors import KinselfError
 from kinself.setup import wizard
+from kinself.setup.camera_finder import CameraHints
 from kinself.setup.prompts import Prompter
 from tests.devices.servos.bench import PATIENT
 from tests.devices.servos.emulator import Chain
@@ -43,7 +43,7 @@ def leader(chain, tmp_path, monkeypatch):
 def test_init_takes_the_follower_unasked(leader, chain):
     out, chosen = Path("kinself.toml"), settings.Settings(tip="7", base="0")
     hints = wizard.ArmHints(preset="so101")
-    wizard.set_up(out, chosen, hints, CameraOptions(), Prompter(interactive=False))
+    wizard.set_up(out, chosen, hints, CameraHints(), Prompter(interactive=False))
     assert settings.section(out, "servos", ServoOptions).port == str(chain.port)
     assert not any(servo.writes for servo in leader)
 

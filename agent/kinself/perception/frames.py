@@ -109,8 +109,10 @@ class FrameResolver:
                 names.discard(camera)
             elif len(names) < MAX_DECLARED:
                 names.add(camera)
-        if mount == "arm" and self.tip == CAMERA:
+        if self.tip == CAMERA and mount == "arm":
             self.camera = self.camera or camera
+        elif self.tip == CAMERA and mount == "room" and camera == self.camera:
+            self.camera = None  # the store remembers an earlier camera of that name
 
     def mount(
         self, camera: str, image: ImageCorners | None, sample: int | None = None
@@ -260,6 +262,11 @@ class FrameResolver:
 
     def why_unseen(self, detections: Detections) -> str:
         ids = sorted({marker for markers in detections.values() for marker in markers})
+        if self.tip == CAMERA and detections and not any(map(self.moves, detections)):
+            return (
+                "The tip is a camera on the hand, and none is sending. Check its cable, and that "
+                'its [webcam] table has mount = "arm".'
+            )
         if self.tip == CAMERA and self.base not in ids:
             return (
                 f"The camera on the hand does not see the base marker {self.base!r} (in view: "

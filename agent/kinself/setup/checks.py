@@ -96,7 +96,13 @@ def shape(settings: Settings) -> Finding:
 
 def camera(cameras: probes.CameraProbe) -> Finding:
     rates = {name: len(seen) / probes.WATCH_SECONDS for name, seen in cameras.frames.items()}
-    found = "; ".join(f"{name!r} gives {rate:.0f} frames a second" for name, rate in rates.items())
+    on_arm = {name for name, seen in cameras.frames.items() if seen and seen[-1].mount == "arm"}
+    found = "; ".join(
+        f"{name!r}{', on the arm,' * (name in on_arm)} gives {rate:.0f} frames a second"
+        for name, rate in rates.items()
+    )
+    if cameras.failures:
+        return Finding("failed", f"{found}.", " ".join(cameras.failures))
     if cameras.warnings:
         state: Literal["warning", "failed"] = "warning" if any(rates.values()) else "failed"
         return Finding(state, f"{found}.", " ".join(sorted(cameras.warnings)[:3]))
@@ -109,9 +115,19 @@ def marker(settings: Settings, cameras: probes.CameraProbe) -> Finding:
     if settings.tip is None:
         return Finding("failed", "No tip is set.", 'Name the marker on the hand: tip = "7".')
     wanted = [name for name in (settings.tip, settings.base) if name != CAMERA]
-    frames = max(cameras.frames.values(), key=lambda seen: len(_positions(seen, wanted)))
+    sending = [seen for seen in cameras.frames.values() if seen]
+    if settings.tip == CAMERA:
+        sending = [seen for seen in sending if seen[-1].mount != "room"]
+    if not sending:
+        remedy = (
+            'Set mount = "arm" in its [webcam] table, or name the marker on the hand: tip = "7".'
+        )
+        return Finding("failed", "The tip is a camera, but none is on the arm.", remedy)
+    frames = max(sending, key=lambda seen: len(_positions(seen, wanted)))
     positions = _positions(frames, wanted)
     names = " and ".join(wanted)
+    if not len(positions) and settings.tip == CAMERA:
+        return Finding("ok", f"{names} is not in the wrist's view. `kinself learn` looks for it.")
     if not len(positions):
         ids = sorted({marker.id for frame in frames for marker in frame.markers})
         return Finding(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -66,7 +67,7 @@ class _Line:
         return f"{line:<31} # {self.comment}" if self.comment else line
 
 
-def render(settings: Settings, servos: ServoOptions, webcam: CameraOptions) -> str:
+def render(settings: Settings, servos: ServoOptions, webcams: list[CameraOptions]) -> str:
     broker = settings.broker if names_a_broker(settings) else DEFAULT_BROKER
     lines: list[object] = [
         "# Settings for kinself, in metres, radians and seconds. A line after # shows a default.",
@@ -78,19 +79,14 @@ def render(settings: Settings, servos: ServoOptions, webcam: CameraOptions) -> s
         ),
         _Line("tip", settings.tip, 'the marker on the hand, or "camera"'),
         _Line("base", settings.base, 'the marker that goals are measured from, or "camera"'),
+        *([_Line("camera", settings.camera, "whose pixels are meant")] if settings.camera else []),
         _Line("speed", settings.speed, "the share of each joint's max_velocity that is used"),
         _Line("settle", SETTLE_SECONDS, "the wait after a move; this bridge reports once at rest"),
         _Line("table", settings.table, "the arm stands on a table, and the base marker lies on it"),
         _Line("preset", settings.preset, "the maker's description of the arm")
         if settings.preset
         else _Line("hand_radius", settings.hand_size, "from the tip to the hand's furthest point"),
-        "",
-        "[webcam]",
-        _Line("device", webcam.device or "/dev/video0", "", webcam.device is not None),
-        *([_Line("calibration", webcam.calibration, "the lens")] if webcam.calibration else []),
-        _Line("dictionary", webcam.dictionary),
-        _Line("marker_size", webcam.marker_size, "the black square's side, as measured on paper"),
-        _Line("rest_fps", MIN_REST_FPS, "frames a second between goals; without it, every frame"),
+        *_webcam_lines(webcams),
         "",
         "[servos]",
         _Line("port", servos.port),
@@ -109,6 +105,23 @@ def render(settings: Settings, servos: ServoOptions, webcam: CameraOptions) -> s
     for joint in servos.joint:
         lines += ["", "[[servos.joint]]", *_joint_lines(joint)]
     return "\n".join(map(str, lines)) + "\n"
+
+
+def _webcam_lines(webcams: list[CameraOptions]) -> Iterator[object]:
+    several = len(webcams) > 1
+    for webcam in webcams:
+        yield from ("", "[[webcam]]", _Line("name", webcam.name)) if several else ("", "[webcam]")
+        yield _Line("device", webcam.device or "/dev/video0", "", webcam.device is not None)
+        if several or webcam.mount == "arm":
+            yield _Line("mount", webcam.mount, '"room" for a fixed camera, "arm" for the wrist\'s')
+        if webcam.calibration:
+            yield _Line("calibration", webcam.calibration, "the lens")
+        if webcam is webcams[0]:
+            yield _Line("dictionary", webcam.dictionary)
+            side = "the black square's side, as measured on paper"
+            yield _Line("marker_size", webcam.marker_size, side)
+        rest = "frames a second between goals; without it, every frame"
+        yield _Line("rest_fps", MIN_REST_FPS, rest)
 
 
 def _joint_lines(joint: JointOptions) -> list[_Line]:

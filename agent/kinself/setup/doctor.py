@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kinself.devices.camera.options import CameraOptions
+from kinself.devices.camera.options import webcams
 from kinself.devices.servos.options import ServoOptions
 from kinself.errors import KinselfError
 from kinself.mqtt.threaded_connection import on_selector_loop
@@ -95,12 +95,16 @@ def _servos(options: ServoOptions) -> Finding:
 def _cameras(
     traffic: probes.BrokerProbe, config: Path | None, require_extra: RequireExtra
 ) -> probes.CameraProbe:
-    if traffic.cameras.frames:
-        return traffic.cameras
+    if (sending := traffic.cameras).frames:
+        configured = webcams(config)
+        for camera in configured if len(configured) > 1 else ():
+            if camera.name not in sending.frames:
+                sending.failures.append(f"{camera.name!r} is not sending. Check its cable.")
+        return sending
     if not has_table(config, "webcam"):
         raise KinselfError(
             "No camera is sending, and the settings have no [webcam]. "
             "Run `kinself init`, or start your own camera."
         )
     require_extra("camera")
-    return probes.capture(section(config, "webcam", CameraOptions))
+    return probes.capture(webcams(config))

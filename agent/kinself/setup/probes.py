@@ -25,6 +25,7 @@ class CameraProbe:
 
     frames: dict[str, list[Observation]] = field(default_factory=dict)  # by camera
     warnings: set[str] = field(default_factory=set)
+    failures: list[str] = field(default_factory=list)  # of some of several cameras
 
 
 @dataclass
@@ -78,13 +79,25 @@ async def listen(address: Address) -> BrokerProbe:
         await asyncio.wait([connecting])
 
 
-def capture(options: CameraOptions) -> CameraProbe:
+def capture(webcams: list[CameraOptions]) -> CameraProbe:
+    """One after another. The failure of an only camera is raised."""
+    cameras = CameraProbe({options.name: [] for options in webcams})
+    for options in webcams:
+        try:
+            _capture(options, cameras)
+        except KinselfError as error:
+            if len(webcams) == 1:
+                raise
+            cameras.failures.append(f"{options.name!r}: {error}")
+    return cameras
+
+
+def _capture(options: CameraOptions, cameras: CameraProbe) -> None:
     from kinself.devices.camera.service import open_camera
 
     if options.calibration and not options.calibration.exists():
         raise KinselfError(f"There is no {options.calibration} yet. Run `kinself calibrate`.")
     source, detector = open_camera(options)
-    cameras = CameraProbe({options.name: []})
     with source:
         frame = None
         deadline = time.monotonic() + FIRST_FRAME_SECONDS
@@ -97,9 +110,7 @@ def capture(options: CameraOptions) -> CameraProbe:
         deadline = time.monotonic() + WATCH_SECONDS
         while frame:
             detections = detector.detect(frame.image, frame.exposed)
-            cameras.frames[options.name].append(
-                detections.observation(time.monotonic() - frame.exposed)
-            )
+            seen = detections.observation(time.monotonic() - frame.exposed)
+            cameras.frames[options.name].append(seen.model_copy(update={"mount": options.mount}))
             cameras.warnings.update(detections.warnings)
             frame = source.take(WATCH_SECONDS) if time.monotonic() < deadline else None
-    return cameras

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from kinself.devices.camera.discovery import find_cameras, stable_path
 from kinself.devices.camera.options import CameraOptions
 from kinself.devices.servos import scan, torque
 from kinself.devices.servos.bus import ServoFault
@@ -30,6 +29,7 @@ from kinself.geometry import Array
 from kinself.protocol.values import CAMERA
 from kinself.settings import DESCRIBED_PRESETS, USUAL_FILE, USUAL_HAND_RADIUS, Settings
 from kinself.setup import config_writer
+from kinself.setup.camera_finder import CameraHints, choose_cameras
 from kinself.setup.prompts import Prompter
 from kinself.setup.teach_limits import teach_limits
 
@@ -53,7 +53,11 @@ class ArmHints:
 
 
 def set_up(
-    path: Path, settings: Settings, hints: ArmHints, webcam: CameraOptions, prompter: Prompter
+    path: Path,
+    settings: Settings,
+    hints: ArmHints,
+    cameras: CameraHints,
+    prompter: Prompter,
 ) -> None:
     servos, preset = _find_arm(hints, prompter)
     with scan.connect(servos) as bus:
@@ -61,9 +65,14 @@ def set_up(
         if hints.lerobot:  # the wrong file is refused before the owner does any work
             JointMapping(servos, stored)
         calibrated = bool(hints.lerobot) or all(servo.calibrated for servo in stored)
-        settings = _describe_arm(settings, preset, calibrated, prompter)
-        webcam = _choose_camera(webcam, path.parent, prompter)
         limp_ticks = None if any(bus.read("torque_enable")) else bus.sense().ticks
+        settings, webcams = choose_cameras(settings, cameras, prompter, limp=limp_ticks is not None)
+        settings = _describe_arm(settings, preset, calibrated, prompter)
+        size = _measure_marker(cameras.markers, prompter)
+        webcams = [each.model_copy(update={"marker_size": size}) for each in webcams]
+        lone = len(webcams) == 1 and not webcams[0].calibration  # a file does not say whose it is
+        if lone and (path.parent / DEFAULT_LENS_FILE).exists():
+            webcams = [webcams[0].model_copy(update={"calibration": DEFAULT_LENS_FILE})]
         by_hand = prompter.interactive and not settings.preset
         if by_hand and calibrated:
             by_hand = prompter.confirm("Show narrower limits and a home pose by hand?")
@@ -74,7 +83,7 @@ def set_up(
         servos = servos.model_copy(
             update={"joint": _explicit_joints(axes, limp_ticks), "lerobot": None}
         )
-        kept = config_writer.save(path, config_writer.render(settings, servos, webcam))
+        kept = config_writer.save(path, config_writer.render(settings, servos, webcams))
         if by_hand:
             try:
                 torque.engage(bus, axes)
@@ -90,13 +99,18 @@ def set_up(
         )
     if servos.joint[0].rest is not None:
         prompter.say("The pose in which the arm lay is `rest`: there, its torque is switched off.")
+    if settings.tip == CAMERA:
+        prompter.say(f"Lay marker {settings.base} before the arm, where the wrist can look at it.")
     if settings.base_on_table:
         prompter.say(f"Marker {settings.base} must lie flat on the table that the arm stands on.")
     prompter.say(f"\nWrote {path}." + (f" The earlier file is now {kept}." if kept else ""))
     config = "" if path == USUAL_FILE else f" --config {shlex.quote(str(path))}"
     prompter.say("Next:")
-    if webcam.calibration and not (path.parent / webcam.calibration).exists():
-        prompter.say(f"  kinself calibrate{config}")
+    for webcam in webcams:
+        if webcam.calibration and not (path.parent / webcam.calibration).exists():
+            prompter.say(
+                f"  kinself calibrate{f' --name {webcam.name}' * (len(webcams) > 1)}{config}"
+            )
     prompter.say(f"  kinself doctor{config}\n  kinself up{config}")
 
 
@@ -165,17 +179,7 @@ def _custom_joints(ids: list[int], prompter: Prompter) -> list[JointOptions]:
     return joints
 
 
-def _choose_camera(webcam: CameraOptions, folder: Path, prompter: Prompter) -> CameraOptions:
-    device = webcam.device
-    if device:
-        device = stable_path(device) or device
-    elif cameras := find_cameras():
-        device = prompter.choose("the camera that watches the arm", cameras, "--device")
-        prompter.say(f"The camera is {device}.")
-    else:
-        prompter.say(
-            "No camera was found. Plug it in before you go on: the first one will be used."
-        )
+def _measure_marker(webcam: CameraOptions, prompter: Prompter) -> float:
     size = webcam.marker_size
     if not prompter.interactive:
         prompter.say(f"Check with a ruler that a marker's black square is {size * 1000:g} mm wide.")
@@ -183,10 +187,7 @@ def _choose_camera(webcam: CameraOptions, folder: Path, prompter: Prompter) -> C
         # A printer that shrinks the page scales every distance, and no fit can notice.
         question = "Measure a printed marker's black square with a ruler. How wide is it, in mm?"
         size = _measure(question, size, prompter)
-    lens = webcam.calibration
-    if lens is None and (folder / DEFAULT_LENS_FILE).exists():
-        lens = DEFAULT_LENS_FILE
-    return webcam.model_copy(update={"device": device, "calibration": lens, "marker_size": size})
+    return size
 
 
 def _measure(question: str, usual: float, prompter: Prompter) -> float:

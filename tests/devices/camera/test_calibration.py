@@ -111,6 +111,6 @@ def test_a_lens_of_130_degrees_is_fitted_as_a_fisheye(rng, tmp_path):
 @pytest.mark.parametrize("text", ['tip = "7"', "[webcam]  # mine\r\nfps = 10\r\n[servos]\r\n"])
 def test_a_new_calibration_is_named_in_the_settings(tmp_path, text):
     (path := tmp_path / "kinself.toml").write_text(text, newline="")
-    assert name_calibration(path, tmp_path / "camera.yaml")
+    assert name_calibration(path, tmp_path / "camera.yaml", "webcam")
     assert section(path, "webcam", CameraOptions).calibration == tmp_path / "camera.yaml"
     assert all(line in path.read_text() for line in text.splitlines())

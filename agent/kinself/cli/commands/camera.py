@@ -13,7 +13,7 @@ from typer import Argument, Option
 from kinself import settings
 from kinself.cli.common import from_flags, log_to_stderr, need_extra, run_until_signal
 from kinself.cli.flags import Broker, Config, RobotName
-from kinself.errors import KinselfError
+from kinself.errors import KinselfError, suggest
 from kinself.files import read_text, write_text
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ MarkerSize = Annotated[
         metavar="METRES",
     ),
 ]
+Name = Annotated[str | None, Option(help="Which of several cameras in the settings.")]
 Resolution = Annotated[str | None, Option(help="What to ask a device for, such as 1280x720.")]
 Focus = Annotated[int | None, Option(help="Turn autofocus off, and focus here; 0 is far.")]
 
@@ -50,7 +51,11 @@ def camera(
     dictionary: Dictionary = None,
     marker_size: MarkerSize = None,
     name: Annotated[
-        str | None, Option(help="This camera's name in its topic.", show_default="webcam")
+        str | None,
+        Option(help="Its name in its topic. Of several cameras: only this.", show_default="webcam"),
+    ] = None,
+    mount: Annotated[
+        str | None, Option(help="What it is fixed to: room or arm.", show_default="room")
     ] = None,
     resolution: Resolution = None,
     fps: Annotated[
@@ -65,17 +70,19 @@ def camera(
     robot: RobotName = None,
     config: Config = None,
 ) -> None:
-    """Publish the poses of the markers that a camera sees."""
+    """Publish the poses of the markers that the cameras see."""
     flags = dict(locals())
     address = settings.load(config, broker=flags.pop("broker"), robot=flags.pop("robot"))
-    options = _options(**flags)
+    cameras = _cameras(**flags)
+    if device or calibration or mount:
+        _only(cameras)
     import cv2
 
-    from kinself.devices.camera.service import serve
+    from kinself.devices.camera.service import serve_all
 
     cv2.setNumThreads(1)  # its pool costs processor time and memory, and small windows gain nothing
     log_to_stderr(address.log_level, address.log_format)
-    run_until_signal(partial(serve, address, options))
+    run_until_signal(partial(serve_all, address, cameras))
 
 
 def detect(
@@ -83,11 +90,12 @@ def detect(
     calibration: Calibration = None,
     dictionary: Dictionary = None,
     marker_size: MarkerSize = None,
+    name: Name = None,
     draw: Annotated[Path | None, Option(help="Draw what was seen into this PNG or JPEG.")] = None,
     config: Config = None,
 ) -> None:
     """Print the markers in one picture, as an observation."""
-    options = _options(config, marker_size, calibration=calibration, dictionary=dictionary)
+    options = _cameras(config, marker_size, name, calibration=calibration, dictionary=dictionary)[0]
     from kinself.devices.camera.detector import MarkerDetector
     from kinself.devices.camera.dictionaries import unreadable_markers, why_none_was_found
     from kinself.devices.camera.images import quieten_opencv, read_image, write_image
@@ -131,7 +139,7 @@ def markers(
     config: Config = None,
 ) -> None:
     """Make a PDF of markers, true to size, and the board for calibrating."""
-    options = _options(config, marker_size, dictionary=dictionary)
+    options = _cameras(config, marker_size, dictionary=dictionary)[0]
     need_extra("camera", "matplotlib")
     from kinself.devices.camera.marker_sheet import write_sheet
 
@@ -154,17 +162,19 @@ def calibrate(
     device: Device = None,
     resolution: Resolution = None,
     focus: Focus = None,
+    name: Name = None,
     config: Config = None,
 ) -> None:
     """Measure a camera's lens with the board that `markers` prints. This is optional."""
-    options = _options(config, device=device, resolution=resolution, focus=focus)
+    options = _only(_cameras(config, None, name, device=device, resolution=resolution, focus=focus))
     from kinself.devices.camera import calibration_capture
     from kinself.devices.camera.images import quieten_opencv
     from kinself.devices.camera.intrinsics_file import write_lens
     from kinself.devices.camera.source import Source
 
     unnamed = None if out or options.calibration else settings.file_named(config)
-    out = out or options.calibration or (unnamed or Path()).parent / "camera.yaml"
+    usual = f"camera-{name}.yaml" if name else "camera.yaml"
+    out = out or options.calibration or (unnamed or Path()).parent / usual
     if out.is_dir() or not os.access(out.absolute().parent, os.W_OK):  # before the owner's work
         raise KinselfError(f"Cannot write {out}. Name a file in a folder that you may write to.")
     if photos and device:
@@ -178,33 +188,50 @@ def calibrate(
     comment = f"kinself calibrate: {result}".replace("±", "+-")
     earlier = write_lens(out, result.lens, comment, options.focus)
     print(f"Wrote {out}: {result}." + (f" The earlier file is now {earlier}." if earlier else ""))
-    if unnamed and name_calibration(unnamed, out):
+    if unnamed and name_calibration(unnamed, out, options.name):
         print(f"{unnamed} now names it. Start kinself again to use it.")
     elif settings.file_named(config) and out != options.calibration:
         print(f'To use it, set calibration = "{out.absolute()}" under [webcam] in the settings.')
 
 
-def _options(
-    config: Path | None, marker_size: list[str] | None = None, **flags: Any
-) -> CameraOptions:
+def _cameras(
+    config: Path | None, marker_size: list[str] | None = None, name: str | None = None, **flags: Any
+) -> list[CameraOptions]:
+    """Those of the settings, under the flags. `name` picks one of several, or renames the one."""
     need_extra("camera", "cv2", "yaml")
-    from kinself.devices.camera.options import CameraOptions
+    from kinself.devices.camera.options import CameraOptions, webcams
 
     sizes = dict(text.rpartition("=")[::2] for text in marker_size or [])
     flags["marker_size"] = sizes.pop("", None)
-    saved = settings.section(config, "webcam", CameraOptions)
-    flags["marker_sizes"] = {**saved.marker_sizes, **sizes}
-    given = {name: value for name, value in flags.items() if value is not None}
-    return from_flags(CameraOptions, **saved.model_dump() | given)
+    given = {key: value for key, value in (flags | {"name": name}).items() if value is not None}
+    saved = webcams(config)
+    if name and len(saved) > 1:
+        hint = suggest(name, [each.name for each in saved])
+        if not (saved := [each for each in saved if each.name == name]):
+            raise KinselfError(f"The settings have no camera {name!r}. {hint}")
+    cameras = []
+    for each in saved:
+        given["marker_sizes"] = {**each.marker_sizes, **sizes}
+        cameras.append(from_flags(CameraOptions, **each.model_dump() | given))
+    return cameras
 
 
-def name_calibration(config: Path, calibration: Path) -> bool:
+def _only(cameras: list[CameraOptions]) -> CameraOptions:
+    if len(cameras) > 1:
+        names = ", ".join(camera.name for camera in cameras)
+        raise KinselfError(f"The settings have several cameras. Say which, with --name: {names}.")
+    return cameras[0]
+
+
+def name_calibration(config: Path, calibration: Path, camera: str) -> bool:
     """Changes only that one setting. False if the file cannot be written."""
     import tomlkit
 
     try:
         document = tomlkit.parse(read_text(config, limit_mib=1))
         webcam = document.setdefault("webcam", tomlkit.table())
+        if isinstance(webcam, list):
+            webcam = next((t for t in webcam if t.get("name", "webcam") == camera), webcam[0])
         webcam["calibration"] = os.path.relpath(calibration, config.parent)
         write_text(config, document.as_string())
     except (KinselfError, ValueError):

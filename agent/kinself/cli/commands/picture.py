@@ -13,7 +13,7 @@ from kinself.errors import KinselfError
 from kinself.files import write_bytes
 from kinself.protocol.codec import Fields
 
-Camera = Annotated[str | None, Option(help="Which camera.", show_default="the only one")]
+Camera = Annotated[str | None, Option(help="Which camera.", show_default="the fixed one")]
 
 
 @agent_command

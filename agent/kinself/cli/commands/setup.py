@@ -32,9 +32,17 @@ def init(
     preset: Preset = None,
     lerobot: LeRobot = None,
     device: Annotated[
-        str | None, Option(help="The camera, or a stream's URL.", show_default="the only one")
+        list[str] | None,
+        Option(
+            help="A fixed camera, or a stream's URL. Repeat it for several.", show_default="found"
+        ),
     ] = None,
-    calibration: Annotated[Path | None, Option(help="The camera's, if you have one.")] = None,
+    wrist: Annotated[
+        str | None, Option(help="The camera on the wrist.", show_default="found")
+    ] = None,
+    calibration: Annotated[
+        list[Path] | None, Option(help="If you have one for each camera; the wrist's last.")
+    ] = None,
     dictionary: Annotated[str | None, Option(help="The markers' family.")] = None,
     marker_size: Annotated[float | None, Option(help="The black square's side, metres.")] = None,
     hand_radius: Annotated[
@@ -45,7 +53,13 @@ def init(
         bool | None,
         Option("--table/--no-table", help="The arm stands on a table.", show_default="table"),
     ] = None,
-    tip: Annotated[str, Option(help="The marker on the hand, or 'camera'.")] = "7",
+    tip: Annotated[
+        str | None,
+        Option(
+            help="The marker on the hand, or 'camera'.",
+            show_default="7, or camera if the only one is on the wrist",
+        ),
+    ] = None,
     base: Annotated[str, Option(help="The marker on the table, or 'camera'.")] = "0",
     broker: Annotated[str | None, Option(help="A broker of your own.")] = None,
     robot: RobotName = None,
@@ -54,22 +68,30 @@ def init(
     ] = False,
     force: Annotated[bool, Option("--force", help="Replace the file, and keep a copy.")] = False,
 ) -> None:
-    """Find the arm and the camera, and write a settings file."""
+    """Find the arm and the cameras, and write a settings file."""
     flags = dict(locals())
     _need("servos")
     from kinself.devices.camera.options import CameraOptions, names_a_path
     from kinself.setup import config_writer, wizard
+    from kinself.setup.camera_finder import CameraHints
     from kinself.setup.prompts import Prompter
 
     config_writer.check_writable(out, force)
-    if device and names_a_path(device):
-        flags["device"] = str(Path(device).expanduser().absolute())
-    flags["calibration"] = calibration and calibration.expanduser().absolute()
+
+    def absolute(camera: str) -> str:
+        camera = from_flags(CameraOptions, device=camera).device or camera
+        return str(Path(camera).absolute()) if names_a_path(camera) else camera
+
+    cameras = CameraHints(
+        [absolute(each) for each in device or []],
+        wrist and absolute(wrist),
+        [lens.expanduser().absolute() for lens in calibration or []],
+        from_flags(CameraOptions, dictionary=dictionary, marker_size=marker_size),
+    )
     # Not `settings.load`: the file is to hold what was said here, and nothing from elsewhere.
     chosen = from_flags(settings.Settings, **flags | {"preset": None})  # the wizard decides that
-    webcam = from_flags(CameraOptions, **flags)
     hints = wizard.ArmHints(port and str(Path(port).absolute()), preset, lerobot)
-    wizard.set_up(out, chosen, hints, webcam, Prompter(interactive=not yes))
+    wizard.set_up(out, chosen, hints, cameras, Prompter(interactive=not yes))
 
 
 def doctor(

@@ -1,4 +1,4 @@
-"""The `[webcam]` table of the settings file."""
+"""The `[webcam]` table of the settings file, or its `[[webcam]]` tables for several cameras."""
 
 from __future__ import annotations
 
@@ -16,9 +16,11 @@ from pydantic import (
     field_validator,
 )
 
-from kinself.errors import suggest
+from kinself.errors import KinselfError, suggest
+from kinself.files import read_toml
 from kinself.protocol.camera import MAX_MARKER_SIDE, MAX_REST_SECONDS, Mount
 from kinself.protocol.values import Name
+from kinself.settings import checked_table, file_named
 
 DEFAULT_DICTIONARY = "5X5_50"  # with 4X4, a logo on a box can pass for a marker
 DEFAULT_MARKER_SIZE = 0.04
@@ -26,6 +28,8 @@ DEFAULT_RESOLUTION = 1280, 720
 RPICAM = "rpicam"
 MIN_REST_FPS = 1 / MAX_REST_SECONDS
 MIN_MARKER_SIZE = 0.002
+MAX_CAMERAS = 8
+OF_THE_MARKERS = "dictionary", "marker_size", "marker_sizes"  # the same for every camera
 DICTIONARIES = (
     *(f"{bits}X{bits}_{count}" for bits in (4, 5, 6, 7) for count in (50, 100, 250, 1000)),
     *(f"APRILTAG_{family}" for family in ("16H5", "25H9", "36H10", "36H11")),
@@ -109,6 +113,31 @@ class CameraOptions(BaseModel):
 
     def size_of(self, marker: int) -> float:
         return self.marker_sizes.get(marker, self.marker_size)
+
+
+def webcams(config: Path | None) -> list[CameraOptions]:
+    """Every camera of the settings file, or one with the defaults.
+
+    Of several, each is fixed unless it says otherwise, and has the first one's markers.
+    """
+    path = file_named(config)
+    tables = read_toml(path).get("webcam", {}) if path else {}
+    if not isinstance(tables, list):
+        return [checked_table(path, "[webcam]", CameraOptions, tables)]
+    if not (0 < len(tables) <= MAX_CAMERAS and all(isinstance(each, dict) for each in tables)):
+        raise KinselfError(f"Bad setting for [[webcam]]. Write 1 to {MAX_CAMERAS} such tables.")
+    shared = {key: tables[0][key] for key in OF_THE_MARKERS if key in tables[0]}
+    if len(tables) > 1:
+        shared["mount"] = "room"
+    cameras = [
+        checked_table(path, f"[[webcam]] number {number}", CameraOptions, shared | table)
+        for number, table in enumerate(tables, 1)
+    ]
+    for key in ("name", "device") if len(cameras) > 1 else ():
+        values = [getattr(camera, key) for camera in cameras]
+        if None in values or len(set(values)) < len(values):
+            raise KinselfError(f"Bad setting for [[webcam]]. Give each camera a {key} of its own.")
+    return cameras
 
 
 def names_a_path(device: str) -> bool:

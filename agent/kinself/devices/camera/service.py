@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 from urllib.parse import quote
@@ -20,6 +21,7 @@ from kinself.devices.camera.options import DEFAULT_RESOLUTION, CameraOptions
 from kinself.devices.camera.outline_server import OutlineServer
 from kinself.devices.camera.snapshots import SnapshotServer
 from kinself.devices.camera.source import Frame, Source
+from kinself.errors import KinselfError
 from kinself.mqtt.connection import Connection
 from kinself.settings import Address, Settings
 
@@ -41,6 +43,28 @@ def open_camera(options: CameraOptions) -> tuple[Source, MarkerDetector]:
     elif focus not in (None, options.focus):
         log.warning(f"The calibration was made at focus {focus}. Remove `focus` from [webcam].")
     return Source(options, lens.size), MarkerDetector(lens, options)
+
+
+async def serve_all(
+    address: Address, cameras: Sequence[CameraOptions], shutdown: asyncio.Event
+) -> None:
+    """In one process, which saves memory. One that fails later on leaves the others running."""
+    for options in cameras if len(cameras) > 1 else ():
+        open_camera(options)  # a bad set-up of any is refused at once
+    running = len(cameras)
+
+    async def serve_one(options: CameraOptions) -> None:
+        nonlocal running
+        try:
+            await serve(address, options, shutdown)
+        except KinselfError as error:
+            if running == 1:
+                raise
+            log.error(f"The camera {options.name!r} has ended, and the others go on. {error}")
+        finally:
+            running -= 1
+
+    await asyncio.gather(*map(serve_one, cameras))
 
 
 async def serve(address: Address, options: CameraOptions, shutdown: asyncio.Event) -> None:
@@ -115,6 +139,7 @@ class ObservationPublisher:
 
     def __init__(self, connection: Connection, name: str) -> None:
         self._connection = connection
+        self._name = name
         self._topic = f"camera/{name}/observation"
         self._warned: dict[str, float] = {}
         self._in_view: list[int] | None = None
@@ -132,9 +157,11 @@ class ObservationPublisher:
         for warning in detections.warnings:
             if warning not in self._warned or now - self._warned[warning] > WARN_AGAIN_SECONDS:
                 self._warned[warning] = now
-                log.warning(warning)
+                log.warning(warning, camera=self._name)
         in_view = [marker.id for marker in detections.markers]
         if in_view != self._in_view and now - self._reported_at >= REPORT_SECONDS:
             self._in_view = in_view
             self._reported_at = now
-            log.info(f"Markers in view: {', '.join(map(str, in_view)) or 'none'}.")
+            log.info(
+                f"Markers in view: {', '.join(map(str, in_view)) or 'none'}.", camera=self._name
+            )

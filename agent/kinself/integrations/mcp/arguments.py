@@ -11,7 +11,7 @@ from pydantic_core.core_schema import TupleSchema
 from kinself.protocol import goals
 from kinself.protocol.values import Flag, Name, Number, Pixel, StrictMessage
 
-Camera = Annotated[Name | None, Field(description="Needed only if there are several.")]
+Camera = Annotated[Name | None, Field(description="Its name; by default the fixed camera.")]
 
 
 class SchemaWithoutTuples(GenerateJsonSchema):

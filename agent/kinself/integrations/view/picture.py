@@ -38,12 +38,13 @@ class PictureView:
         self._projector: Projector | None = None
 
     async def find_camera(self) -> None:
-        """Selects the camera that was named, or else the first that has pictures."""
+        """Selects the camera that was named, or else the first that has pictures, a fixed one."""
         usable = [
             camera
             for camera in await self._client.cameras()
             if camera.online and camera.size and self._name in (None, camera.name)
         ]
+        usable.sort(key=lambda camera: (not camera.default, camera.mount == "arm"))
         self._camera = usable[0] if usable else None
         self._projector = Projector.of(usable[0]) if usable else None
         self._panels.show("has_camera", bool(usable))
