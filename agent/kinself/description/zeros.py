@@ -65,4 +65,5 @@ def with_swept_zeros(description: ArmDescription, info: ArmInfo) -> ArmDescripti
         description,
         chain=replace(description.chain, origins=origins),
         zero_doubts=np.minimum(doubts, MAX_DOUBT),
+        roll_unknown=roll_unknown,
     )

@@ -16,6 +16,7 @@ from kinself.planning.collision.model import CollisionModel, Segments
 DRAWS = 24  # registrations drawn from the covariance, whose scatter is each capsule's sigma
 SIGMA_PROBES = 12  # configurations at which that scatter is taken
 BUILD_ERROR = 0.001  # metres: how far a capsule may be from its drawing
+ENVELOPE_EXCESS = 0.04  # metres by which a hand at any angle seems nearer to the forearm
 CACHED_MODELS = 12  # a pick needs several openings of the gripper
 
 
@@ -102,7 +103,10 @@ class DescribedModel(CollisionModel):
         links = self.capsules.links
         first, second = np.nonzero(links[:, None] + 1 < links)
         at_home = self.segments(self.arm.home[None])
-        keep = self.gaps(at_home, first, second, BUILD_ERROR)[:, 0] > 0
+        least = np.zeros(len(first))
+        if self._description.roll_unknown:  # round ends of its envelope reach back past the wrist
+            least[links[first] == len(self.arm.names) - 2] = ENVELOPE_EXCESS
+        keep = self.gaps(at_home, first, second, least.max(initial=0) + BUILD_ERROR)[:, 0] > least
         return first[keep], second[keep]
 
 
