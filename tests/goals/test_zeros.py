@@ -6,7 +6,7 @@ import pytest
 
 from kinself.daemon import jaw_watch
 from kinself.errors import Refusal
-from kinself.geometry import norm, rotation_error
+from kinself.geometry import norm, rotation_error, so3_exp, transform
 from kinself.goals.grip_state import GripState, Phase
 from tests.support.askew_robot import SIZE, AskewRobot, askew_arm
 
@@ -99,6 +99,18 @@ async def test_the_zero_is_looked_for_again_after_a_new_calibration(robot):
     robot.body.zeros[4] += 0.5
     await robot.run("learn", moves=12)
     assert np.less(await fingertips_error(robot), [0.004, 0.08]).all()
+
+
+async def test_once_its_zero_is_found_the_roll_keeps_off_its_end_stops(tmp_path, rng):
+    body = arm()
+    body.zeros[4] += 1.6  # at home it lies on its side
+    body.mount = transform(np.zeros(3), so3_exp(np.array([0, 0, -1.6]))) @ body.mount
+    robot = AskewRobot(tmp_path, body, rng)
+    await robot.run("learn", moves=12)
+    await robot.run("move_joints", joints=[*ASKEW[:4], ASKEW[4] + 1.0, 0])
+    with pytest.raises(Refusal, match="the arm itself"):
+        await robot.run("move_joints", joints=[*ASKEW[:4], ASKEW[4] + 1.45, 0])
+    robot.store.close()
 
 
 async def test_a_reset_body_inherits_no_zero(robot):

@@ -105,6 +105,7 @@ class ArmDescription:
     tools: dict[str, Array] = field(default_factory=dict)  # hand_from_tool
     zero_doubts: Array | float = 0.0  # (n,): by how much more than usual each zero may be off
     roll_unknown: bool = False  # the hand may be at any angle about the last joint
+    hand_turn: float | None = None  # the angle at which it was found
 
     def suits(self, arm: Arm) -> bool:
         return np.array_equal(self.slides, arm.slides)
@@ -131,6 +132,7 @@ class ArmDescription:
             gripper=jaw,
             tools={name: turn @ pose for name, pose in self.tools.items()},
             roll_unknown=False,
+            hand_turn=angle,
         )
 
     def with_hand_at_any_angle(self) -> ArmDescription:

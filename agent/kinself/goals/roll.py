@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from kinself.errors import Refusal
-from kinself.goals.motion import move_with_replanning, set_gripper
+from kinself.goals.motion import move_to_joints, move_with_replanning, set_gripper
 from kinself.goals.robot import Robot
 from kinself.goals.trail import is_near
 
@@ -54,7 +54,14 @@ async def _watch_jaw(robot: Robot) -> bool:
         step = min(travel / span, max(start, 1 - start))
         other = start + step if start + step <= 1 else start - step
         planning = partial(watch.plan_view, tried, other)
-        if not is_near((await planning(robot.present)).path[-1], robot.present):
+        try:
+            view = await planning(robot.present)
+        except Refusal as refusal:
+            if refusal.reason != "unseen":
+                raise
+            await move_to_joints(robot, layout.arm.home)  # the arm may have hidden the markers
+            view = await planning(robot.present)
+        if not is_near(view.path[-1], robot.present):
             await move_with_replanning(robot, planning)
         tried = np.vstack([tried, robot.present])
         await watch.mark()

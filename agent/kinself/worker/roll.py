@@ -105,7 +105,7 @@ class RollFinder:
         Seen along the roll's axis, the open jaw shows the angle like the hand of a clock.
         """
         if not self.description.gripper:
-            raise Refusal("unseen", "The description has no moving jaw to see it by.")
+            raise Refusal("no_path", "The description has no moving jaw to see it by.")
         arm = self.planner.learner.arm
         candidates = arm.spread(CANDIDATES, np.random.default_rng(len(tried)))
         candidates = arm.home + 0.9 * (candidates - arm.home)

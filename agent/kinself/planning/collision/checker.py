@@ -190,7 +190,12 @@ class CollisionChecker:
                 # A little further, so that rounding cannot turn the horizon into a collision.
                 cutoff = max(self_horizon + margin, 0.0) + 1e-9
                 gaps = self.model.gaps(segments, *self.model.pairs, cutoff)
-                batch[ITSELF] = np.minimum(gaps.min(axis=0) - margin, self_horizon)
+                stops = self.model.to_end_stops(
+                    joints[start : start + BATCH]
+                )  # only its sign counts
+                batch[ITSELF] = np.minimum(
+                    gaps.min(axis=0) - margin, np.minimum(stops, self_horizon)
+                )
         return out
 
     def _padded_radii(self, segments: Segments) -> Array:

@@ -86,6 +86,15 @@ class DescribedModel(CollisionModel):
         lowest = (middles - np.abs(halves)).reshape(len(self.radii), -1)
         return lowest - self._table, self._sigmas[1]
 
+    def to_end_stops(self, joints: Array) -> Array | float:
+        """A roll's limits were set before its zero was known, and may reach past its stops."""
+        if (turn := self._description.hand_turn) is None:
+            return np.inf
+        low, high = self._description.travel[-1]
+        offset = turn + self._registration.zeros[-1] - (low + high) / 2
+        offset -= 2 * np.pi * round((self.arm.home[-1] + offset) / (2 * np.pi))
+        return np.asarray((high - low) / 2 - np.abs(joints[:, -1] + offset))
+
     def skeleton(self, joints: Array) -> Array:
         poses = self._registration.base_from_links(joints)
         capsules = self._description.capsules

@@ -71,6 +71,10 @@ class CollisionModel(ABC):
         lowest = segments.middles[2] - np.abs(segments.halves[2])
         return lowest.min(axis=1), segments.sigmas
 
+    def to_end_stops(self, joints: Array) -> Array | float:
+        """The radians (k,) left before an end stop that lies within the joints' limits."""
+        return np.inf
+
     def uncertain_at(self, joints: Array) -> bool:
         """Whether it is too early to say where the arm is among boxes."""
         return self.whole and bool(self.segments(joints[None]).sigmas.max() > MAX_SIGMA)
