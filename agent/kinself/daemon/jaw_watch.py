@@ -63,7 +63,8 @@ class LiveJawWatch:
         for camera in self._locator.known_cameras():
             on_hand = self._frames.rides_on_hand(camera.name)
             lens_known = camera.lens_source in ("given", "learned")
-            if camera.online and lens_known and (on_hand or camera.position):
+            fixed = camera.position and camera.mount != "arm"
+            if camera.online and lens_known and (on_hand or fixed):
                 left_out = {"markers", "position", "orientation"} if on_hand else {"markers"}
                 usable.append(camera.model_dump(mode="json", exclude=left_out))
         if not usable:
