@@ -6,7 +6,7 @@ import pytest
 
 from kinself.daemon import jaw_watch
 from kinself.errors import Refusal
-from kinself.geometry import norm, rotation_error, so3_exp, transform
+from kinself.geometry import norm, rotation_error
 from kinself.goals.grip_state import GripState, Phase
 from tests.support.askew_robot import SIZE, AskewRobot, askew_arm
 
@@ -101,12 +101,13 @@ async def test_the_zero_is_looked_for_again_after_a_new_calibration(robot):
     assert np.less(await fingertips_error(robot), [0.004, 0.08]).all()
 
 
-async def test_once_its_zero_is_found_the_roll_keeps_off_its_end_stops(tmp_path, rng):
+async def test_a_hand_on_its_side_is_rolled_into_view_and_kept_off_its_end_stop(tmp_path, rng):
     body = arm()
-    body.zeros[4] += 1.6  # at home it lies on its side
-    body.mount = transform(np.zeros(3), so3_exp(np.array([0, 0, -1.6]))) @ body.mount
+    body.zeros[4] += 1.6
     robot = AskewRobot(tmp_path, body, rng)
-    await robot.run("learn", moves=12)
+    assert robot.standing_hand() is None
+    await robot.run("learn", moves=14)
+    assert np.less(await fingertips_error(robot), [0.004, 0.08]).all()
     await robot.run("move_joints", joints=[*ASKEW[:4], ASKEW[4] + 1.0, 0])
     with pytest.raises(Refusal, match="the arm itself"):
         await robot.run("move_joints", joints=[*ASKEW[:4], ASKEW[4] + 1.45, 0])
@@ -117,7 +118,7 @@ async def test_a_reset_body_inherits_no_zero(robot):
     await robot.run("learn", moves=1)
     robot.store.start_afresh()
     robot.use("screw")
-    await robot.run("learn", moves=12)
+    await robot.run("learn", moves=8)
     assert [kind for kind, _ in robot.said] == ["zero_found"] * 2
 
 

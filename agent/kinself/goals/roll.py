@@ -19,12 +19,14 @@ REMEDY = (
 )
 
 
+async def roll_is_due(robot: Robot) -> bool:
+    last = robot.layout.info.joints[np.flatnonzero(robot.layout.learned)[-1]]
+    return last.swept is not None and await robot.jaw_watch.is_due()
+
+
 async def find_roll(robot: Robot) -> str | None:
     """Does nothing unless that zero is unknown. Returns why it still is, with the remedy."""
-    if not robot.layout.info.joints[np.flatnonzero(robot.layout.learned)[-1]].swept:
-        return None
-    watch = robot.jaw_watch
-    if not await watch.is_due():
+    if not await roll_is_due(robot):
         return None
     try:
         if await _watch_jaw(robot):
@@ -35,7 +37,7 @@ async def find_roll(robot: Robot) -> str | None:
             raise
         cause = refusal.message
     why = f"The zero of {robot.layout.arm.names[-1]} was not found. {cause} {REMEDY}"
-    watch.give_up(why)
+    robot.jaw_watch.give_up(why)
     return why
 
 

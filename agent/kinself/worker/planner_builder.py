@@ -85,6 +85,7 @@ class PlannerBuilder:
         description = None
         if self._description and trained.registration:
             description = with_roll(self._description, trained.registration, roll, trained.history)
+        self._explorer.roll_unknown = bool(description and description.roll_unknown)
         model = ArmModel(
             learner=trained.acting_learner,
             link_radius=config.link_radius,

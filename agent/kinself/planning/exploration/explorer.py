@@ -30,6 +30,7 @@ from kinself.planning.exploration.visibility import CameraRecord, VisibilityMode
 CANDIDATES = 400
 FIRST_ROTATION = 0.15  # radians: the first box's half-width for a revolute joint
 FIRST_TRANSLATION = 0.02  # metres: the same for a prismatic one
+MAX_BLIND_ROLL = 1.15  # radians: short of the end stops, for a hand that began on its side
 GROWTH = 1.6
 GROWTH_WITHOUT_SIGMA = 1.2
 LIMIT_MARGIN = 0.02  # share of its range that a joint keeps from each limit
@@ -52,6 +53,7 @@ class Explorer:
     ) -> None:
         self.learner = learner
         self.described = False  # a description guards the arm, so the first box may be larger
+        self.roll_unknown = False  # the last joint's zero, and so its end stops
         self.change_suspected = False
         self.calm = True  # no change is suspected, nor being diagnosed
         self.unseen = 0  # the newest samples in a row without the tip
@@ -113,6 +115,8 @@ class Explorer:
         """
         if self.is_empty:
             return self._arm.home[None]
+        if self.roll_unknown and not len(self._seen) and len(rolled := self._rolled_homes()):
+            return rolled[:1]
         visibility = self.visibility()
         requested = self.learner.wanted_stops()
         sigmas = self.learner.predict(self._seen[-50:]).sigmas if self.learner.trained else None
@@ -133,6 +137,14 @@ class Explorer:
             requested = requested[visibility.probability(requested) > MIN_VISIBILITY]
         return np.vstack([requested, candidates])
 
+    def _rolled_homes(self) -> Array:
+        """Those not tried yet. A marker that faces away at home may show with the hand turned."""
+        arm = self._arm
+        turns = np.outer([-MAX_BLIND_ROLL, MAX_BLIND_ROLL], np.eye(len(arm.home))[-1])
+        rolled = np.clip(arm.home + turns, arm.low, arm.high)
+        tried = np.abs(rolled[:, None, -1] - self._hidden[:, -1]) < FIRST_ROTATION
+        return np.asarray(rolled[~tried.any(axis=1)])
+
     def _growth(self, has_sigmas: bool, requests_samples: bool) -> float | None:
         """The factor by which the box may exceed what was visited. None keeps the first box."""
         if has_sigmas:
@@ -152,6 +164,8 @@ class Explorer:
         if growth:
             below = np.maximum(below, growth * (centre - self._visited_low))
             above = np.maximum(above, growth * (self._visited_high - centre))
+        if self.roll_unknown:
+            below[-1], above[-1] = np.minimum([below[-1], above[-1]], MAX_BLIND_ROLL)
         low = np.maximum(centre - below, np.minimum(arm.low + LIMIT_MARGIN * span, centre))
         high = np.minimum(centre + above, np.maximum(arm.high - LIMIT_MARGIN * span, centre))
         return low, high
