@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from kinself.devices.sim.cubes import upright
 
 from kinself.cli.common import log_to_stderr
-from kinself.devices.sim.cubes import upright
 from kinself.devices.sim.faults import MARKER_TURN, InjectedFault
 from kinself.devices.sim.options import CubeSpec
 from kinself.errors import Refusal

@@ -138,6 +138,20 @@ class FakeRobot:
         tip = self.body.marker(self.present)
         return tip if self.sees(tip) else None
 
+    objects = viewpoint = None
+
+    async def look_for_objects(self):
+        return self.objects
+
+    def object_at(self, pixel, camera=None):
+        return None
+
+    def take_object(self, number):
+        pass
+
+    def expect_object(self, thing):
+        return thing.id
+
     async def need_camera(self):
         pass
 

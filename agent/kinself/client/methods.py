@@ -15,6 +15,7 @@ from kinself.protocol.agent import GoalStatus
 from kinself.protocol.camera import CameraList, KnownCamera, Located
 from kinself.protocol.envelope import Response
 from kinself.protocol.requests.model import Pose, Predicted, Solved
+from kinself.protocol.requests.objects import ObjectList, SeenObject
 from kinself.protocol.requests.tools import KnownTool, ToolList, Touched
 
 Progress = Callable[[GoalStatus], None]
@@ -104,6 +105,10 @@ class ProtocolMethods(ABC):
         """The position that a pixel shows, given its height above the table."""
         answer = await self._ask(Located, "locate", pixel=pixel, height=height, camera=camera)
         return list(answer.position or ())
+
+    async def objects(self) -> list[SeenObject]:
+        """What stands within the arm's reach now. `pick` and `place` take an id as `object`."""
+        return (await self._ask(ObjectList, "objects")).objects or []
 
     async def cameras(self) -> list[KnownCamera]:
         """Each camera with its lens, its pose and the markers that it sees."""

@@ -229,6 +229,7 @@ class Agent:
             components.publisher.update_state(
                 arm_online=components.arm.ready, camera_online=components.cameras.live
             )
+            components.objects.show_state()
             await components.robot.mover.gripper.watch()
             await asyncio.sleep(DEVICE_CHECK_SECONDS)
 

@@ -15,6 +15,7 @@ from kinself.daemon.goal_history import GoalHistory
 from kinself.daemon.jaw_watch import LiveJawWatch
 from kinself.daemon.misplaced_boxes import MisplacedBoxes
 from kinself.daemon.mover import Mover
+from kinself.daemon.object_tracker import ObjectTracker
 from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.pause import Pause
 from kinself.daemon.planning_scene import PlanningScene
@@ -107,6 +108,20 @@ class Components:
             settings.settle,
         )
         self.pause = Pause(self.publisher)
+        self.objects = ObjectTracker(
+            settings,
+            connection,
+            self.cameras,
+            self.arm,
+            self.worker,
+            self.scene,
+            self.storage,
+            self.publisher,
+            self.pause,
+            store.fact("objects"),
+        )
+        self.cameras.listeners.append(self.objects.on_frame)
+        self.pause.looks.append(self.objects.look)
         mover = Mover(
             self.arm, self.gate, self.worker, recorder, self.scene, self.publisher, self.pause
         )
@@ -125,6 +140,7 @@ class Components:
             self.cameras,
             self.worker,
             self.scene,
+            self.objects,
             frames.base,
             store.named("pose"),
             self.jaw_watch,

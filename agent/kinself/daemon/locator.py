@@ -158,8 +158,8 @@ class Locator:
         base_from_camera, _ = self._averaged(frame, self._frames.base)
         if base_from_camera is None:
             raise self._unplaced(frame)
-        lens = self._frames.calibration(frame.camera, frame.image).intrinsics
-        return PlacedCamera(lens, base_from_camera)
+        calibration = self._frames.calibration(frame.camera, frame.image)
+        return PlacedCamera.of(calibration, base_from_camera)
 
     def locate(
         self, pixel: tuple[float, float] | Array, height: float = 0.0, camera: str | None = None

@@ -28,7 +28,7 @@ class Pause:
         self.exempt = False  # the running goal needs the owner's hand on the arm
         self.just_ended = False  # no move has been completed since a pause
         self.brake: Callable[[], None] = lambda: None
-        self.looks: list[Callable[[], Awaitable[None]]] = []
+        self.looks: list[Callable[[], Awaitable[object]]] = []
 
     @property
     def due(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.mover import Mover
+from kinself.daemon.object_tracker import ObjectTracker
 from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.worker_supervisor import WorkerSupervisor
@@ -17,6 +18,7 @@ from kinself.goals.robot import JawWatch, MoveResult
 from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
 from kinself.planning.results import Grasp, ModelStatus, MotionPlan
+from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
 
 
@@ -30,6 +32,7 @@ class LiveRobot:
         cameras: ObservationBuffer,
         worker: WorkerSupervisor,
         scene: PlanningScene,
+        tracker: ObjectTracker,
         base: str,
         poses: dict[str, list[float]],
         jaw_watch: JawWatch,
@@ -45,6 +48,7 @@ class LiveRobot:
         self._cameras = cameras
         self._worker = worker
         self._scene = scene
+        self._tracker = tracker
         self._base = base
         self.camera_is_tip = cameras.camera_is_tip
 
@@ -115,6 +119,28 @@ class LiveRobot:
 
     def locate(self, pixel: tuple[float, float], height: float, camera: str | None = None) -> Array:
         return self._cameras.locator.locate(pixel, height, camera)
+
+    @property
+    def objects(self) -> list[TableObject] | None:
+        return self._tracker.objects
+
+    @property
+    def viewpoint(self) -> Array | None:
+        return self._tracker.viewpoint
+
+    async def look_for_objects(self) -> list[TableObject] | None:
+        return await self._tracker.look()
+
+    def object_at(
+        self, pixel: tuple[float, float], camera: str | None = None
+    ) -> TableObject | None:
+        return self._tracker.object_at(pixel, camera)
+
+    def take_object(self, number: int) -> None:
+        self._tracker.take(number)
+
+    def expect_object(self, thing: TableObject) -> int:
+        return self._tracker.expect(thing)
 
     async def execute(
         self,

@@ -10,6 +10,7 @@ from kinself.geometry import Array
 from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
 from kinself.planning.results import Grasp, ModelStatus, MotionPlan
+from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
 
 
@@ -112,6 +113,31 @@ class Robot(Protocol):
         """Where that pixel's ray is at `height` above the table.
 
         Ask before the goal's first move, since the camera may be on the arm.
+        """
+
+    @property
+    def objects(self) -> list[TableObject] | None:
+        """As of the last look, which each goal begins with. None: objects are not seen."""
+
+    @property
+    def viewpoint(self) -> Array | None:
+        """The position of the camera that sees the objects."""
+
+    async def look_for_objects(self) -> list[TableObject] | None:
+        """Brings `objects` and the planning scene up to date."""
+
+    def object_at(
+        self, pixel: tuple[float, float], camera: str | None = None
+    ) -> TableObject | None:
+        """The first on that pixel's ray, also if the arm hides it now."""
+
+    def take_object(self, number: int) -> None:
+        """It is in the hand, and so no longer on the table."""
+
+    def expect_object(self, thing: TableObject) -> int:
+        """The hand has let go of it there. It is `hidden` until a look has found where it is.
+
+        Returns its id, which is a new one in the place of 0.
         """
 
     async def execute(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import shapely
 from shapely import Polygon
@@ -15,22 +13,6 @@ from kinself.scene.objects import TableObject
 
 _RING = np.column_stack([f(np.arange(16) * np.pi / 8) for f in (np.cos, np.sin)])
 _CIRCUMSCRIBED = 1 / np.cos(np.pi / 16)
-
-
-@dataclass(frozen=True, eq=False)
-class ArmShape:
-    """The capsules of the arm and its load in the base frame, at k configurations."""
-
-    capsules: Array  # (k, c, 7): start, end, radius
-    sigmas: Array  # (k, c): the expected RMS error of each one's place
-    parts: list[str]  # for each capsule: "link", "hand" or "held"
-    whole: bool  # False: only the hand is known
-    described: bool  # False: the radii are guesses, and the real arm may stick out
-
-    def padded(self, margin: float = 0.0, sigmas: float = 2.0) -> Array:
-        """The capsules (k, c, 7), wider by `margin` metres and so many sigmas."""
-        radii = self.capsules[..., 6] + margin + sigmas * self.sigmas
-        return np.concatenate([self.capsules[..., :6], radii[..., None]], axis=-1)
 
 
 def ray_clearance(camera: PlacedCamera, capsules: Array, ideal: Array) -> Array:

@@ -7,7 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kinself.geometry import Array, normalize
+from kinself.perception.corners import CameraCalibration
 from kinself.perception.intrinsics import CameraIntrinsics
+
+GIVEN_LENS_SIGMA = 0.001  # metres
+GUESSED_LENS_SIGMA = 0.008
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +24,14 @@ class PlacedCamera:
 
     intrinsics: CameraIntrinsics
     base_from_camera: Array
+    sigma: float = GIVEN_LENS_SIGMA  # what the errors of both add to a position on the table
+
+    @classmethod
+    def of(cls, calibration: CameraCalibration, base_from_camera: Array) -> PlacedCamera:
+        sigma = GIVEN_LENS_SIGMA if calibration.lens else GUESSED_LENS_SIGMA
+        if calibration.sigma is not None:  # that is for the hand, whose depth is measured too
+            sigma = float(np.clip(calibration.sigma / 2, GIVEN_LENS_SIGMA, GUESSED_LENS_SIGMA))
+        return cls(calibration.intrinsics, base_from_camera, sigma)
 
     @property
     def eye(self) -> Array:

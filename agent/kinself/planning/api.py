@@ -10,6 +10,7 @@ from kinself.geometry import Array
 from kinself.learning import Prediction
 from kinself.planning.results import Grasp, IkSolution, MotionPlan
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, ReleaseTarget
+from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
 
@@ -68,6 +69,9 @@ class PlanningApi(Protocol):
     def held_after(self, grasp: Grasp, opening: float) -> HeldObject | None:
         """What the jaws hold, now that they have closed as far as `opening`."""
 
+    def arm_shape(self, joints: Array) -> ArmShape | None:
+        """At configurations (k, n), with its load. None while it is not known where the arm is."""
+
     def calibrate_tool(self, poses: Array, spot: Array | None) -> Tool:
         """From the marker's poses (k, 4, 4) while the tool's point rested on one spot."""
 
@@ -112,4 +116,5 @@ class PlanningClient(Remote):
     plan_reveal = remote(PlanningApi.plan_reveal)
     plan_vertical = remote(PlanningApi.plan_vertical)
     held_after = remote(PlanningApi.held_after)
+    arm_shape = remote(PlanningApi.arm_shape)
     calibrate_tool = remote(PlanningApi.calibrate_tool)

@@ -14,6 +14,7 @@ from kinself.errors import Refusal
 from kinself.geometry import Array, Indices, norm
 from kinself.learning import Learner, Prediction, Samples
 from kinself.planning import reachability
+from kinself.planning.arm_shape import arm_shape
 from kinself.planning.collision.checker import FREE, CollisionChecker, Padding
 from kinself.planning.collision.contacts import TraversedPaths
 from kinself.planning.exploration.explorer import Explorer
@@ -25,6 +26,7 @@ from kinself.planning.results import Grasp, IkSolution, MotionPlan
 from kinself.planning.reveal import revealing_path
 from kinself.planning.steering import steered_step, step_and_alternatives
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, ReleaseTarget, Task, tool_poses
+from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
 
@@ -263,6 +265,9 @@ class PlanningQueries:
 
     def held_after(self, grasp: Grasp, opening: float) -> HeldObject | None:
         return self._grasping().jaws.holding(grasp.held, opening)
+
+    def arm_shape(self, joints: Array) -> ArmShape | None:
+        return arm_shape(self.planner, joints)
 
     def calibrate_tool(self, poses: Array, spot: Array | None) -> Tool:
         self._require_model(rotations=True)

@@ -53,6 +53,7 @@ class State(LenientMessage):
     camera_online: bool = False
     protected: str | None = None
     holding: bool = False
+    sees_objects: bool = False  # False: only the boxes and the table are avoided
     paused: bool = False
     problem: str | None = None
 

@@ -14,6 +14,7 @@ from kinself.description.tool import Tool
 from kinself.learning import Notice, Prediction
 from kinself.perception.corners import CalibrationUpdate
 from kinself.planning import results, tasks
+from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import Contact, HeldObject, Scene
 from kinself.scene.shapes import Aabb
@@ -28,6 +29,7 @@ _RECORDS: dict[str, Any] = {
         *(tasks.Approach, tasks.LookAtTask, tasks.PoseTask, tasks.GraspTarget, tasks.ReleaseTarget),
         *(results.Grasp, results.IkSolution, results.ModelStatus, results.MotionPlan),
         *(results.ModelView, results.Workspace, BodyHistory, CalibrationUpdate),
+        ArmShape,
     )
 }
 

@@ -9,7 +9,7 @@ from typing import Any, Concatenate, ParamSpec
 
 from kinself.daemon.components import Components
 from kinself.daemon.goal_executor import GoalExecutor
-from kinself.daemon.requests import camera, keepouts, learners, model, poses, tools
+from kinself.daemon.requests import camera, keepouts, learners, model, objects, poses, tools
 from kinself.errors import Refusal
 from kinself.protocol.envelope import Request, Response
 from kinself.protocol.goals import Cancel, Cancelled
@@ -46,6 +46,7 @@ def handlers(components: Components) -> dict[str, Handler]:
         "contact/list": _quick(keepouts.list_contacts, scene),
         "contact/clear": _quick(keepouts.clear_contacts, scene),
         "locate": _slow(camera.locate, components.cameras),
+        "objects": _slow(objects.list_all, components.objects, components.cameras),
         "camera/list": _quick(camera.list_all, locator),
         "tool/set": _quick(tools.set_tool, save_tool),
         "tool/remove": _quick(tools.remove, scene, publisher),

@@ -112,16 +112,17 @@ class SimCamera:
             orientation = Orientation.of(quaternion_from_rotation(pose[:3, :3]))
         return Marker(id=name, position=pose[:3, 3].tolist(), orientation=orientation)
 
-    def _observation(self, age: float, markers: list[Marker]) -> Observation:
-        return Observation(age=age, markers=markers)
+    def _observation(self) -> Observation:
+        """Of this moment."""
+        return Observation(markers=self.expose())
 
     async def run(self, connection: Connection) -> None:
         """Publishes frames until cancelled."""
-        exposed: deque[tuple[float, list[Marker]]] = deque()
+        exposed: deque[tuple[float, Observation]] = deque()
         while True:
-            exposed.append((time.monotonic(), self.expose()))
+            exposed.append((time.monotonic(), self._observation()))
             while exposed and (age := time.monotonic() - exposed[0][0]) >= self.options.delay:
-                taken, markers = exposed.popleft()
-                frame = self._observation(age, markers).model_copy(update={"clock": taken + age})
+                taken, frame = exposed.popleft()
+                frame = frame.model_copy(update={"age": age, "clock": taken + age})
                 connection.send(f"camera/{NAME}/observation", frame, qos=0)
             await asyncio.sleep(1 / self.options.fps)

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 from PIL import Image, ImageDraw
 
-from kinself.devices.sim.options import COLOURS
+from kinself.devices.sim.options import COLOURS, LINK
 from kinself.devices.sim.shape import CORNERS, apply
 from kinself.devices.sim.table_arm import TableArm
+from kinself.devices.sim.things import Thing
 from kinself.geometry import Array, cross, invert, norm, normalize
 from kinself.perception.square_pose import SQUARE
 
 Colour = tuple[int, int, int]
 
-# All nearly grey, so that a detector of colours finds the cubes alone.
+# All nearly grey, so that a detector of colours finds the things alone.
 WALL = 190, 194, 200
 TABLE = 226, 220, 208
 SHADOW = 190, 185, 175
-LINK = 126, 130, 138
 HAND = 84, 87, 94
 TABLE_TOP = np.array([[-0.2, -0.15, 0], [0.42, -0.15, 0], [0.42, 0.5, 0], [-0.2, 0.5, 0]])
 NEAR_PLANE = 0.02  # metres from the camera: what comes nearer is left out
@@ -59,7 +59,11 @@ class Canvas:
         `box` (2, 3) is the lowest and the highest corner in the frame of `pose`.
         """
         corners = apply(pose, box[0] + CORNERS * (box[1] - box[0]))
-        for face in corners[_FACES]:
+        self.faces(corners[_FACES], colour)
+
+    def faces(self, faces: Iterable[Array], colour: Colour) -> None:
+        """Of those that are anticlockwise as the camera sees them."""
+        for face in faces:
             normal = normalize(cross(face[1] - face[0], face[2] - face[1]))
             if normal @ (self.eye - face[0]) > 0:
                 brightness = 0.75 + 0.25 * normal @ LIGHT_DIRECTION
@@ -87,7 +91,7 @@ class Canvas:
 
 
 def draw_scene(canvas: Canvas, arm: TableArm, markers: list[tuple[Array, float]]) -> Image.Image:
-    """Draws the table, the arm, the cubes and the markers, each of which is a pose and a side."""
+    """Draws the table, the arm, the things and the markers, each of which is a pose and a side."""
     solids: list[tuple[Array, Callable[[], None]]] = []  # a point to sort by, and how to draw
     shape = arm.shape
     segments = shape.segments(arm.body.links(arm.joints[None]))[0]
@@ -98,19 +102,31 @@ def draw_scene(canvas: Canvas, arm: TableArm, markers: list[tuple[Array, float]]
     foot = np.array([foot_points.min(axis=0) * (1, 1, 0), foot_points.max(axis=0)])
     solids.append((foot[0], partial(canvas.box, np.eye(4), foot, HAND)))
     fingertips = arm.fingertips()
-    gap = float(shape.gripper.gap(arm.joints[shape.gripper.joint]))
-    for box in shape.gripper.boxes(gap):
+    for box in shape.gripper.boxes(arm.gap):
         centre = apply(fingertips, box).mean(axis=0)
         solids.append((centre, partial(canvas.box, fingertips, box, HAND)))
-    for cube in arm.scene.cubes.values():
-        box = cube.size * np.array([[-0.5] * 3, [0.5] * 3])
-        solids.append((cube.centre, partial(canvas.box, cube.pose, box, COLOURS[cube.colour])))
+    for thing in arm.scene.things.values():
+        solids += _parts(canvas, thing)
     for pose, side in markers:
         in_front = pose[:3, 3] + side / 2 * pose[:3, 2]  # of whatever carries it
         solids.append((in_front, partial(canvas.marker, pose, side)))
     canvas.polygon(TABLE_TOP, TABLE)
-    for cube in arm.scene.cubes.values():
-        canvas.polygon(apply(cube.pose, cube.size * SQUARE) * (1, 1, 0), SHADOW)
+    for thing in arm.scene.things.values():
+        canvas.polygon(thing.rim() * (1, 1, 0), SHADOW)
     for _, draw in sorted(solids, key=lambda solid: -norm(solid[0] - canvas.eye)):
         draw()
     return canvas.image
+
+
+def _parts(canvas: Canvas, thing: Thing) -> list[tuple[Array, Callable[[], None]]]:
+    """A bowl's inside is drawn before what lies in it, and its outside after that."""
+    low, high = thing.rim(-0.5), thing.rim()
+    sides = np.stack([low, np.roll(low, -1, axis=0), np.roll(high, -1, axis=0), high], axis=1)
+    draw = partial(canvas.faces, colour=COLOURS[thing.colour])
+    if thing.shape != "bowl":
+        return [(thing.centre, partial(draw, [*sides, high, low[::-1]]))]
+    towards = thing.size / 2 * normalize(canvas.eye - thing.centre)
+    return [
+        (thing.centre - towards, partial(draw, [*sides[:, ::-1], low])),
+        (thing.centre + towards, partial(draw, sides)),
+    ]

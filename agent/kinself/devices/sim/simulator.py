@@ -17,7 +17,7 @@ from kinself.devices.sim.faults import InjectedFault
 from kinself.devices.sim.ground_truth import GroundTruthArm
 from kinself.devices.sim.options import SimOptions
 from kinself.devices.sim.table_arm import TableArm
-from kinself.devices.sim.table_camera import TableCamera
+from kinself.devices.sim.table_camera import LOOK_TOPIC, TableCamera
 from kinself.errors import Refusal
 from kinself.mqtt.connection import Connection
 from kinself.protocol.codec import decode
@@ -41,7 +41,7 @@ class Simulator:
             self.arm = TableArm(body, body.shape, options)
             self.camera = TableCamera(self.arm, options)
             self._snapshots = self.camera.snapshots
-            topics.append(self._snapshots.request_topic)
+            topics += [self._snapshots.request_topic, LOOK_TOPIC]
         self._bridge = ArmBridge(address, self.arm)
         self._requests = Connection(address, topics, self._on_message)
         self._intact = body, self.camera.world_from_camera
@@ -67,6 +67,8 @@ class Simulator:
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         if self._snapshots:
             self._snapshots.on_message(topic, payload, retained)
+        if topic == LOOK_TOPIC and isinstance(self.camera, TableCamera):
+            self.camera.asked = True
         self.arm.hand.on_message(topic, payload, retained)
         try:
             if topic == "sim/change" and not retained:

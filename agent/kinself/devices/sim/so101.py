@@ -6,8 +6,8 @@ import numpy as np
 
 from kinself.description.presets import load_preset
 from kinself.description.tool import FINGERTIPS
-from kinself.devices.sim.cubes import upright
 from kinself.devices.sim.shape import ArmGeometry, ArmShape, Gripper, apply
+from kinself.devices.sim.things import upright
 from kinself.geometry import cross, normalize, so3_exp, transform
 from kinself.protocol.devices import ArmInfo, JointInfo
 

@@ -1,4 +1,4 @@
-"""A simulated arm with a solid shape, among the cubes on its table."""
+"""A simulated arm with a solid shape, among the things on its table."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 
 from kinself.condition import until_set
 from kinself.devices.sim.arm import SimArm, resample
-from kinself.devices.sim.cubes import Cube
 from kinself.devices.sim.ground_truth import GroundTruthArm
 from kinself.devices.sim.options import SimOptions
 from kinself.devices.sim.shape import ArmShape
 from kinself.devices.sim.table import TableScene
+from kinself.devices.sim.things import Thing
 from kinself.geometry import Array
 from kinself.protocol.devices import Outcome
 
@@ -21,24 +21,30 @@ TICK_SECONDS = 0.01  # between two updates of the scene
 
 
 class TableArm(SimArm):
-    """Moves in small steps, each of which may push, grasp or release a cube, or be blocked."""
+    """Moves in small steps, each of which may push, grasp or release a thing, or be blocked."""
 
     def __init__(self, body: GroundTruthArm, shape: ArmShape, options: SimOptions) -> None:
         super().__init__(body, options)
         self.shape = shape
-        self.scene = TableScene(shape, {spec.colour: Cube.of(spec) for spec in options.cubes})
+        things = [*map(Thing.of, options.cubes), *map(Thing.of, options.things)]
+        self.scene = TableScene(shape, {thing.name: thing for thing in things})
 
     @property
     def joints(self) -> Array:
-        """The encoders' readings. A gripper that holds a cube reads the cube's width."""
+        """The encoders' readings. A gripper that holds a thing reads its width."""
         joints = super().joints.copy()
         if self.scene.held:
-            joints[self.shape.gripper.joint] = self.shape.gripper.reading(self.scene.held.size)
+            joints[self.shape.gripper.joint] = self.shape.gripper.reading(self.scene.held_width)
         return joints
 
     @property
     def gripping(self) -> bool:
         return self.scene.held is not None
+
+    @property
+    def gap(self) -> float:
+        """Between the fingers, in metres."""
+        return float(self.shape.gripper.gap(self.joints[self.shape.gripper.joint]))
 
     def fingertips(self) -> Array:
         """The true `world_from_fingertips`, whose x axis points to the moving finger."""

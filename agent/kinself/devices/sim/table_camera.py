@@ -1,4 +1,4 @@
-"""The simulated camera above a table: it has a lens, reports corners and takes pictures."""
+"""The simulated camera above a table: it has a lens, and gives corners, outlines and pictures."""
 
 from __future__ import annotations
 
@@ -13,17 +13,20 @@ from kinself.condition import alongside
 from kinself.devices.camera.snapshots import SnapshotServer
 from kinself.devices.sim.camera import NAME, SimCamera, view_angle
 from kinself.devices.sim.options import SimOptions
+from kinself.devices.sim.outlines import outlines
 from kinself.devices.sim.shape import apply
 from kinself.devices.sim.table_arm import TableArm
 from kinself.geometry import Array, cross, invert, normalize, transform
 from kinself.mqtt.connection import Connection
 from kinself.perception.intrinsics import CameraIntrinsics
+from kinself.perception.placed_camera import PlacedCamera
 from kinself.perception.square_pose import SQUARE
 from kinself.protocol.camera import Marker, Observation
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
+LOOK_TOPIC = f"camera/{NAME}/look"
 SIZE = 1280, 720
 LENS = CameraIntrinsics(
     np.array([[950.0, 0, 639.5], [0, 950.0, 359.5], [0, 0, 1]]), np.zeros(5), SIZE
@@ -47,6 +50,7 @@ class TableCamera(SimCamera):
         super().__init__(arm, options)
         self.lens = LENS
         self.snapshots = SnapshotServer(NAME, enabled=find_spec("PIL") is not None)
+        self.asked = False  # for outlines, by the agent's look
         self._table_arm = arm
         forward = normalize(CAMERA_TARGET - CAMERA_POSITION)
         right = normalize(cross(forward, np.array([0, 0, 1.0])))
@@ -84,8 +88,19 @@ class TableCamera(SimCamera):
             return marker
         return Marker(**dict(marker) | {"corners": corners.round(3).tolist(), "side": side})
 
-    def _observation(self, age: float, markers: list[Marker]) -> Observation:
-        return Observation(age=age, size=SIZE, lens=self.lens.message, markers=markers)
+    def _observation(self) -> Observation:
+        answers = self.options.outlines and self.options.camera_on == "table"
+        found = None
+        if self.asked and answers:
+            found = outlines(PlacedCamera(self.lens, self._pose()), self._table_arm)
+        self.asked = False
+        return Observation(
+            size=SIZE,
+            lens=self.lens.message,
+            markers=self.expose(),
+            looks=answers or None,
+            outlines=found,
+        )
 
     def picture(self) -> Image:
         """What the camera sees now. It needs Pillow."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from kinself.protocol import goals
 from kinself.protocol.camera import CameraList, Locate, Located
 from kinself.protocol.envelope import Named, Request, Response
-from kinself.protocol.requests import learners, model, places, scene, tools
+from kinself.protocol.requests import learners, model, objects, places, scene, tools
 
 VERBS: dict[str, tuple[type[Request], type[Response]]] = {
     "predict": (model.Predict, model.Predicted),
@@ -24,6 +24,7 @@ VERBS: dict[str, tuple[type[Request], type[Response]]] = {
     "contact/list": (Request, places.ContactList),
     "contact/clear": (Request, Response),
     "locate": (Locate, Located),
+    "objects": (Request, objects.ObjectList),
     "camera/list": (Request, CameraList),
     "tool/set": (tools.SetTool, Response),
     "tool/touch": (tools.TouchTool, tools.Touched),

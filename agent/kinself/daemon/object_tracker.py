@@ -1,0 +1,231 @@
+"""Asks a camera for outlines, and keeps the objects in the planning scene and in the store."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import structlog
+
+from kinself.condition import Condition
+from kinself.daemon.arm_proxy import ArmProxy
+from kinself.daemon.async_store import AsyncStore
+from kinself.daemon.observations import ObservationBuffer
+from kinself.daemon.pause import Pause
+from kinself.daemon.planning_scene import PlanningScene
+from kinself.daemon.status_publisher import StatusPublisher
+from kinself.daemon.worker_supervisor import WorkerSupervisor
+from kinself.errors import Refusal
+from kinself.geometry import Array, norm
+from kinself.mqtt.connection import Connection
+from kinself.objects import messages, pointing
+from kinself.objects.picture import read_picture
+from kinself.objects.solid import Solid
+from kinself.perception.camera_frame import CameraFrame
+from kinself.scene.arm_shape import ArmShape
+from kinself.scene.objects import TableObject
+from kinself.settings import Settings
+from kinself.store.store import Store
+
+log = structlog.get_logger()
+
+FRESH_SECONDS = 0.5  # the age of a frame that shows the table as it is now
+ANSWER_SECONDS = 4.0
+UNSEEN_SECONDS = 600.0  # for which objects are remembered without a look
+MAX_PICTURES = 3  # for one look
+USUAL_REACH = np.zeros(2), 0.6  # around the base marker, while the arm's is not known
+
+
+@dataclass(eq=False)
+class ObjectTracker:
+    """`saved` is the store's fact "objects"."""
+
+    _settings: Settings
+    _connection: Connection
+    _cameras: ObservationBuffer
+    _arm: ArmProxy
+    _worker: WorkerSupervisor
+    _scene: PlanningScene
+    _storage: AsyncStore
+    _publisher: StatusPublisher
+    _pause: Pause
+    _saved: Any
+
+    def __post_init__(self) -> None:
+        self.reach: tuple[Array, float] = USUAL_REACH  # the centre and radius of a disc
+        self.why_unseen: Refusal | None = None  # of the last look
+        self._memory = messages.restored(self._saved)
+        self._in_scene: dict[int, Solid] = {}
+        self._taken: dict[int, Solid] = {}
+        self._answers: dict[str, CameraFrame] = {}  # each camera's last frame with outlines
+        self.camera: str | None = None  # that the objects' outlines are from
+        self._looked = -np.inf
+        self._lock = asyncio.Lock()
+        self._changed = Condition()
+
+    @property
+    def objects(self) -> list[TableObject] | None:
+        """As of the last look. None: objects are not seen."""
+        recent = time.monotonic() - self._looked < UNSEEN_SECONDS
+        return self._memory.objects if self.camera and (recent or not self.why_unseen) else None
+
+    def on_frame(self, frame: CameraFrame) -> None:
+        if frame.outlines is not None:
+            known = self._cameras.history.newest
+            self._answers = {name: f for name, f in self._answers.items() if name in known}
+            self._answers[frame.camera] = frame
+            self._changed.notify()
+
+    def show_state(self) -> None:
+        able = self._settings.base_on_table and bool(self._able_frames())
+        self._publisher.update_state(sees_objects=able and self.why_unseen is None)
+
+    def _able_frames(self) -> list[CameraFrame]:
+        """The newest of each camera that gives outlines. The one in use comes first."""
+        frames = self._cameras.history.fixed()
+        frames = [f for f in frames if f.size and (f.looks or f.camera in self._answers)]
+        return sorted(frames, key=lambda frame: (frame.camera != self.camera, frame.camera))
+
+    async def look(self) -> list[TableObject] | None:
+        """Brings the objects up to date, unless the arm moves or somebody is within its reach."""
+        async with self._lock:
+            since = time.monotonic() - FRESH_SECONDS
+            try:
+                for _ in range(MAX_PICTURES):
+                    exposed = await self._take_picture(since)
+                    if exposed is None or self._memory.settled:
+                        break
+                    since = exposed + 1e-6
+            except Refusal as refusal:
+                self.why_unseen = refusal
+            finally:
+                self._update_scene()
+                self.show_state()
+            if (saved := messages.saved(self._memory)) != self._saved:
+                self._saved = saved
+                with contextlib.suppress(Refusal):  # the state shows a full disk
+                    await self._storage.do(Store.set_fact, "objects", saved)
+        return self.objects
+
+    def _choose_camera(self) -> str:
+        if not self._settings.base_on_table:
+            raise _unseen("the table is not known. Lay a marker flat on it, and give it as --base")
+        if frames := self._able_frames():
+            return frames[0].camera
+        if not self._cameras.history.live():
+            raise Refusal("camera_offline", "No camera is sending. Start one, and check --robot.")
+        self.camera = None
+        raise _unseen("no fixed camera sends outlines. `kinself camera` does")
+
+    async def _take_picture(self, since: float) -> float | None:
+        """Returns when it was exposed, or None if it could not be used."""
+        name = self._choose_camera()
+        arm = self._arm
+        rested = arm.rests_since
+
+        def undisturbed() -> bool:
+            moving = arm.moving or (arm.command is not None and arm.command.result is None)
+            return not (moving or self._pause.cause) and arm.rests_since == rested
+
+        if not undisturbed():
+            return None
+        shape = await self._arm_shape()
+        await self._cameras.until_awake()
+        since = max(since, rested)
+        look = messages.look(self._cameras.locator.placed_camera(name), shape, *self.reach)
+        look = look.model_copy(update={"still": max(0.0, time.monotonic() - since)})
+        before = self._answers.get(name)
+        self._connection.send(f"camera/{name}/look", look, qos=0)
+
+        def answer() -> CameraFrame | None:
+            frame = self._answers.get(name)
+            return frame if frame and frame is not before and frame.exposed >= since else None
+
+        await self._changed.until(answer, ANSWER_SECONDS)
+        if (frame := answer()) is None:
+            raise _unseen(f"the camera {name!r} has sent no outlines. Is it too dark?")
+        if not undisturbed():
+            return None
+        self._take_in(frame, shape)
+        return frame.exposed
+
+    async def _arm_shape(self) -> ArmShape | None:
+        if not self._arm.ready:
+            return None
+        joints = self._arm.whole[self._arm.known_layout.learned]
+        if shape := await self._worker.api.arm_shape(joints[None]):
+            self.reach = shape.centre, shape.reach
+        return shape
+
+    def _take_in(self, frame: CameraFrame, shape: ArmShape | None) -> None:
+        assert frame.image
+        assert frame.outlines is not None
+        corners = frame.image.corners.get(str(self._settings.tip))
+        if shape is None and corners is None:
+            raise _unseen(
+                "the arm cannot be told from them yet. Let the camera see the hand's marker, as "
+                "with: kinself go home"
+            )
+        began = time.process_time()
+        camera = self._cameras.locator.placed_camera(frame.camera)
+        hand = None if corners is None else corners.mean(axis=0)
+        picture = read_picture(
+            frame.outlines, camera, shape, hand, holding=self._scene.grip.holding
+        )
+        self._memory.update(picture, frame.exposed, self._is_within_reach)
+        self.camera, self._looked, self.why_unseen = frame.camera, frame.exposed, None
+        log.debug("looked for objects", took=round(time.process_time() - began, 3))
+
+    def _is_within_reach(self, thing: TableObject) -> bool:
+        centre, radius = self.reach
+        places = np.vstack([thing.footprint, thing.position[:2], thing.room[:, :2]])
+        return bool(norm(places - centre).min() <= radius)
+
+    def _update_scene(self) -> None:
+        objects = self.objects or []
+        solids = {thing.id: self._memory.tracks[thing.id].found.solid for thing in objects}
+        if solids != self._in_scene:
+            self._in_scene = solids
+            self._scene.set_objects(objects)
+            log.debug("objects changed", objects=[messages.summary(thing) for thing in objects])
+
+    def object_at(
+        self, pixel: tuple[float, float], camera: str | None = None
+    ) -> TableObject | None:
+        if not self.objects:
+            return None
+        frame = self._cameras.locator.camera_of_pixel(camera)
+        if frame.on_arm:
+            return None
+        known = [track.found for track in self._memory.tracks.values()]
+        if frame.camera != self.camera:  # an outline holds for its own camera only
+            known = [found for found in known if found.fits]
+        placed = self._cameras.locator.placed_camera(frame.camera)
+        return pointing.object_at(known, placed, np.array(pixel, dtype=float))
+
+    @property
+    def viewpoint(self) -> Array | None:
+        with contextlib.suppress(Refusal):
+            return self._cameras.locator.placed_camera(self._choose_camera()).eye
+        return None
+
+    def take(self, number: int) -> None:
+        """It is in the hand now."""
+        if track := self._memory.tracks.get(number):
+            self._taken = {number: track.found.solid}
+        self._memory.remove(number)
+        self._update_scene()
+
+    def expect(self, thing: TableObject) -> int:
+        """The hand has let go of it there. Returns its id."""
+        number = self._memory.expect(thing, self._taken.pop(thing.id, None))
+        self._update_scene()
+        return number
+
+
+def _unseen(why: str) -> Refusal:
+    return Refusal("unseen", f"Objects are not seen, since {why}{'' if why[-1] == '?' else '.'}")

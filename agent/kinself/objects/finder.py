@@ -1,0 +1,195 @@
+"""From outlines to objects: which figure stands on which, and which is no object at all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from kinself.objects.colours import Rgb, colour_word
+from kinself.objects.picture import Picture, read_picture, share
+from kinself.objects.room import attachment_room, handle_room, outline_room
+from kinself.objects.segmentation import CERTAIN, INSIDE, Figure, segment
+from kinself.objects.solid import Solid
+from kinself.objects.solid_fit import fit_solid
+from kinself.perception.placed_camera import PlacedCamera
+from kinself.protocol.camera import Outline
+from kinself.scene.objects import TableObject
+
+# Lengths are in metres.
+FLAT = 0.005  # what is lower is no object, if that is sure to
+FLAT_SIGMA = 0.004
+MAX_SIGMA = 0.012  # of its place or height, for an object's shape to count as known
+UNSEEN_SIGMA = 0.15  # of its width, for each whole border that is not seen
+MIN_GUEST = 0.008  # of each size of a thing that is seen within another's outline
+MIN_VESSEL = 0.065  # a round thing that is so wide is taken for hollow, unless it is taller than
+MAX_VESSEL_HEIGHT = 1.5  # diameters, as a can or a bottle is
+MIN_MUG_HEIGHT = 0.6  # diameters
+HANDLE_SHARE = 0.3  # of a figure's area, up to which what sticks out of it may be its own
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """An object, with the solid that it was fitted as and what was seen of it."""
+
+    thing: TableObject
+    solid: Solid
+    region: BaseGeometry
+    fits: bool = True  # False: the solid is only the best of bad guesses
+    rgb: Rgb | None = None
+
+    def outline(self, camera: PlacedCamera) -> BaseGeometry:
+        """With what is hidden of it, and with what sticks out."""
+        if not self.fits:
+            return self.region
+        silhouette = self.solid.silhouette(camera)
+        return silhouette | self.region if len(self.thing.room) else silhouette
+
+
+def find_objects(outlines: Sequence[Outline], camera: PlacedCamera) -> list[TableObject]:
+    """In a picture with no arm in it, or one whose arm may count as things."""
+    return [found.thing for found in interpret(read_picture(outlines, camera))]
+
+
+def interpret(picture: Picture) -> list[Found]:
+    """The objects, numbered from 1. Each comes after the one that it rests on."""
+    camera = picture.camera
+    figures = segment(picture)
+    standing = [f for f in figures if not _is_flat(f) and not _attach(f) and not _is_arm(f)]
+    # What begins lower in the picture is nearer, or underneath. What lies in a bowl may not.
+    standing.sort(key=lambda f: camera.directions(shapely.get_coordinates(f.region))[:, 2].min())
+    found: list[Found] = []
+    for figure in standing:
+        support = next((each for each in reversed(found) if _rests_on(camera, figure, each)), None)
+        host = figure.host if figure.host in standing else None
+        guest = support and figure.fits and figure.solid.extents.min() >= MIN_GUEST
+        if host and share(figure.region, host.silhouette) >= INSIDE and not guest:
+            continue  # a label, a reflection or a shadow on its host
+        solid = _refit(picture, figure, support, found)
+        found.append(_describe(picture, figure, solid, len(found) + 1, support))
+    return found
+
+
+def _is_flat(figure: Figure) -> bool:
+    solid = figure.solid
+    return figure.fits and solid.extents[2] < FLAT and solid.sigmas[2] < FLAT_SIGMA
+
+
+def _is_arm(figure: Figure) -> bool:
+    """Beside the arm, only what shows most of a solid's border is taken for a thing."""
+    clear = figure.fits and figure.evidence.supported > 0.6
+    return all(piece.doubtful for piece in figure.pieces) and not clear
+
+
+def _attach(figure: Figure) -> bool:
+    """Whether it is a part of its host that sticks out. If so, the host is told."""
+    host = figure.host
+    if not host or _is_flat(host) or share(figure.region, host.silhouette) >= INSIDE:
+        return False
+    small = figure.region.area < HANDLE_SHARE * host.silhouette.area
+    handle = _is_mug(host.solid, MIN_VESSEL / 2) and figure.pieces[0].outline in [
+        piece.outline for piece in host.pieces
+    ]
+    by_itself = figure.fits and figure.solid.extents.min() >= MIN_GUEST and not handle
+    if small and not by_itself:
+        host.attachments.append(figure.region)
+    return small and not by_itself
+
+
+def _is_vessel(solid: Solid) -> bool:
+    width, _, height = solid.extents
+    return bool(solid.is_round and width >= MIN_VESSEL and height <= MAX_VESSEL_HEIGHT * width)
+
+
+def _is_mug(solid: Solid, least: float = MIN_VESSEL) -> bool:
+    width, _, height = solid.extents
+    return bool(solid.is_round and width >= least and height >= MIN_MUG_HEIGHT * width)
+
+
+def _rests_on(camera: PlacedCamera, figure: Figure, other: Found) -> bool:
+    """A thing that is behind the other has its foot beyond that one's top, or ends at its rim."""
+    top = other.solid.top_face(camera)
+    if not other.fits or other.thing.level >= camera.eye[2] or top.is_empty:
+        return False
+    if other.thing.hollow:
+        return share(figure.region, top) > 0.3
+    foot = camera.ideal(np.append(figure.solid.centre, 0))
+    return bool(shapely.contains_xy(top, *foot)) and figure.region.intersects(top.buffer(-1))
+
+
+def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list[Found]) -> Solid:
+    """On its own level, now that it is known which of its neighbours hide it."""
+    camera = picture.camera
+    level = support.thing.level if support else 0.0
+    rough = figure.solid.raised(camera.eye, level)
+    touching = [p.region for p in picture.pieces if p not in figure.pieces]
+    if not figure.fits or not shapely.dwithin(figure.region, touching, picture.thinnest).any():
+        return rough
+    covers = [picture.cover, *(p for p in touching if share(p, figure.silhouette) > 0.05)]
+    if support:
+        covers = [
+            each for each in covers if each is picture.cover or not each.intersects(support.region)
+        ]
+    covers += [each.region for each in nearer if each is not support]
+    if support and support.thing.hollow:
+        covers.append(near_wall(camera, support.solid))
+    cover = shapely.union_all(covers)
+    solid = fit_solid(camera, figure.region, cover, level, thorough=figure.thorough)
+    if (
+        solid is None
+        or picture.evidence(solid.silhouette(camera)).supported < figure.evidence.supported - 0.05
+    ):
+        return rough
+    return solid
+
+
+def near_wall(camera: PlacedCamera, vessel: Solid) -> BaseGeometry:
+    """What a hollow solid hides of its contents."""
+    return vessel.silhouette(camera).difference(vessel.top_face(camera).buffer(1))
+
+
+def _describe(
+    picture: Picture, figure: Figure, solid: Solid, number: int, support: Found | None
+) -> Found:
+    camera = picture.camera
+    outlines = [piece.outline for piece in sorted(figure.pieces, key=lambda p: -p.region.area)]
+    hint = next((each.hollow for each in outlines if each.hollow is not None), None)
+    rgb = next((each.colour for each in outlines if each.colour), None)
+    # The covariance trusts the choice of the solid, which a short stretch of border does not prove.
+    doubt = UNSEEN_SIGMA * solid.extents[:2].min() * max(0, CERTAIN - figure.evidence.supported)
+    solid = replace(solid, sigmas=(*np.maximum(solid.sigmas[:3], doubt).tolist(), solid.sigmas[3]))
+    thing = replace(
+        placed(TableObject(number, "box", np.zeros(3), np.zeros(3)), solid, camera),
+        hollow=figure.fits and _is_vessel(solid) if hint is None else hint,
+        support=support.thing.id if support else None,
+        colour=colour_word(rgb) if rgb else None,
+        label=next((each.label for each in outlines if each.label), None),
+    )
+    room = [attachment_room(camera, thing, each) for each in figure.attachments]
+    if thing.hollow and _is_mug(solid) and not room:
+        room.append(handle_room(camera, thing))
+    if not figure.fits or max(solid.sigmas[0], solid.sigmas[2]) > MAX_SIGMA:
+        room += list(outline_room(picture, figure.region, solid if figure.fits else None))
+        thing = replace(thing, shape="unsure")
+    thing = replace(thing, room=np.reshape(room, (-1, 6)))
+    region = shapely.union_all([figure.region, *figure.attachments])
+    return Found(thing, solid, region, figure.fits, rgb)
+
+
+def placed(thing: TableObject, solid: Solid, camera: PlacedCamera) -> TableObject:
+    """With the solid's shape, place and size."""
+    size = solid.extents
+    yaw = 0.0 if solid.is_round else solid.values[5] + np.pi / 2 * (size[1] > size[0])
+    position = np.append(solid.centre, solid.level + size[2])
+    return replace(
+        thing,
+        shape="cylinder" if solid.is_round else "box",
+        position=position,
+        size=np.array([size[:2].max(), size[:2].min(), size[2]]),
+        yaw=float((yaw + np.pi / 2) % np.pi - np.pi / 2),
+        sigmas=np.hypot(solid.sigmas, [camera.sigma, 0, camera.sigma / 2, 0]),
+        pixel=camera.pixels(position),
+    )

@@ -1,0 +1,89 @@
+"""The room for what a picture leaves open, as upright boxes: x, y, top, length, width and yaw."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from kinself.geometry import Array, norm
+from kinself.objects.picture import Picture
+from kinself.objects.solid import Solid
+from kinself.perception.placed_camera import PlacedCamera
+from kinself.scene.objects import TableObject
+
+STEP = 0.04  # metres of the staircase
+MAX_STEPS = 6
+MAX_SLENDERNESS = 4  # height over width
+SIGMAS = 2.5
+MIN_SLOPE = 0.1  # a ray that falls less is followed only as far as one that falls so much
+HANDLE = 0.03  # metres by which a mug's handle sticks out
+
+
+def _heading(camera: PlacedCamera, point: Array) -> tuple[Array, float]:
+    """The rotation (2, 2) into a frame whose x leads away from the camera, and its yaw."""
+    x, y = point - camera.eye[:2]
+    yaw = float(np.arctan2(y, x))
+    return np.array([[np.cos(yaw), np.sin(yaw)], [-np.sin(yaw), np.cos(yaw)]]), yaw
+
+
+def outline_room(picture: Picture, region: BaseGeometry, solid: Solid | None = None) -> Array:
+    """Around a `solid` that fits but is partly hidden, or else all that the outline holds."""
+    camera = picture.camera
+    if solid and solid.sigmas[0] < STEP / 2:
+        place, size, height, _ = SIGMAS * np.array(solid.sigmas)
+        top = solid.level + solid.extents[2] + height
+        return np.array([[*solid.centre, top, *solid.extents[:2] + place + size, solid.values[5]]])
+    return _staircase(camera, region)
+
+
+def _staircase(camera: PlacedCamera, region: BaseGeometry) -> Array:
+    """Around every upright thing that has no more than this outline.
+
+    Its foot lies where the outline's rays meet the table. At the distance t from under a camera of
+    height H it is at most H - s·t high, where s is the least slope of those rays.
+    """
+    rays = camera.directions(shapely.get_coordinates(region.convex_hull))
+    level = np.maximum(norm(rays[:, :2]), 1e-9)
+    slopes = -rays[:, 2] / level
+    height = camera.eye[2]
+    feet = height * rays[:, :2] / (level * np.maximum(slopes, MIN_SLOPE))[:, None]
+    rotation, yaw = _heading(camera, camera.eye[:2] + feet.mean(axis=0))
+    shadow = shapely.MultiPoint(feet @ rotation.T).convex_hull
+    near, right, far, left = shadow.bounds
+    # Straight under the camera a thing could be of any height.
+    tallest = MAX_SLENDERNESS * max(far - near, left - right)
+    edges = np.linspace(near, far, 1 + int(np.clip((far - near) / STEP + 1, 1, MAX_STEPS)))
+    boxes = []
+    for start, end in pairwise(edges):
+        _, right, _, left = shadow.intersection(shapely.box(start, -1e3, end, 1e3)).bounds
+        middle = camera.eye[:2] + np.array([start + end, right + left]) / 2 @ rotation
+        top = min(height - max(start, 0) * slopes.min(), tallest)
+        boxes.append([*middle, top, end - start, left - right, yaw])
+    return np.array(boxes)
+
+
+def attachment_room(camera: PlacedCamera, thing: TableObject, region: BaseGeometry) -> Array:
+    """For what sticks out of an object: it is no nearer or further than the object is."""
+    rotation, yaw = _heading(camera, thing.position[:2])
+    rays = camera.directions(shapely.get_coordinates(region))
+    offsets = rays[:, :2] @ rotation.T
+    distance = float(norm(thing.position[:2] - camera.eye[:2]))
+    depths = np.full(len(rays), float(norm(thing.position - camera.eye)))
+    if (offsets[:, 0] > MIN_SLOPE).all():
+        depths = distance / offsets[:, 0]
+    # A ray that meets the table first ends there.
+    depths = np.minimum(depths, camera.eye[2] / np.maximum(-rays[:, 2], 1e-9))
+    points = offsets * depths[:, None]
+    low, high = points.min(axis=0), points.max(axis=0)
+    middle = camera.eye[:2] + (low + high) / 2 @ rotation
+    top = max(thing.top, float((camera.eye[2] + depths * rays[:, 2]).max()))
+    return np.array([*middle, top, *(high - low + (thing.size[1], 0)), yaw])
+
+
+def handle_room(camera: PlacedCamera, mug: TableObject) -> Array:
+    """A handle that does not show is in front of the mug, or behind it."""
+    _, yaw = _heading(camera, mug.position[:2])
+    return np.array([*mug.position, mug.size[0] + 2 * HANDLE, mug.size[0], yaw])

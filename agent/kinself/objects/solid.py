@@ -1,0 +1,136 @@
+"""The convex solids that outlines are compared with. Each rests on a level plane."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+import shapely
+from shapely import Polygon
+
+from kinself.geometry import Array, Indices
+from kinself.perception.placed_camera import PlacedCamera
+from kinself.scene.objects import TableObject, rectangle
+
+
+class Kind(IntEnum):
+    """With the meaning of its three sizes."""
+
+    BOX = 0  # half length, half width, height
+    CYLINDER = 1  # radius, -, height
+    CONE = 2  # radius at the bottom, radius at the top, height: a bowl or a cup
+    ROD = 3  # half length, radius: a cylinder that lies on its side
+    CAPSULE = 4  # the same with round ends, or a ball
+
+
+# Every kind is a Minkowski sum of some of these parts, whose sizes are linear in its own:
+# two level segments, a frustum (two radii and a height), a standing disc and a ball.
+_PARTS = np.zeros((len(Kind), 7, 3))
+_PARTS[Kind.BOX, [0, 1, 4], [0, 1, 2]] = 1
+_PARTS[Kind.CYLINDER, [2, 3, 4], [0, 0, 2]] = 1
+_PARTS[Kind.CONE, [2, 3, 4], [0, 1, 2]] = 1
+_PARTS[Kind.ROD, [0, 5], [0, 1]] = 1
+_PARTS[Kind.CAPSULE, [0, 6], [0, 1]] = 1
+_ANGLES = np.arange(32) * np.pi / 16
+_RING = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES), 0 * _ANGLES])
+_BALL = np.vstack([np.cos(a) * _RING[::2] + (0, 0, np.sin(a)) for a in np.linspace(-1.4, 1.4, 9)])
+
+
+def support(kinds: Indices, values: Array, normals: Array) -> tuple[Array, Array]:
+    """The support function h(m) = max m·x of s solids on the plane z = 0, for normals (n, 3).
+
+    `values` (s, 6) are x, y, three sizes and yaw. Returns h (s, n) and its Jacobian (s, n, 6).
+    The support function of a Minkowski sum is the sum of its parts', so h is linear in the sizes.
+    """
+    parts = (_PARTS[kinds] @ values[:, 2:5, None])[..., 0]
+    length, width, lower, upper, height, disc, _ = parts.T[..., None]
+    x, y, z = normals.T
+    cosine, sine = np.cos(values[:, 5:]), np.sin(values[:, 5:])
+    along, across = cosine * x + sine * y, cosine * y - sine * x
+    level = np.hypot(x, y)
+    # The small term keeps a solid without height free to grow.
+    on_top = (upper - lower) * level + (height + 1e-9) * z > 0
+    slant = np.hypot(across, z) + 1e-12
+    basis = np.empty((*along.shape, 7))
+    columns = abs(along), abs(across), level * ~on_top, level * on_top, z * on_top, slant + z
+    for index, column in enumerate((*columns, np.hypot(level, z) + z)):
+        basis[..., index] = column
+    jacobian = np.empty((*along.shape, 6))
+    jacobian[..., :2] = normals[:, :2]
+    jacobian[..., 2:5] = basis @ _PARTS[kinds]
+    jacobian[..., 5] = length * np.sign(along) * across
+    jacobian[..., 5] -= along * (width * np.sign(across) + disc * across / slant)
+    return (jacobian[..., :5] @ values[:, :5, None])[..., 0], jacobian
+
+
+@dataclass(frozen=True, eq=False)
+class Solid:
+    """One of the kinds, at a place."""
+
+    kind: Kind
+    values: Array  # (6,): x, y, three sizes and yaw
+    level: float = 0.0  # of its underside
+    sigmas: tuple[float, ...] = (0.0,) * 4  # of place, size, height and yaw
+
+    @classmethod
+    def of(cls, thing: TableObject, like: Solid | None = None) -> Solid:
+        """`like` is an earlier fit of it, which tells more of its shape than the record does."""
+        kind = Kind.CYLINDER if thing.shape == "cylinder" else Kind.BOX
+        sizes = thing.size / (2, 2, 1)
+        if like and like.kind not in (Kind.BOX, Kind.CYLINDER):
+            kind, sizes = like.kind, like.values[2:5]
+        values = np.array([*thing.position[:2], *sizes, thing.yaw])
+        return cls(kind, values, thing.bottom, tuple(thing.sigmas.tolist()))
+
+    @property
+    def centre(self) -> Array:
+        return self.values[:2]
+
+    @property
+    def is_round(self) -> bool:
+        return self.kind in (Kind.CYLINDER, Kind.CONE)
+
+    @property
+    def extents(self) -> Array:
+        """Of the upright box around it: along its yaw, across, and up."""
+        length, width, lower, upper, height, disc, ball = _PARTS[self.kind] @ self.values[2:5]
+        radius = max(lower, upper) + ball
+        return np.array(
+            [2 * (length + radius), 2 * (width + radius + disc), height + 2 * (disc + ball)]
+        )
+
+    def raised(self, eye: Array, level: float) -> Solid:
+        """The solid on another level that has the same silhouette: it is scaled about the eye."""
+        scale = (eye[2] - level) / (eye[2] - self.level)
+        centre = eye[:2] + scale * (self.centre - eye[:2])
+        values = np.array([*centre, *scale * self.values[2:5], self.values[5]])
+        return replace(self, values=values, level=level)
+
+    def _points(self) -> Array:
+        """Whose convex hull it is."""
+        first, second, height = self.values[2:5]
+        if self.kind == Kind.BOX:
+            corners = np.pad(rectangle(np.zeros(2), self.extents[:2], 0), ((0, 0), (0, 1)))
+            return np.vstack([corners, np.add(corners, (0, 0, height))])
+        if self.is_round:
+            upper = second if self.kind == Kind.CONE else first
+            return np.vstack([first * _RING, upper * _RING + (0, 0, height)])
+        end = second * (_RING[:, ::-1] if self.kind == Kind.ROD else _BALL)
+        return np.vstack([np.add(end, (x, 0, second)) for x in (first, -first)])
+
+    def _hull(self, camera: PlacedCamera, points: Array) -> Polygon:
+        turned = (points[:, 0] + 1j * points[:, 1]) * np.exp(1j * self.values[5])
+        placed = np.column_stack([turned.real, turned.imag, points[:, 2]])
+        placed += np.append(self.centre, self.level)
+        hull = shapely.LineString(camera.ideal(placed)).convex_hull
+        return hull if isinstance(hull, Polygon) else Polygon()
+
+    def silhouette(self, camera: PlacedCamera) -> Polygon:
+        return self._hull(camera, self._points())
+
+    def top_face(self, camera: PlacedCamera) -> Polygon:
+        """As it appears. One that lies on its side has none."""
+        if self.kind in (Kind.ROD, Kind.CAPSULE):
+            return Polygon()
+        return self._hull(camera, np.split(self._points(), 2)[1])
