@@ -18,30 +18,22 @@ from kinself.devices.camera.segmentation.arrays import (
     borders,
     components,
     dilated,
-    eroded,
-    joined_to,
-    local_max,
-    opened,
     rescaled,
     resized,
     resized_mask,
     size_of,
     to_bytes,
-    without_specks,
 )
 from kinself.devices.camera.segmentation.background import Background
 from kinself.devices.camera.segmentation.change_detector import ChangeDetector
-from kinself.devices.camera.segmentation.foreground import MIN_AREA, Foreground
-from kinself.devices.camera.segmentation.lighting import BLACK, Distortion, light_field, relit
-from kinself.devices.camera.segmentation.table_guess import guess_table
+from kinself.devices.camera.segmentation.lighting import light_field
+from kinself.devices.camera.segmentation.reading import Reading
 from kinself.devices.camera.segmentation.table_view import TableView
 from kinself.protocol.camera import MAX_OUTLINE_POINTS, MAX_OUTLINES, Look, Outline
 
 WORKING_PIXELS = 640 * 360  # whatever the camera's resolution; borders are found at twice the size
 TOO_DARK = 30  # levels of 255, for the brightest part of the picture
 SAME_TABLE = 0.15  # the least share of the remembered patch that must look as it did
-ROOM_SHARE = 0.75
-MARGIN = 4  # pixels around a thing that are not learned
 
 
 class Outliner:
@@ -62,40 +54,12 @@ class Outliner:
             return None
         view = TableView(look, size)
         background, gain = self._background_for(picture, view)
-        expected = relit(background.picture, gain)
-        unknown = ~background.known
-        guess = guess_table(picture, view)
-        cv2.copyTo(guess.picture, unknown.view(np.uint8), expected)
-        background.extent |= guess.extent
-        table = view.patch & background.extent
-        foreground = Foreground(picture, expected, table)
-
-        lit = (picture + BLACK) / gain - BLACK
-        cards = view.cards(markers)
-        balanced = _white_balanced(lit, cards)
-        cards = _paper(balanced, cards)
-        labels = pieces.split(
-            balanced, without_specks(opened(foreground.things & ~cards, 1), MIN_AREA)
-        )
-        labels = _cut_off_room(labels, unknown & ~eroded(background.extent, 2))
-        count = labels.max() + 1
-        gone = _gone(labels, count, foreground)
-        real = foreground.has_sharp_border(labels, count, labels > 0) & ~gone
-        on_table = np.bincount(labels[table], minlength=count) >= MIN_AREA
-        things = (real & on_table).take(labels)
-        outlines = _outlines(fine, labels * things, balanced, background.known, size_of(image))
-
-        # A sleeve beyond the reach belongs to its hand, but the wall behind a bottle does not.
-        attached = joined_to(things | (real.take(labels) & background.known), things)
-        free = ~dilated(attached, MARGIN) & ~view.hidden
-        replaced = dilated((gone | ~on_table).take(labels) & (labels > 0), MARGIN)
-        replaced |= unknown | foreground.shadow_gone | ~table & foreground.changed
-        background.learn(lit, (replaced & free) | (cards & ~view.hidden & ~things), 1.0)
-        background.learn(lit, ~dilated(foreground.changed, 1) & free, 0.3)
-        shadows = dilated(foreground.hard_shadows, 2) & unknown & table & ~cards
-        background.learn((expected + BLACK) / gain - BLACK, shadows & free, 1.0)
-        self._changes = ChangeDetector(background)
-        return outlines
+        known = background.known.copy()
+        reading = Reading(picture, background, gain, markers)
+        reading.update_background()
+        self._changes = ChangeDetector(*reading.scenery(), background.extent)
+        self._changes.calibrate(picture, reading.occupied | view.hidden)
+        return _outlines(fine, reading.things, reading.balanced, known, size_of(image))
 
     def changes(self, image: Image, size: tuple[int, int] | None = None) -> list[Outline] | None:
         """Coarse outlines of all that is not the background of the last look, the arm included.
@@ -134,40 +98,6 @@ def working_size(size: tuple[int, int]) -> tuple[int, int]:
     scale = math.sqrt(WORKING_PIXELS / (size[0] * size[1]))
     width, height = (8 * max(4, round(side * scale / 8)) for side in size)
     return width, height
-
-
-def _white_balanced(picture: Floats, cards: Mask) -> Floats:
-    """A marker's paper is white."""
-    if not cards.any():
-        return picture
-    white = np.percentile(picture[cards], 80, axis=0) + BLACK
-    return cv2.transform(picture, np.diag(np.clip(white.mean() / white, 0.6, 1.6)))
-
-
-def _paper(picture: Floats, cards: Mask) -> Mask:
-    """The cards, without the coloured things that stand before them."""
-    coloured = Distortion.between(picture, np.full_like(picture, 128)).tint(6) > 0.12
-    return cards & ~opened(coloured, 2)
-
-
-def _cut_off_room(labels: Labels, beyond: Mask) -> Labels:
-    """What is first seen beyond the table's edge is the room, unless it rises from the table."""
-    areas = np.bincount(labels.ravel())
-    room = (np.bincount(labels[beyond], minlength=len(areas)) > ROOM_SHARE * areas).take(labels)
-    room &= labels > 0
-    on_table = opened(room & ~beyond, 3)
-    parts, _ = components(on_table)
-    return np.where(room, (parts + len(areas)) * on_table, labels).astype(np.int32)
-
-
-def _gone(labels: Labels, count: int, foreground: Foreground) -> Mask:
-    """For each label, whether it is the place of a thing that was learned as table and has gone.
-
-    Its border is then an edge of the background, and not of the picture.
-    """
-    rim = (labels > 0) & ~eroded(labels > 0, 1)
-    now, before = (np.bincount(labels[rim], local_max(s, 1)[rim], count) for s in foreground.steps)
-    return np.asarray(before > 1.5 * now)
 
 
 def _outlines(

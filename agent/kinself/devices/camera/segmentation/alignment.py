@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import cv2
 import numpy as np
 
@@ -37,21 +39,34 @@ def features(image: Image, where: Mask, count: int) -> Array:
     return np.zeros((0, 2)) if found is None else found.reshape(-1, 2).astype(float)
 
 
-def matches(before: Image, now: Image, points: Array, window: int) -> tuple[Array, Array]:
+def matches(
+    before: Image,
+    now: Image,
+    points: Array,
+    window: int,
+    shift: Sequence[float] = (0, 0),
+    levels: int = 3,
+) -> tuple[Array, Array]:
     """The points that are found again by pyramidal Lucas-Kanade, and where."""
     if not len(points):
         return points, points
     start = points.astype(np.float32)
     ends, found, errors = cv2.calcOpticalFlowPyrLK(
-        before, now, start, start.copy(), winSize=(window, window), maxLevel=3
+        before,
+        now,
+        start,
+        start + np.array(shift, np.float32),
+        winSize=(window, window),
+        maxLevel=levels,
+        flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
     )
     good = (found.ravel() > 0) & (errors.ravel() < 15)
     return points[good], ends[good].astype(float)
 
 
-def is_still(starts: Array, ends: Array, pixels: float = STILL_PIXELS) -> bool:
+def is_still(starts: Array, ends: Array) -> bool:
     """Things and shadows move some of the points, but a bump moves all."""
-    return bool(np.count_nonzero(norm(ends - starts) < pixels) >= max(4, 0.4 * len(starts)))
+    return bool(np.count_nonzero(norm(ends - starts) < STILL_PIXELS) >= max(4, 0.4 * len(starts)))
 
 
 def homography(starts: Array, ends: Array, tolerance: float) -> Array | None:

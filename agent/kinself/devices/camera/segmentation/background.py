@@ -39,12 +39,12 @@ class Background:
         places = realignment(self.picture, self.known, self.view, picture, view)
         if places is not None:
             self.picture = warped(self.picture, places)
-            self.known = warped_mask(self.known, places)
+            self.known = warped_mask(self.known, places) & view.patch  # the rest is not flat
             self.extent = warped_mask(self.extent, places)
         self.view = view
 
     def learn(self, picture: Floats, where: Mask, rate: float) -> None:
-        cv2.accumulateWeighted(picture.clip(min=0), self.picture, rate, where.view(np.uint8))
+        cv2.accumulateWeighted(picture, self.picture, rate, where.view(np.uint8))
         self.known |= where
 
     def save(self, path: Path) -> None:

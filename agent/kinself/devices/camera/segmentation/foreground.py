@@ -18,7 +18,6 @@ from kinself.devices.camera.segmentation.arrays import (
     dilated,
     eroded,
     joined_to,
-    local_max,
     local_mean,
     local_range,
     opened,
@@ -38,6 +37,7 @@ MISALIGNMENT = 0.3  # of the background's local range
 SHARPNESS = 0.6  # the share of a step that lies within two pixels
 SHARP_SHARE = 0.3  # of the border of a thing
 MIN_STEP = 0.07  # of the logarithm
+MIN_PATTERN = 0.015  # likewise
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
 LARGE_SHADOW = 0.02  # of the picture
 
@@ -50,7 +50,17 @@ class Foreground:
     are not those of the lamp's hard shadows, which are all equally dark.
     """
 
-    def __init__(self, picture: Floats, expected: Floats, patch: Mask) -> None:
+    def __init__(
+        self,
+        picture: Floats,
+        expected: Floats,
+        patch: Mask,
+        guessed: Mask,
+        guess_tint: float = 0.0,
+        most_tint: float = SHADOW_TINT,
+    ) -> None:
+        self._patch = patch
+        self._guessed = guessed
         self._picture = picture
         self._expected = expected
         self.distortion = distortion = Distortion.between(picture, expected)
@@ -60,23 +70,23 @@ class Foreground:
         self._noise = max(1.0, 1.5 * float(np.median(some))) if some.size else 1.0
         slack = MISALIGNMENT * local_range(distortion.expected_level)
         self._tint = distortion.tint(self._noise + 0.5 * slack * distortion.brightness.clip(max=1))
-        tolerance = 1.5 * self._noise + slack
+        self._tint -= np.float32(guess_tint) * guessed
+        tolerance = 1 + 1.5 * self._noise + slack
         self.darker = distortion.darker(1 - CHANGED_BRIGHTNESS, tolerance)
         self.brighter = distortion.brighter(1 + CHANGED_BRIGHTNESS, tolerance)
         self.changed = self.darker | self.brighter | (self._tint > CHANGED_TINT)
         black = self.darker & (distortion.brightness < DARKEST_SHADOW)
-        self._certain = opened(closed((self._tint > SHADOW_TINT) | black, 1), 1)
+        self.certain = opened(closed((self._tint > SHADOW_TINT) | black, 1), 1)
         width, height = size_of(picture)
         ceiling = unshadowed(expected, (width // 4, height // 4))
         too_bright = distortion.brighter(ceiling + CHANGED_BRIGHTNESS, tolerance)
         depth = np.minimum(2 * np.abs(np.log(distortion.brightness)), 1)
-        shadow_tint = depth * self._tint_of_shadows(depth)
-        self._unlike_shadow = too_bright | (self._tint > CHANGED_TINT + shadow_tint)
-        self.shadow_gone = self.brighter & ~dilated(opened(self._unlike_shadow, 1), 2)
+        self.shadow_tint = min(self._tint_of_shadows(depth), most_tint)
+        self._unlike_shadow = too_bright | (self._tint > CHANGED_TINT + depth * self.shadow_tint)
 
     def _tint_of_shadows(self, depth: Floats) -> float:
         """Under one lamp a shadow has the table's colour, and so the least tint tells a thing."""
-        shadows = eroded(self.darker & ~self._certain, 1)
+        shadows = eroded(self.darker & ~self.certain, 1) & self._patch
         if np.count_nonzero(shadows) < MIN_AREA:
             return SHADOW_TINT
         tints = self.distortion.tint(self._noise / 2)[shadows] / depth[shadows].clip(min=0.1)
@@ -86,7 +96,7 @@ class Foreground:
     @cached_property
     def unlike_light(self) -> Mask:
         """What no shadow or glare could look like."""
-        return self._certain | self._likely
+        return self.certain | self._likely
 
     @cached_property
     def _likely(self) -> Mask:
@@ -94,13 +104,13 @@ class Foreground:
 
     @cached_property
     def things(self) -> Mask:
-        mask = self.unlike_light | self._pattern_hidden() | self._spanned_by_edges(self._likely)
+        mask = self.unlike_light | self.pattern_hidden | self._spanned_by_edges(self._likely)
         mask = without_specks(opened(closed(mask, 1), 1), MIN_AREA)
         return ~without_specks(~mask, MAX_HOLE)
 
     def _sharply_bordered(self, mask: Mask) -> Mask:
         """Leaves out glare, and the colour that a thing throws onto the table."""
-        labels, areas = components(mask & ~dilated(self._certain, 1))
+        labels, areas = components(mask & ~dilated(self.certain, 1))
         if len(areas) == 1:
             return np.zeros_like(mask)
         return np.asarray(self.has_sharp_border(labels, len(areas), mask).take(labels))
@@ -114,7 +124,7 @@ class Foreground:
 
     @cached_property
     def _near_sharp(self) -> Mask:
-        return dilated(self.sharp, 2)
+        return dilated(self._steep & (self.steps[0] > 0.7 * self.steps[1]), 2)
 
     @cached_property
     def steps(self) -> tuple[Floats, Floats]:
@@ -130,46 +140,73 @@ class Foreground:
     @cached_property
     def sharp(self) -> Mask:
         """The sharp edges that the picture has and the background has not."""
+        return np.asarray(self._steep & (self.steps[0] > 1.5 * self.steps[1]))
+
+    @cached_property
+    def _steep(self) -> Mask:
+        """Where the picture has an edge, and its ratio to the background changes abruptly."""
         now, before = self._logarithms
         ratio = now - before
         step = rms(local_range(ratio))
         least = MIN_STEP + 2 * self._noise / (self.distortion.level + 10 * self._noise)
-        new = self.steps[0] > np.maximum(least, 1.5 * self.steps[1])
-        return np.asarray(new & (step > least) & (step > SHARPNESS * rms(local_range(ratio, 3))))
+        abrupt = step > SHARPNESS * rms(local_range(ratio, 3))
+        return np.asarray(abrupt & (np.minimum(step, self.steps[0]) > least))
+
+    @cached_property
+    def _shadow_level(self) -> tuple[float, float] | None:
+        """The commonest brightness beside the sharp edges of cast shadows, and their tint."""
+        brightness = self.distortion.brightness
+        dark = opened(self.darker & ~self.certain, 1)
+        cast = joined_to(dark, dilated(self.certain, 3))
+        cast |= without_specks(dark, LARGE_SHADOW * dark.size)
+        sample = (
+            cast & self._patch & dilated(self.sharp & ~dilated(self.certain, 3), 3) & ~self.sharp
+        )
+        if np.count_nonzero(sample) < MIN_AREA:
+            return None
+        counts, edges = np.histogram(np.log(brightness[sample]), 60, (np.log(DARKEST_SHADOW), 0))
+        level = np.exp(edges[np.convolve(counts, [1, 2, 3, 2, 1], "same").argmax()] + 0.01)
+        return level, max(0.0, float(np.median(self._tint[sample])))
 
     @cached_property
     def hard_shadows(self) -> Mask:
+        if self._shadow_level is None:
+            return np.zeros_like(self.changed)
+        level, tint = self._shadow_level
         brightness = self.distortion.brightness
-        dark = opened(self.darker & ~self._certain, 1)
-        cast = joined_to(dark, dilated(self._certain, 3))
-        cast |= without_specks(dark, LARGE_SHADOW * dark.size)
-        sample = cast & dilated(self.sharp & ~dilated(self._certain, 3), 3) & ~self.sharp
-        if np.count_nonzero(sample) < MIN_AREA:
-            return np.zeros_like(dark)
-        counts, edges = np.histogram(np.log(brightness[sample]), 60, (np.log(DARKEST_SHADOW), 0))
-        level = np.exp(edges[np.convolve(counts, [1, 2, 3, 2, 1], "same").argmax()] + 0.01)
-        spread = SHADOW_SPREAD + self._noise / self.distortion.level
+        spread = SHADOW_SPREAD * (1 + 2 * self._guessed) + self._noise / self.distortion.level
         alike = self.darker & (np.abs(brightness / level - 1) < spread)
         alike |= self.brighter & (np.abs(brightness * level - 1) < spread) & ~self._unlike_shadow
-        tint = max(0.0, float(np.median(self._tint[sample]))) + CHANGED_TINT / 2
-        return opened(closed(alike & (self._tint < tint), 1), 1)
+        return opened(
+            closed(alike & (self._tint < tint + CHANGED_TINT * (0.5 + self._guessed)), 1), 1
+        )
+
+    @cached_property
+    def _shadow_gone(self) -> Mask:
+        return self.brighter & ~dilated(opened(self._unlike_shadow, 1), 2)
 
     def _spanned_by_edges(self, likely: Mask) -> Mask:
-        explained = dilated(self._certain, 2) | dilated(self.hard_shadows, 2)
+        level = self._shadow_level[0] if self._shadow_level else 0.0
+        too_dark = self.darker & (self.distortion.brightness < (1 - 3 * SHADOW_SPREAD) * level)
+        explained = dilated(self.hard_shadows, 2) & ~dilated(too_dark & ~self._guessed, 1)
+        explained |= dilated(self.certain, 2)
         edges = self.sharp & dilated(self.changed, 1) & ~explained
         chains = borders(dilated(without_specks(edges, 8) | likely, 1))
         hulls = painted((cv2.convexHull(chain) for chain in chains), size_of(edges))
-        return opened(hulls & closed(self.changed & ~self.shadow_gone | likely, 2), 2)
+        return opened(hulls & closed(self.changed & ~self._shadow_gone | likely, 2), 2)
 
-    def _pattern_hidden(self) -> Mask:
-        """Where the background has a fine pattern, and the picture has none."""
+    @cached_property
+    def pattern_hidden(self) -> Mask:
+        """Where the background's fine pattern is missing from the picture, by local regression."""
         now, before = (
-            np.abs(each - local_mean(each, 2)) for each in map(channel_mean, self._logarithms)
+            np.clip(each - local_mean(each, 2), -0.1, 0.1)
+            for each in map(channel_mean, self._logarithms)
         )
-        now, before = local_mean(now, 2), local_mean(before, 2)
-        patterned = ~dilated(before < 0.02, 2)
-        if not patterned.any():
-            return patterned
-        kept = min(1.0, float(np.median(now[patterned] / before[patterned])))  # blur takes some
-        gone = patterned & (local_max(now, 1) < 0.3 * kept * before)
-        return dilated(opened(gone, 1), 3) & closed(self.changed, 2)
+        energy = local_mean(before * before, 2)
+        least = MIN_PATTERN + self._noise / (self.distortion.expected_level + 10 * self._noise)
+        patterned = eroded(energy > least**2, 2)
+        slope = local_mean(now * before, 2) / (energy + 1e-9)
+        kept = float(np.median(slope[patterned])) if patterned.any() else 0.0  # blur takes some
+        if kept < 0.5:
+            return np.zeros_like(patterned)
+        return opened(patterned & (slope < 0.35 * kept), 2)

@@ -19,7 +19,7 @@ from kinself.devices.camera.segmentation.arrays import (
     times,
 )
 
-BLACK = 3.0  # levels of 255, added so that ratios of dark pixels stay finite
+BLACK = 2.0  # levels of 255, added so that ratios of dark pixels stay finite
 DARKEST_SHADOW = 0.3  # as a share of the lit table
 GRAIN = 1.25  # a place that is less dark than this is part of the pattern
 MIN_LEVEL = 8.0  # a darker background says nothing about the light
@@ -87,7 +87,7 @@ def _typical(ratios: Floats) -> Floats:
 
 def relit(background: Floats, gain: Floats) -> Floats:
     """How the background would look now."""
-    return np.asarray(np.minimum((background + BLACK) * gain - BLACK, 255).clip(min=0))
+    return np.asarray(np.minimum(background * gain, 255))
 
 
 def unshadowed(background: Floats, cells: tuple[int, int]) -> Floats:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
 from kinself.devices.camera.images import Image
 from kinself.devices.camera.segmentation.arrays import (
@@ -32,12 +31,14 @@ MIN_PIECE = 60
 SAME_COLOUR = 0.08
 SAME_HUE = 0.3  # radians
 GREY = 0.13  # the saturation of white, grey and black
-ENCLOSED = 0.35  # of a piece's border
+ON_ARM = 0.9  # of a piece's area
+ROUNDS = 4
+ENCLOSED = 0.45  # of a piece's border
 NOTCH_RADIUS = 4
 NOTCH = 0.68  # the foreground's share around a point of its border; a straight border has 0.56
 
 
-def split(picture: Floats, things: Mask) -> Labels:
+def split(picture: Floats, things: Mask, arm: Mask) -> Labels:
     """A label for each thing.
 
     Shading keeps the channels' shares, so the pieces are cut where those change. Neighbours are
@@ -51,11 +52,11 @@ def split(picture: Floats, things: Mask) -> Labels:
     cores = without_specks(things & even, MIN_CORE, connectivity=4)
     cores |= things & ~joined_to(things, cores)
     seeds, areas = components(cores, connectivity=4)
-    count = len(areas)
-    sums = [np.bincount(seeds[cores], plane, count) for plane in shares[cores].T]
-    colours = np.stack(sums, axis=1) / np.maximum(areas, 1)[:, None] - 1
-    labels = _flood(to_bytes(picture), seeds, things, count)
-    return np.asarray(_owners(labels, colours).take(labels))
+    labels = _flood(to_bytes(picture), seeds, things, len(areas))
+    graph = _Graph(labels, seeds, shares, arm)
+    for _ in range(ROUNDS):
+        graph.join()
+    return np.asarray(graph.owners.take(labels))
 
 
 def _flood(image: Image, seeds: Labels, mask: Mask, count: int) -> Labels:
@@ -69,41 +70,71 @@ def _flood(image: Image, seeds: Labels, mask: Mask, count: int) -> Labels:
     return labels.astype(np.int32)
 
 
-def _owners(labels: Labels, colours: Floats) -> NDArray[np.int32]:
-    """For each piece, the label of the thing that it belongs to."""
-    count = len(colours)
-    things = labels > 0
-    areas = np.bincount(labels[things], minlength=count)
-    rim = things & ~eroded(things, 1)
-    filled = local_mean(things, NOTCH_RADIUS)
-    lengths = np.zeros((count, count))
-    notches = np.zeros((count, count))  # 0: their border does not reach the outline
-    for one, other in ((np.s_[:, 1:], np.s_[:, :-1]), (np.s_[1:], np.s_[:-1])):
-        meet = np.nonzero((labels[one] != labels[other]) & things[one] & things[other])
-        pairs = labels[one][meet], labels[other][meet]
-        np.add.at(lengths, pairs, 1)
-        np.maximum.at(notches, pairs, filled[one][meet] * (rim[one][meet] | rim[other][meet]))
-    lengths += lengths.T
-    notches = np.maximum(notches, notches.T)
+class _Graph:
+    """The region adjacency graph of the pieces."""
 
-    perimeters = lengths.sum(axis=1) + np.bincount(labels[rim], minlength=count)
-    owners = np.arange(count, dtype=np.int32)
-    saturations = np.sqrt((colours**2).mean(axis=1))
-    for a, b in zip(*np.nonzero(np.triu(lengths)), strict=True):
-        a, b = sorted((a, b), key=lambda piece: saturations[piece])
-        same_hue = colours[a] @ colours[b] > 3 * np.cos(SAME_HUE) * saturations[a] * saturations[b]
-        related = saturations[a] < GREY or same_hue
-        enclosed = any(lengths[a, b] > ENCLOSED * perimeters[piece] for piece in (a, b))
-        flush = notches[a, b] < NOTCH if notches[a, b] else enclosed
-        same = np.sqrt(((colours[a] - colours[b]) ** 2).mean()) < SAME_COLOUR
-        if (same and saturations[a] > GREY) or (related and flush):
-            owners[owners == owners[a]] = owners[b]
-    for piece in np.argsort(areas):
-        own = owners == owners[piece]
-        shared = lengths[own].sum(axis=0) * ~own
-        if areas[own].sum() < MIN_PIECE and shared.any():
-            owners[own] = owners[shared.argmax()]
-    return owners
+    def __init__(self, labels: Labels, seeds: Labels, shares: Floats, arm: Mask) -> None:
+        things = labels > 0
+        count = seeds.max() + 1
+        self.owners = np.arange(count, dtype=np.int32)
+        rim = things & ~eroded(things, 1)
+        self._areas = np.bincount(labels[things], minlength=count)
+        self._rims = np.bincount(labels[rim], minlength=count)
+        self._on_arm = np.bincount(labels[things & arm], minlength=count)
+        cores = seeds > 0
+        planes = [*(shares[cores].T - 1), np.ones(np.count_nonzero(cores))]
+        self._colour_sums = np.stack([np.bincount(seeds[cores], p, count) for p in planes], axis=1)
+        filled = local_mean(things, NOTCH_RADIUS)
+        contacts = []  # one for each two neighbouring pixels of different pieces
+        for down, right in (0, 1), (1, 0):
+            one, other = labels[: -down or None, : -right or None], labels[down:, right:]
+            y, x = np.nonzero((one != other) & (one > 0) & (other > 0))
+            at_rim = rim[y, x] | rim[y + down, x + right]
+            contacts.append([one[y, x], other[y, x], x + 1j * y, filled[y, x] * at_rim])
+        self._ones, self._others, self._places, self._notches = map(
+            np.hstack, zip(*contacts, strict=True)
+        )
+
+    def join(self) -> None:
+        """Each piece joins at most one larger neighbour, so that none can bridge two things."""
+        count = len(self.owners)
+        areas = np.bincount(self.owners, self._areas, count)
+        sums = np.stack([np.bincount(self.owners, s, count) for s in self._colour_sums.T], axis=1)
+        colours = sums[:, :3] / np.maximum(sums[:, 3:], 1)
+        ones, others = self.owners[self._ones], self.owners[self._others]
+        apart = ones != others
+        perimeters = np.bincount(self.owners, self._rims, count)
+        perimeters += np.bincount(np.append(ones[apart], others[apart]), minlength=count)
+        rank = areas * count + np.arange(count)
+        swap = rank[ones] > rank[others]
+        keys = (np.where(swap, others, ones) * count + np.where(swap, ones, others))[apart]
+        pairs, index, lengths = np.unique(keys, return_inverse=True, return_counts=True)
+        small, large = np.divmod(pairs, count)
+
+        notches, places = self._notches[apart], self._places[apart]
+        deepest = np.zeros(len(pairs))
+        np.maximum.at(deepest, index, notches)
+        an_end = np.zeros(len(pairs), complex)
+        an_end[index[notches > 0]] = places[notches > 0]
+        both_ends = np.bincount(index, (notches > 0) & (np.abs(places - an_end[index]) > 4)) > 0
+        share = lengths / perimeters[small]
+        flush = (deepest < NOTCH) & (both_ends | (share > ENCLOSED))
+
+        saturation = np.sqrt((colours**2).mean(axis=1))
+        grey = np.minimum(saturation[small], saturation[large]) < GREY
+        cosine = (colours[small] * colours[large]).mean(axis=1)
+        same_hue = cosine > np.cos(SAME_HUE) * saturation[small] * saturation[large]
+        distance = np.sqrt(((colours[small] - colours[large]) ** 2).mean(axis=1))
+        same = distance < SAME_COLOUR
+        on_arm = np.bincount(self.owners, self._on_arm, count) > ON_ARM * areas
+        flush &= on_arm[small] == on_arm[large]
+        allowed = (same & ~grey) | (flush & (grey | same_hue)) | (areas[small] < MIN_PIECE)
+        parents = np.arange(count, dtype=np.int32)
+        order = np.flatnonzero(allowed)[np.argsort((share + same - distance)[allowed])]
+        parents[small[order]] = large[order]  # the last, which is the best, counts
+        while (parents[parents] != parents).any():
+            parents = parents[parents]
+        self.owners = parents[self.owners]
 
 
 def refined(image: Image, labels: Labels) -> Labels:
@@ -112,9 +143,10 @@ def refined(image: Image, labels: Labels) -> Labels:
     Meyer's watershed floods a narrow band. The edge's own pixels get -1.
     """
     things = labels > 0
-    inner = things & (local_range(labels.astype(np.uint16), 1) == 0)
+    shallow, deep = (things & (local_range(labels.astype(np.uint16), n) == 0) for n in (1, 2))
+    inner = deep | shallow & ~dilated(deep, 2)
     outside = labels.max() + 1
-    seeds = np.where(dilated(things, 1), labels * inner, outside)
+    seeds = np.where(things, labels * inner, outside)
     markers = np.asarray(cv2.resize(seeds, size_of(image), interpolation=cv2.INTER_NEAREST))
     cv2.watershed(image, markers)
     markers[markers == outside] = 0

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from kinself.devices.camera.segmentation.arrays import (
     Floats,
@@ -14,6 +15,7 @@ from kinself.devices.camera.segmentation.arrays import (
     closed,
     components,
     dilated,
+    eroded,
     local_mean,
     local_range,
     opened,
@@ -24,10 +26,12 @@ from kinself.devices.camera.segmentation.arrays import (
     size_of,
     times,
     to_bytes,
+    without_specks,
 )
 from kinself.devices.camera.segmentation.lighting import (
     DARKEST_SHADOW,
     Distortion,
+    interpolated,
     light_field,
     relit,
 )
@@ -35,51 +39,100 @@ from kinself.devices.camera.segmentation.table_view import TableView
 
 # A region of one colour is a surface, such as the table or a mat, if it appears this large.
 SURFACE_AREA = 0.025  # square metres
-SURFACE_RADIUS = 0.045  # metres, of the largest circle in it
+SURFACE_RADIUS = 0.04  # metres, of the largest circle in it that has no edge
 MAX_SURFACES = 4
+TOP_SHARE = 0.4  # of the largest surface within reach: a smaller one may be the floor
 COLOUR_EDGE = 0.06  # of the channels' shares
-BRIGHTNESS_EDGE = 0.9  # of its logarithm: more than any shadow
-SAME_TINT = 0.04  # radians
-SAME_BRIGHTNESS = 0.1
-TILE = 24  # pixels
+BRIGHTNESS_EDGE = 0.16  # of its logarithm
+SHADOW_EDGE = 0.9  # no shadow's is stronger
+# How far a surface differs from its smoothed colour: in most places, and in its grain.
+PLAIN = 0.04, 0.1  # radians of tint, and a share of the brightness
+GRAIN = 0.12, 0.35
+TILE = 32  # pixels
 WIDESPREAD = 0.4  # a colour belongs to the table's pattern if this share of the tiles has it
-_BIN = 16  # levels
+_BINS = 12  # for each channel
 
 
-@dataclass(frozen=True, eq=False)
 class TableGuess:
-    """A picture with all painted over that is not a large surface or a widespread colour."""
+    """The table is what is a large surface, or has a colour that occurs all over."""
 
-    picture: Floats
-    extent: Mask  # the table's top, as far as its edges
+    def __init__(self, picture: Floats, view: TableView) -> None:
+        self._picture = picture
+        self._size = width, height = size_of(picture)
+        self._half = half = width // 2, height // 2
+        plain = cv2.medianBlur(to_bytes(resized(picture, half)), 5).astype(np.float32)
+        self._surfaces, tops, edgeless = _surfaces(plain, view)
+        self._palette = None if tops else _widespread(picture, view.patch & ~view.hidden)
+        self._pattern = self._has_pattern(picture)
+        if not tops:
+            tops = [opened(resized_mask(self._pattern, half), 2)]
+        top = np.any(tops, axis=0)
+        self._surfaces = [each for each in self._surfaces if _hull(top)[each].mean() > 0.5]
+
+        if self._palette is None:
+            self._smooth = _smooth_surfaces(plain, self._surfaces)
+        else:
+            self._smooth = interpolated(plain, tops[0])
+        self._distortion = distortion = Distortion.between(plain, self._smooth)
+        self._tint = distortion.tint(1.5)
+        self._plain, grain = (
+            (self._tint < tint) & (np.abs(distortion.brightness - 1) < share)
+            for tint, share in (PLAIN, GRAIN)
+        )
+        self._open = dilated(without_specks(opened(edgeless & grain, 1), edgeless.size / 40), 1)
+        # The table's top, as far as its edges.
+        self.extent = resized_mask(_hull(top & (self._open | (self._palette is not None))), self._size)
+        tints = self._tint[::2, ::2][eroded(self._open, 1)[::2, ::2]]
+        self.tint_spread = max(0.0, float(np.percentile(tints, 97))) if tints.size else 0.0
+
+    @property
+    def plain(self) -> Mask:
+        """What has the very colour of its surface."""
+        return resized_mask(self._plain, self._size) | self._pattern
+
+    @cached_property
+    def picture(self) -> Floats:
+        """With all else painted over."""
+        guess = resized(self._smooth, self._size)
+        brightness = self._distortion.brightness
+        # The median has removed a fine pattern, which is still there under a shadow.
+        shaded = (self._tint < PLAIN[0]) & (brightness < 1) & (brightness > DARKEST_SHADOW)
+        shaded = opened(shaded & (local_range(brightness) < PLAIN[1]), 1)
+        brightened = times(self._picture, resized(1 / brightness.clip(min=0.1), self._size))
+        cv2.copyTo(brightened, resized_mask(shaded, self._size).view(np.uint8), guess)
+        bare = opened(self._plain, 1) | self._open
+        bare |= _between(self._surfaces, bare)
+        bare = resized_mask(bare, self._size) | self._pattern
+        return cv2.copyTo(self._picture, bare.view(np.uint8), guess)
+
+    def uncovered(self, expected: Floats, unchanged: Mask) -> Mask:
+        """Where the table shows that has been seen elsewhere, whatever was expected here.
+
+        A new surface, such as the lid of a box, is not that table.
+        """
+        if self._palette is not None:
+            return self._pattern & ~self._has_pattern(expected)
+        labels, areas = components(self._open & np.any(self._surfaces, axis=0))
+        same = np.bincount(labels[resized_mask(unchanged, self._half)], minlength=len(areas))
+        return resized_mask(((same > areas / 2) & (areas > 0)).take(labels), self._size)
+
+    def _has_pattern(self, picture: Floats) -> Mask:
+        if self._palette is None:
+            return np.zeros(picture.shape[:2], bool)
+        return np.asarray(local_mean(self._palette.take(_bins(picture)), 3) > 0.6)
 
 
-def guess_table(picture: Floats, view: TableView) -> TableGuess:
-    width, height = size = size_of(picture)
-    half = width // 2, height // 2
-    plain = cv2.medianBlur(to_bytes(resized(picture, half)), 5).astype(np.float32)
-    patch = resized_mask(view.patch, half)
-    surfaces, tops = _surfaces(plain, view, patch)
-    pattern = local_mean(_widespread(picture, view.patch & ~view.hidden), 3) > 0.8
-    if not tops:
-        tops = [opened(resized_mask(pattern, half), 3)]
-    points = cv2.findNonZero(np.any(tops, axis=0).view(np.uint8))
-    extent = np.ones_like(patch) if points is None else painted([cv2.convexHull(points)], half)
+def _hull(mask: Mask) -> Mask:
+    points = cv2.findNonZero(mask.view(np.uint8))
+    return ~mask if points is None else painted([cv2.convexHull(points)], size_of(mask))
 
-    smooth = _smooth_surfaces(plain, surfaces or tops)
-    distortion = Distortion.between(plain, smooth)
-    alike = distortion.tint(1.5) < SAME_TINT
-    lit = alike & (np.abs(distortion.brightness - 1) < SAME_BRIGHTNESS)
-    # Closing takes in the blurred line between two surfaces.
-    bare = resized_mask(opened(closed(lit, 2), 1), size) | pattern
-    guess = resized(smooth, size)
-    # The median has removed a fine pattern, which is still there under a shadow.
-    shaded = alike & (distortion.brightness < 1) & (distortion.brightness > DARKEST_SHADOW)
-    shaded &= local_range(distortion.brightness) < SAME_BRIGHTNESS
-    brightened = times(picture, resized(1 / distortion.brightness.clip(min=0.1), size))
-    cv2.copyTo(brightened, resized_mask(opened(shaded, 1), size).view(np.uint8), guess)
-    cv2.copyTo(picture, bare.view(np.uint8), guess)
-    return TableGuess(guess, resized_mask(extent, size))
+
+def _between(surfaces: list[Mask], bare: Mask) -> Mask:
+    """The blurred line between two surfaces."""
+    near = sum(
+        (dilated(each, 3).view(np.uint8) for each in surfaces), np.zeros_like(bare, np.uint8)
+    )
+    return np.asarray(closed(bare, 2) & (near > 1))
 
 
 def _smooth_surfaces(picture: Floats, surfaces: list[Mask]) -> Floats:
@@ -95,38 +148,50 @@ def _smooth_surfaces(picture: Floats, surfaces: list[Mask]) -> Floats:
         colours = resized(relit(grey, gain), size)
         cost = cv2.distanceTransform((~surface).view(np.uint8), cv2.DIST_L2, 3)
         distortion = Distortion.between(picture, colours)
-        alike = (distortion.tint(1.5) < SAME_TINT) & (distortion.brightness > DARKEST_SHADOW)
-        cost += TILE * ~(alike & (distortion.brightness < 1 + 2 * SAME_BRIGHTNESS))
+        alike = (distortion.tint(1.5) < GRAIN[0]) & (distortion.brightness > DARKEST_SHADOW)
+        cost += TILE * ~(alike & (distortion.brightness < 1 + GRAIN[1]))
         cv2.copyTo(colours, (cost < least).view(np.uint8), smooth)
         least = np.minimum(least, cost)
     return smooth
 
 
-def _surfaces(picture: Floats, view: TableView, patch: Mask) -> tuple[list[Mask], list[Mask]]:
-    """The large regions of one colour, and those of them that are large within the patch."""
+def _surfaces(picture: Floats, view: TableView) -> tuple[list[Mask], list[Mask], Mask]:
+    """The large regions of one colour, those that are large within reach, and what has no edge."""
     level = channel_mean(picture) + 10
     shares = times(picture + 10, 1 / level)
-    even = rms(local_range(shares)) < COLOUR_EDGE + 2 / level
-    even &= local_range(np.log(level)) < BRIGHTNESS_EDGE
-    labels, _ = components(even, connectivity=4)
-    metres = resized(view.metres_per_pixel, size_of(even)) * view.size[0] / even.shape[1]
-    areas = np.bincount(labels[even], metres[even] ** 2, minlength=1)
-    radii = cv2.distanceTransform(even.view(np.uint8), cv2.DIST_L2, 3) * metres
+    step = local_range(np.log(level))
+    even = (rms(local_range(shares)) < COLOUR_EDGE + 2 / level) & (step < SHADOW_EDGE)
+    edgeless = even & (step < BRIGHTNESS_EDGE + 2 / level)
+    even &= ~resized_mask(view.hidden, size_of(even))
+    labels, counts = components(even, connectivity=4)
+    metres = view.metres_per_pixel * view.size[0] / even.shape[1]
+    areas = counts * metres**2
+    solid = ~without_specks(~edgeless, 12)
+    radii = cv2.distanceTransform(solid.view(np.uint8), cv2.DIST_L2, 3) * metres
     wide = np.bincount(labels[radii > SURFACE_RADIUS], minlength=len(areas)) > 0
     largest = np.argsort(-areas * wide)[:MAX_SURFACES]
-    within = np.bincount(labels[even & patch], metres[even & patch] ** 2, len(areas))
+    near = even & resized_mask(view.patch, size_of(even))
+    within = np.bincount(labels[near], minlength=len(areas))
     surfaces = {n: dilated(labels == n, 1) for n in largest if wide[n] and areas[n] > SURFACE_AREA}
-    return [*surfaces.values()], [each for n, each in surfaces.items() if within[n] > SURFACE_AREA]
+    least = max(TOP_SHARE * max((within[n] for n in surfaces), default=0), 0.1 * near.sum())
+    tops = [each for n, each in surfaces.items() if within[n] > least]
+    return [*surfaces.values()], tops, edgeless
+
+
+def _bins(picture: Floats) -> NDArray[np.int16]:
+    blue, green, red = (picture * (_BINS / 256)).clip(0, _BINS - 1).astype(np.int16).T
+    return np.asarray((blue * _BINS + green) * _BINS + red).T
 
 
 def _widespread(picture: Floats, patch: Mask) -> Mask:
-    """The pixels whose colour occurs all over the patch."""
-    blue, green, red = (to_bytes(picture) // _BIN).transpose(2, 0, 1)
-    count = 256 // _BIN
-    colours = (blue.astype(np.int16) * count + green) * count + red
-    rows, columns = np.nonzero(patch[::2, ::2])
-    tiles = (2 * rows // TILE) * (patch.shape[1] // TILE + 1) + 2 * columns // TILE
-    occurs = np.zeros((tiles.max(initial=0) + 1, count**3), bool)
-    occurs[tiles, colours[2 * rows, 2 * columns]] = True
-    common = occurs.sum(axis=0) > WIDESPREAD * occurs.any(axis=1).sum()
-    return np.asarray(common.take(colours))
+    """For each bin of colours, whether it or a darker shade of it occurs all over the patch."""
+    rows, columns = np.nonzero(patch)
+    tiles = rows // TILE * (patch.shape[1] // TILE + 1) + columns // TILE
+    bins = _bins(picture)
+    occurs = np.zeros((tiles.max(initial=0) + 1, _BINS**3), bool)
+    occurs[tiles, bins[patch]] = True
+    palette = occurs.sum(axis=0) > WIDESPREAD * occurs.any(axis=1).sum()
+    some = picture[::4, ::4][palette.take(bins[::4, ::4])]
+    for shade in np.linspace(0.5, 1.1, 7):
+        palette[_bins(shade * some)] = True
+    return np.asarray(palette)

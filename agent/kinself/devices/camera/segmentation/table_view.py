@@ -81,12 +81,12 @@ class TableView:
         return np.asarray(resized(distance, self.size) < self.look.reach)
 
     @cached_property
-    def metres_per_pixel(self) -> Floats:
-        """Of a thing that stands there on the table, at each point of the `grid`."""
-        distance = norm(self._grid_on_table - self.look.position)
-        farthest = norm(np.subtract([*self.look.centre, 0], self.look.position)) + self.look.reach
-        focal = self._lens.focal * self.size[0] / self.look.size[0]
-        return np.asarray(np.minimum(distance, farthest) / focal, np.float32)
+    def metres_per_pixel(self) -> float:
+        """In the middle of what is in view of the patch."""
+        points = self._grid_on_table.reshape(-1, 3)
+        near = points[norm(points[:, :2] - self.look.centre) < self.look.reach]
+        distance = np.median(norm(near - self.look.position)) if len(near) else 1.0
+        return float(distance / self._lens.focal * self.look.size[0] / self.size[0])
 
     @cached_property
     def hidden(self) -> Mask:

@@ -1,0 +1,157 @@
+"""One picture against the background: what stands on the table, and what there is to learn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+from kinself.devices.camera.detector import Detection
+from kinself.devices.camera.segmentation import pieces
+from kinself.devices.camera.segmentation.arrays import (
+    Floats,
+    Labels,
+    Mask,
+    components,
+    dilated,
+    eroded,
+    joined_to,
+    local_max,
+    opened,
+    without_specks,
+)
+from kinself.devices.camera.segmentation.background import Background
+from kinself.devices.camera.segmentation.foreground import MIN_AREA, Foreground
+from kinself.devices.camera.segmentation.lighting import BLACK, Distortion, relit
+from kinself.devices.camera.segmentation.table_guess import TableGuess
+
+ROOM_SHARE = 0.75  # of a piece that is first seen beyond the table's edge
+MIN_FAINT_AREA = 250  # pixels, of a thing that differs little from a table that is only guessed
+MARGIN = 4  # pixels around a thing that are not learned
+RATE = 0.3  # at which the background follows a picture that agrees with it
+
+
+class Reading:
+    """`gain` leads from the background's light to the picture's."""
+
+    def __init__(
+        self, picture: Floats, background: Background, gain: Floats, markers: Sequence[Detection]
+    ) -> None:
+        view = background.view
+        self._background = background
+        self._unknown = unknown = ~background.known
+        self._guess = guess = TableGuess(picture, view)
+        extent = background.extent | guess.extent
+        self._table = view.patch & extent
+        self._expected = relit(background.picture, gain)
+        cv2.copyTo(guess.picture, unknown.view(np.uint8), self._expected)
+        self._foreground = foreground = Foreground(
+            picture, self._expected, self._table, unknown, guess.tint_spread
+        )
+        self._uncovered = guess.uncovered(self._expected, ~unknown & ~foreground.changed)
+
+        self._gain = gain
+        self.lit = picture / gain  # in the background's light
+        cards = view.cards(markers)
+        self.balanced = _white_balanced(self.lit, cards)
+        self._cards = _paper(self.balanced, cards)
+        mask = without_specks(opened(foreground.things & ~self._cards, 1), MIN_AREA)
+        labels = pieces.split(self.balanced, mask, view.hidden)
+        self._labels = _cut_off_room(labels, unknown & ~eroded(extent, 2))
+        self._labelled = np.flatnonzero(self._labels > 0)
+        self._areas = np.bincount(self._labels.take(self._labelled), minlength=1)
+
+        gone = self._gone()
+        real = self._real() & ~gone
+        on_table = self._share(self._table) * self._areas >= MIN_AREA
+        things = (real & on_table).take(self._labels)
+        self.things: Labels = self._labels * things
+        # A sleeve beyond the reach belongs to its hand, but the wall behind a bottle does not.
+        attached = joined_to(things | (real.take(self._labels) & ~unknown), things)
+        self.occupied = dilated(attached, MARGIN)
+        self._gone_places = dilated(gone.take(self._labels), MARGIN)
+
+    def _share(self, mask: Mask) -> Floats:
+        """Of each label's area."""
+        labels, inside = self._labels.take(self._labelled), mask.take(self._labelled)
+        return np.bincount(labels[inside], minlength=len(self._areas)) / self._areas.clip(min=1)
+
+    def _real(self) -> Mask:
+        foreground = self._foreground
+        real = foreground.has_sharp_border(self._labels, len(self._areas), self._labels > 0)
+        real |= self._share(foreground.pattern_hidden & ~self._uncovered) > 0.3
+        faint = (self._share(self._unknown) > 0.5) & (self._share(foreground.certain) < 0.4)
+        return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)))
+
+    def _gone(self) -> Mask:
+        """For each label, whether a thing stood there that was learned as table, and has gone.
+
+        The place looks like the table around it, and its border is an edge of the background.
+        """
+        labels, count = self._labels, len(self._areas)
+        rim = (labels > 0) & ~eroded(labels > 0, 1)
+        steps = (local_max(each, 1)[rim] for each in self._foreground.steps)
+        now, before = (np.bincount(labels[rim], each, count) for each in steps)
+        like_table = self._share(self._uncovered) > 0.6
+        plain = self._share(self._uncovered & self._guess.plain) > 0.5
+        return np.asarray(before > now * np.where(plain, 0.6, np.where(like_table, 1.2, 3)))
+
+    def update_background(self) -> None:
+        """The table learns only what looks bare, and so no thing, hand or shadow."""
+        background = self._background
+        changed = dilated(self._foreground.changed, 1)
+        free = ~self.occupied & ~background.view.hidden
+        anew = self._gone_places | (changed & (self._uncovered | ~self._table))
+        anew |= self._unknown & ~changed
+        cards = self._cards & ~background.view.hidden & (self.things == 0)
+        background.learn(self.lit, (anew & free) | cards, 1.0)
+        background.learn(self.lit, ~changed & free, RATE)
+        background.extent |= self._guess.extent
+
+    def scenery(self) -> tuple[Floats, Mask]:
+        """What frames are to be compared with, and where. Call it after `update_background`.
+
+        Where the table was never seen bare, its guess stands in, or the thing that hides it. That
+        must not be the arm, which will leave.
+        """
+        background = self._background
+        view = background.view
+        unknown = ~background.known
+        scenery = background.picture.copy()
+        cv2.copyTo(self._expected / self._gain, unknown.view(np.uint8), scenery)
+        cv2.copyTo(self.lit, (unknown & self.occupied).view(np.uint8), scenery)
+        arm = dilated(view.hidden, 2 * MARGIN) if view.look.hidden else self.occupied
+        return scenery, ~(unknown & arm) & ~self._cards
+
+
+def _white_balanced(picture: Floats, cards: Mask) -> Floats:
+    """A marker's paper is white."""
+    if not cards.any():
+        return picture
+    white = np.percentile(picture[cards], 80, axis=0) + BLACK
+    return cv2.transform(picture, np.diag(np.clip(white.mean() / white, 0.6, 1.6)))
+
+
+def _paper(picture: Floats, cards: Mask) -> Mask:
+    """The cards, without the coloured things that stand before them."""
+    x, y, width, height = cv2.boundingRect(cards.view(np.uint8))
+    box = np.s_[y : y + height, x : x + width]
+    paper = cards.copy()
+    if width:
+        tint = Distortion.between(picture[box], np.full_like(picture[box], 128)).tint(6)
+        paper[box] &= ~opened(tint > 0.12, 2)
+    return paper
+
+
+def _cut_off_room(labels: Labels, beyond: Mask) -> Labels:
+    """What is first seen beyond the table's edge is the room, unless it rises from the table."""
+    labelled = labels > 0
+    areas = np.bincount(labels[labelled], minlength=1)
+    is_room = np.bincount(labels[labelled & beyond], minlength=len(areas)) > ROOM_SHARE * areas
+    if not is_room.any():
+        return labels
+    room = is_room.take(labels)
+    on_table = opened(room & ~beyond, 3)
+    parts, _ = components(on_table)
+    return np.where(room, (parts + len(areas)) * on_table, labels).astype(np.int32)
