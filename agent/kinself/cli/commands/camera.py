@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import sys
 from functools import partial
@@ -92,15 +93,21 @@ def detect(
     marker_size: MarkerSize = None,
     name: Name = None,
     draw: Annotated[Path | None, Option(help="Draw what was seen into this PNG or JPEG.")] = None,
+    objects: Annotated[
+        bool, Option("--objects", help="Also find the objects on the table of marker 0.")
+    ] = False,
+    bare: Annotated[
+        Path | None, Option(help="For --objects: a picture of that table without them.")
+    ] = None,
     config: Config = None,
 ) -> None:
-    """Print the markers in one picture, as an observation."""
+    """Print the markers in one picture as an observation, and the objects if asked."""
     options = _cameras(config, marker_size, name, calibration=calibration, dictionary=dictionary)[0]
     from kinself.devices.camera.detector import MarkerDetector
     from kinself.devices.camera.dictionaries import unreadable_markers, why_none_was_found
     from kinself.devices.camera.images import quieten_opencv, read_image, write_image
     from kinself.devices.camera.intrinsics_file import read_lens
-    from kinself.devices.camera.overlay import draw_scene
+    from kinself.devices.camera.overlay import draw_objects, draw_scene
 
     quieten_opencv()
     assumed: list[str] = []
@@ -108,12 +115,28 @@ def detect(
         assumed.append("There is no calibration, so the lens is a guess, and distances are rough.")
     lens = read_lens(options.calibration, assumed.append) if options.calibration else None
     picture = read_image(image)
-    if draw and draw.exists() and draw.samefile(image):
+    bare_picture = read_image(bare) if bare else None
+    if draw and draw.exists() and any(map(draw.samefile, filter(None, (image, bare)))):
         raise KinselfError(f"Drawing into {draw} would spoil the original. Choose another name.")
     detections = MarkerDetector(lens, options).detect(picture)
-    if draw:
-        write_image(draw, draw_scene(picture, detections))
-    print(detections.payload().decode())
+    result = json.loads(detections.payload())
+    drawing = draw_scene(picture, detections) if draw else None
+    if objects or bare:
+        from kinself.devices.camera.photo_objects import objects_in
+        from kinself.objects.messages import seen_object
+
+        earlier = None
+        if bare_picture is None:
+            assumed.append("Without --bare the table is a guess, and faint things may be missed.")
+        else:
+            earlier = bare_picture, MarkerDetector(lens, options).detect(bare_picture)
+        things, outlines, placed = objects_in((picture, detections), earlier)
+        result["objects"] = [seen_object(each).model_dump(exclude_none=True) for each in things]
+        if drawing is not None:
+            draw_objects(drawing, things, outlines, placed)
+    if draw and drawing is not None:
+        write_image(draw, drawing)
+    print(json.dumps(result, separators=(",", ":")))
     notes = list(detections.warnings)
     if detections.markers:
         notes += unreadable_markers(picture, options.dictionary)

@@ -78,7 +78,7 @@ class FrameDetections:
     unused: list[Corners]  # of the markers that the warnings are about
     calibrated: bool = True  # False: `lens` is a guess
 
-    def payload(self, age: float | None = None, *, resting: bool = False) -> bytes:
+    def payload(self, age: float | None = None, *, resting: bool = False, **more: Any) -> bytes:
         """An `Observation` as JSON. Building the model first would take twice as long."""
         fields = {
             "age": age,
@@ -86,6 +86,7 @@ class FrameDetections:
             "lens": self.lens.message if self.calibrated else None,
             "resting": resting or None,
             "markers": [marker.fields() for marker in self.markers],
+            **more,
         }
         return to_json({key: value for key, value in fields.items() if value is not None})
 

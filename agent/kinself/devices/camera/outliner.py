@@ -43,6 +43,13 @@ class Outliner:
         self.background = background
         self._changes: ChangeDetector | None = None
 
+    def show_bare(self, image: Image, look: Look) -> None:
+        """Takes a whole picture for the background."""
+        size = working_size(size_of(image))
+        picture = resized(resized(image, (2 * size[0], 2 * size[1])), size).astype(np.float32)
+        self.background = Background.unknown(picture, TableView(look, size))
+        self.background.known[:] = True
+
     def look(
         self, image: Image, look: Look, markers: Sequence[Detection] = ()
     ) -> list[Outline] | None:

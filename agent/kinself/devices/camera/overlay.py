@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import cv2
 import numpy as np
@@ -10,11 +11,16 @@ import numpy as np
 from kinself.devices.camera.detector import FrameDetections
 from kinself.devices.camera.images import Image
 from kinself.geometry import Array, norm
+from kinself.objects.silhouette import object_silhouette
+from kinself.perception.placed_camera import PlacedCamera
+from kinself.protocol.camera import Outline
+from kinself.scene.objects import TableObject
 
 # Blue, green, red.
 UNAMBIGUOUS = 60, 200, 60
 AMBIGUOUS = 0, 170, 255
 UNUSED = 60, 60, 255
+OUTLINE = 255, 255, 0
 AXES = (40, 40, 230), (40, 200, 40), (255, 110, 30)
 Colour = tuple[int, int, int]
 
@@ -23,10 +29,7 @@ def draw_scene(image: Image, detections: FrameDetections) -> Image:
     picture = image.copy()
     weight = max(1, round(image.shape[1] / 700))
 
-    def line(points: Array, colour: Colour) -> None:
-        sixteenths = np.clip(16 * points, -1e6, 1e6).round().astype(np.int32)
-        cv2.polylines(picture, [sixteenths], True, colour, weight, cv2.LINE_AA, shift=4)
-
+    line = partial(_line, picture, weight=weight)
     for corners in np.array(detections.unused):
         line(corners, UNUSED)
         _label(picture, "not used", corners, weight)
@@ -43,6 +46,26 @@ def draw_scene(image: Image, detections: FrameDetections) -> Image:
         text = f"{marker.id}: {math.hypot(*marker.position):.2f} m"
         _label(picture, text, np.array(marker.corners), weight)
     return picture
+
+
+def draw_objects(
+    picture: Image, things: list[TableObject], outlines: list[Outline], camera: PlacedCamera
+) -> None:
+    """Each outline thinly, and over it the shape that was fitted."""
+    weight = max(1, round(picture.shape[1] / 700))
+    for outline in outlines:
+        _line(picture, np.array(outline.points), OUTLINE, 1)
+    for thing in things:
+        ideal = object_silhouette(camera, thing).convex_hull.boundary.segmentize(20)
+        border = camera.distort(np.array(ideal.coords))
+        _line(picture, border, AMBIGUOUS if thing.shape == "unsure" else UNAMBIGUOUS, weight)
+        text = f"{thing.id}: {thing.colour}, {1000 * thing.top:.0f} mm high"
+        _label(picture, text, np.nan_to_num(border), weight)
+
+
+def _line(picture: Image, points: Array, colour: Colour, weight: int) -> None:
+    sixteenths = np.clip(16 * np.nan_to_num(points), -1e6, 1e6).round().astype(np.int32)
+    cv2.polylines(picture, [sixteenths], True, colour, weight, cv2.LINE_AA, shift=4)
 
 
 def _label(picture: Image, text: str, corners: Array, weight: int) -> None:

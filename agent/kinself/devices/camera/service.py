@@ -10,7 +10,6 @@ from typing import Any
 from urllib.parse import quote
 
 import structlog
-from pydantic_core import to_json
 
 from kinself.devices.camera.detector import FrameDetections, MarkerDetector
 from kinself.devices.camera.difference import MotionServer
@@ -150,9 +149,8 @@ class ObservationPublisher:
     ) -> None:
         """`fields` are further ones of the `Observation`."""
         now = time.monotonic()
-        payload = detections.payload(age=round(now - exposed, 4), resting=resting)
-        given = {name: value for name, value in fields.items() if value is not None}
-        payload = payload[:-1] + b"," + to_json({"clock": round(now, 4), **given})[1:]
+        age = round(now - exposed, 4)
+        payload = detections.payload(age, resting=resting, clock=round(now, 4), **fields)
         self._connection.send(self._topic, payload, qos=0)
         for warning in detections.warnings:
             if warning not in self._warned or now - self._warned[warning] > WARN_AGAIN_SECONDS:

@@ -75,7 +75,8 @@ class Reading:
     def _share(self, mask: Mask) -> Floats:
         """Of each label's area."""
         labels, inside = self._labels.take(self._labelled), mask.take(self._labelled)
-        return np.bincount(labels[inside], minlength=len(self._areas)) / self._areas.clip(min=1)
+        counts = np.bincount(labels[inside], minlength=len(self._areas))
+        return np.asarray(counts / self._areas.clip(min=1))
 
     def _real(self) -> Mask:
         foreground = self._foreground

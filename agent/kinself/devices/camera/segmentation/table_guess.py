@@ -81,7 +81,9 @@ class TableGuess:
         )
         self._open = dilated(without_specks(opened(edgeless & grain, 1), edgeless.size / 40), 1)
         # The table's top, as far as its edges.
-        self.extent = resized_mask(_hull(top & (self._open | (self._palette is not None))), self._size)
+        self.extent = resized_mask(
+            _hull(top & (self._open | (self._palette is not None))), self._size
+        )
         tints = self._tint[::2, ::2][eroded(self._open, 1)[::2, ::2]]
         self.tint_spread = max(0.0, float(np.percentile(tints, 97))) if tints.size else 0.0
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from kinself.devices.camera.detector import Detection
 from kinself.devices.camera.segmentation.arrays import (
-    Floats,
     Mask,
     painted,
     rescaled,
