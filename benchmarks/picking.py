@@ -60,6 +60,24 @@ class Trial:
         return (self.picked and not self.lifted) or (not self.refusal and not self.good)
 
 
+def reshape(model, name, kind, size):
+    """Makes a loose body a "box", a standing "cylinder" or a lying "capsule" of that size."""
+    body = model.body(name)
+    geom = model.geom(body.geomadr[0])
+    half = np.array(size) / 2
+    geom.type = int(getattr(mujoco.mjtGeom, f"mjGEOM_{kind.upper()}"))
+    sizes = {"box": half, "cylinder": [*half[1:], 0], "capsule": [half[1], half[0] - half[1], 0]}
+    geom.size = sizes[kind]
+    geom.quat = [0.5**0.5, 0, 0.5**0.5, 0] if kind == "capsule" else [1, 0, 0, 0]
+    geom.sameframe = 0
+    geom.rbound = norm(half)
+    model.geom_aabb[geom.id, 3:] = half[::-1] if kind == "capsule" else half
+    model.bvh_aabb[model.body_bvhadr[body.id], 3:] = norm(half)
+    body.mass = DENSITY * 8 * half.prod()  # a box's, which is near enough for the others
+    body.inertia = body.mass * (half @ half - half**2) / 3
+    mujoco.mj_setConst(model, mujoco.MjData(model))
+
+
 class Owner:
     """Does what a person would: guides the touches, lays objects down and clicks on them."""
 
@@ -101,21 +119,8 @@ class Owner:
         bearing = self.rng.uniform(*BEARINGS)
         return self.rng.uniform(*RADII) * normalize(np.array([np.cos(bearing), np.sin(bearing), 0]))
 
-    def _click(self, point):
+    def click(self, point):
         return (self.sim.pixel(point)[0] + self.rng.normal(0, CLICK_ERROR, 2)).tolist()
-
-    def _shape(self, width, height, is_round):
-        model = self.sim.arm.model
-        body = model.body(OBJECT)
-        geom = model.geom(body.geomadr[0])
-        half = np.array([width, width, height]) / 2
-        geom.type = int(mujoco.mjtGeom.mjGEOM_CYLINDER if is_round else mujoco.mjtGeom.mjGEOM_BOX)
-        geom.size = [*half[1:], 0] if is_round else half
-        geom.rbound = norm(half)
-        model.geom_aabb[geom.id, 3:] = model.bvh_aabb[model.body_bvhadr[body.id], 3:] = half
-        body.mass = DENSITY * 8 * half.prod()  # a box's, which is near enough for a cylinder
-        body.inertia = body.mass * (half @ half - half**2) / 3
-        mujoco.mj_setConst(model, self._scratch)
 
     async def move_a_thing(self):
         rng = self.rng
@@ -125,20 +130,20 @@ class Owner:
         yaw = rng.uniform(-np.pi, np.pi)
         start = self._somewhere()
         end = self._somewhere()
-        self._shape(width, height, is_round)
-        put(arm, OBJECT, start + height / 2 * UP, yaw)
         kind = "cylinder" if is_round else "box"
+        reshape(arm.model, OBJECT, kind, [width, width, height])
+        put(arm, OBJECT, start + height / 2 * UP, yaw)
         trial = Trial(
             f"{kind} {1000 * width:.0f} x {1000 * height:.0f} mm, yaw {yaw:.2f}, "
             f"from {start[:2].round(3)} to {end[:2].round(3)}"
         )
         told = {
-            "pixel": self._click(start + height * UP),
+            "pixel": self.click(start + height * UP),
             "height": height + rng.normal(0, SIZE_ERROR),
             "width": width + rng.normal(0, SIZE_ERROR),
             "yaw": None if is_round else yaw + rng.normal(0, YAW_ERROR),
         }
-        spot = self._click(end)
+        spot = self.click(end)
         body = arm.data.body(OBJECT)
         try:
             await self.client.goal("pick", **told)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from tests.support.fake_robot import FakeRobot, MisbuiltArm
+from tests.support.things import SeeingRobot
 
 DESCRIBED = {"preset": "so101", "table": True}
 
@@ -29,6 +30,15 @@ def trained(first_hour, tmp_path, rng):
     """A copy of that arm, at home."""
     folder = shutil.copytree(first_hour.store.folder, tmp_path / "state")
     robot = FakeRobot(folder, arm(), rng, **DESCRIBED)
+    yield robot
+    robot.store.close()
+
+
+@pytest.fixture
+def seeing(first_hour, tmp_path, rng):
+    """The same, with a camera that sees objects."""
+    folder = shutil.copytree(first_hour.store.folder, tmp_path / "state")
+    robot = SeeingRobot(folder, arm(), rng, **DESCRIBED)
     yield robot
     robot.store.close()
 

@@ -235,6 +235,7 @@ class GoalExecutor:
         self._check_values(job.goal)  # the arm or its model may have changed while it waited
         await self._robot.mover.pause.begin(exempt=joints.works_with_owner(job.goal, self._robot))
         await self._robot.refresh_markers(job.goal)
+        await self._robot.look_for_objects()
         outcome = await execute(job.goal, self._robot)
         with contextlib.suppress(TimeoutError, Refusal):
             async with asyncio.timeout(LAST_SAMPLE_SECONDS):

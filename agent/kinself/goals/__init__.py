@@ -8,7 +8,8 @@ from typing import Any
 from kinself.goals.follow import follow
 from kinself.goals.joints import go, grip, move_joints
 from kinself.goals.learn import learn
-from kinself.goals.pick import pick, place
+from kinself.goals.pick import pick
+from kinself.goals.place import place
 from kinself.goals.reach import look_at, reach
 from kinself.goals.robot import Outcome, Robot
 from kinself.protocol import goals

@@ -17,11 +17,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 
+from kinself.planning.grasps import FLAT
 from kinself.planning.jaws import NEARLY_CLOSED
 from kinself.scene.scene import HeldObject
 
 SQUEEZE = 0.07  # how far the setpoint lies inside a picked object, at least
 MAX_SQUEEZE = 0.13  # and at most: an object that was grasped askew needs that to settle
+FLAT_SQUEEZES = 0.04, 0.045  # the same for a FLAT one, which harder fingertips would wedge out
 MIN_LAG = 0.025  # jaws that rest so far short of their setpoint press on something
 MIN_RELEASE = 0.02  # a goal that opens full jaws by less is not meant to let go
 CONTACT_MARGIN = 0.005  # jaws so near an object's width touch it
@@ -57,7 +59,8 @@ class GripState:
         if self.phase is Phase.HOLDING and (wanted is None or wanted < opening + MIN_RELEASE):
             setpoint = min(value for value in (self.setpoint, wanted) if value is not None)
             if self.load:
-                setpoint = max(0.0, opening - MAX_SQUEEZE, min(setpoint, opening - SQUEEZE))
+                least, most = FLAT_SQUEEZES if self.load.height < FLAT else (SQUEEZE, MAX_SQUEEZE)
+                setpoint = max(0.0, opening - most, min(setpoint, opening - least))
             return replace(self, setpoint=setpoint)
         if wanted is None:
             return self

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 
 from kinself.errors import Refusal
 from kinself.goals.motion import MAX_CONTACTS, back_off, blocked, execute, rise
 from kinself.goals.robot import Outcome, Robot
 from kinself.goals.roll import find_roll
+from kinself.planning.results import MotionPlan
 from kinself.protocol.goals import Learn
 from kinself.scene.scene import SceneChanged
 
@@ -36,7 +38,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
             break
         await robot.need_camera()
         with contextlib.suppress(SceneChanged):
-            plan = await robot.planner.plan_exploration(robot.present)
+            plan = await _next_move(robot, status.trained)
             result = await execute(robot, plan)
             contacts = contacts + 1 if result.blocked else 0
             unseen = unseen + 1 if result.tip is None and not result.measures_lens else 0
@@ -59,3 +61,19 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
             expected_error=expected,
         )
     return Outcome(expected_error=expected)
+
+
+async def _next_move(robot: Robot, trained: bool) -> MotionPlan:
+    """Each move may uncover an object. A plan is checked against it before it is sent."""
+    if robot.moves and not trained:  # the length of these first steps depends on what is near
+        await robot.look_for_objects()
+    if not (robot.moves and trained):
+        return await robot.planner.plan_exploration(robot.present)
+    looking = asyncio.ensure_future(robot.look_for_objects())
+    try:
+        await asyncio.sleep(0)  # its short question to the worker goes first
+        plan = await robot.planner.plan_exploration(robot.present)
+        await looking
+    finally:
+        looking.cancel()
+    return plan

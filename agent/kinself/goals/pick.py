@@ -1,97 +1,91 @@
-"""The goals `pick` and `place`."""
+"""The goal `pick`."""
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from kinself.errors import Refusal
-from kinself.geometry import Array, norm, transform
-from kinself.goals.evidence import check_nearby, check_standing, too_unsure
-from kinself.goals.measuring import MAX_RESIDUAL, measure
-from kinself.goals.motion import blocked, move_to_joints, move_vertically, rise, set_gripper
-from kinself.goals.recovery import ModelContradicted, finish_diagnosis, with_recovery
+from kinself.geometry import Array, norm
+from kinself.goals.handling import found_again, go_above, has_moved, named_object, reveal
+from kinself.goals.motion import move_vertically, set_gripper
 from kinself.goals.robot import Outcome, Robot
+from kinself.goals.roll import find_roll
 from kinself.perception.frames import oriented
-from kinself.planning.results import LIFT, Grasp
-from kinself.planning.tasks import GraspTarget, PoseTask, ReleaseTarget
-from kinself.protocol.goals import Pick, Place
+from kinself.planning.results import LIFT
+from kinself.planning.tasks import GraspTarget
+from kinself.protocol.goals import Pick
+from kinself.scene.objects import TableObject
+from kinself.scene.scene import LEVEL_ERROR
+from kinself.scene.solids import depth_in
 
-DEFAULT_HEIGHT = 0.03  # metres, of an object known by a pixel alone
+DEFAULT_HEIGHT = 0.03  # metres, of an object that the camera does not make out
 MIN_HEIGHT = 0.003
-EARLY_RELEASE_HEIGHT = 0.005  # above the planned release, for an object that meets the table sooner
-RELEASE_CLEARANCE = 0.003  # of the fixed jaw from an object that it has let go, not to drag it
-MIN_CORRECTION = 0.003  # a smaller residual of the hand is noise
-MAX_CORRECTION = 0.015  # a larger one may be quite another at the fingertips
-UNSEEN_TOLERANCE = 0.006  # of the model, for a hand that is hidden above the object
+FURTHER = 0.03  # of the gripper's range
+MIN_CHORD = 0.65  # of its diameter: a cylinder that is held by less will slip out
+CLICK_ERROR = 0.005  # a pixel so near the middle of a top is meant to be that middle
 
 
 async def pick(goal: Pick, robot: Robot) -> Outcome:
     if robot.holding:
         remedy = "Place that first." if robot.held else "Open it first: kinself grip 1"
         raise Refusal("invalid", f"The hand already holds something. {remedy}")
-    choose = partial(robot.planner.choose_grasp, _grasp_target(goal, robot))
-    grasp, _ = await _go_above(robot, choose, opens=True)
+    known = robot.objects or []
+    target = _target(goal, robot)
+    if why := await find_roll(robot):
+        raise Refusal("untrained", why)
+    if await _grasp(robot, target):
+        return Outcome(object=target.thing.id if target.thing else None)
+    if (thing := target.thing) is None or not target.sized:
+        raise Refusal("missed", 'The gripper closed on nothing. Check the place and the "height".')
+    await reveal(robot, [thing])
+    if (found := found_again(robot, thing, known)) is None:
+        message = f"The hand found nothing, and the camera no longer sees {thing.name} there."
+        raise Refusal("missed", f"{message} Look what is there: kinself objects", **thing.fields)
+    if not await _grasp(robot, _as_seen(goal, found, robot), last_try=True):
+        message = f"The gripper missed {found.name} twice. It may be too flat or too slippery."
+        raise Refusal("missed", f'{message} Try another "yaw".', **found.fields)
+    return Outcome(object=found.id)
+
+
+async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -> bool:
+    """Whether the hand has lifted it. If not, it is open and above the place."""
+    grasp, _ = await go_above(robot, partial(robot.planner.choose_grasp, target), opens=True)
+    if target.sized and target.thing and has_moved(robot, target.thing):
+        return False
     robot.report(0.4)
     await move_vertically(robot, grasp, 0.0)
-    await set_gripper(robot, grasp.squeeze, look=False, expected=grasp.held)
-    if grasp.squeeze and not robot.held:  # the object may be narrower than expected
-        await set_gripper(robot, 0.0, look=False, expected=grasp.held)
+    # It may be soft, or narrower than expected.
+    for opening in dict.fromkeys([grasp.squeeze, max(grasp.squeeze - FURTHER, 0.0), 0.0]):
+        if not robot.held:
+            await set_gripper(robot, opening, look=False, expected=grasp.held)
     held = robot.held and await robot.planner.held_after(grasp, robot.opening)
+    round_ = target.sized and target.thing and target.thing.shape == "cylinder"
+    if held and round_ and not last_try and held.width < MIN_CHORD * grasp.held.width:
+        held = None
     if held is None:
         await set_gripper(robot, grasp.opening, look=False)
-        await move_vertically(robot, grasp, LIFT)
-        raise Refusal("missed", 'The gripper closed on nothing. Check the place and the "height".')
-    await robot.set_load(held)
-    robot.report(0.8)
-    await move_vertically(robot, grasp, LIFT)
-    return Outcome()
-
-
-async def place(goal: Place, robot: Robot) -> Outcome:
-    if not robot.holding:
-        raise Refusal("invalid", "The hand holds nothing. Pick something first.")
-    if not robot.held:
-        raise Refusal(
-            "invalid",
-            "What the hand holds was not picked, so its size is unknown. Take hold of it, and "
-            "open the hand: kinself grip 1",
-        )
-    if goal.pixel:
-        spot = robot.locate(goal.pixel, 0.0)
     else:
-        spot = np.array(goal.position) if goal.position else robot.base_from(goal.frame)[:3, 3]
-    choose = partial(robot.planner.choose_release, ReleaseTarget(spot, goal.yaw))
-    release, correction = await _go_above(robot, choose, opens=False)
-    robot.report(0.5)
-    try:
-        await move_vertically(robot, release, 0.0)
-    except Refusal as refusal:
-        if refusal.reason != "blocked":
-            raise
-        # Most likely the object has met the table.
-        await move_vertically(robot, release, EARLY_RELEASE_HEIGHT)
-    opened = await set_gripper(robot, release.opening, look=False)
-    if opened.blocked or robot.holding:
-        raise blocked(opened, " as the gripper opened")
-    aside = -RELEASE_CLEARANCE * release.base_from_marker[:3, :3] @ release.held.closing
-    plan, result = await move_vertically(robot, _shifted(release, aside), LIFT, look=True)
-    hand = await measure(robot, plan, result, for_tool=False)
-    if hand.contradicts_model and (error := float(norm(hand.residual - correction))) > MAX_RESIDUAL:
-        raise Refusal(
-            "misplaced",
-            f"The arm changed while it set the object down, which may lie {error * 1000:.0f} mm "
-            "off. Check the arm, and pick the object again.",
-            error=error,
-        )
-    return Outcome()
+        if target.thing:
+            robot.take_object(target.thing.id)
+        await robot.set_load(held)
+        robot.report(0.8)
+    await move_vertically(robot, grasp, LIFT)
+    return held is not None
 
 
-def _grasp_target(goal: Pick, robot: Robot) -> GraspTarget:
-    yaws = [] if goal.yaw is None else [goal.yaw, goal.yaw + np.pi]
+def _target(goal: Pick, robot: Robot) -> GraspTarget:
+    """The camera supplies what the goal leaves open, if it sees an object that agrees with it."""
+    thing = named_object(goal, robot)
+    if thing and (goal.object or abs((goal.height or thing.top) - thing.top) < LEVEL_ERROR):
+        seen = _as_seen(goal, thing, robot)
+        if goal.pixel and goal.height:
+            top = robot.locate(goal.pixel, goal.height)
+            return replace(seen, top=top) if norm(top - seen.top) < CLICK_ERROR else seen
+        return seen
+    yaws = _yaws(goal)
     if goal.pixel:
         top = robot.locate(goal.pixel, goal.height or DEFAULT_HEIGHT)
     elif goal.position:
@@ -108,33 +102,35 @@ def _grasp_target(goal: Pick, robot: Robot) -> GraspTarget:
             f"That top is {height * 1000:.0f} mm above the table. Name the middle of the object's "
             'top, or give its "height".',
         )
-    return GraspTarget(top, height, goal.width, yaws)
+    thing = _object_with_top(robot, top)
+    if thing is None or thing.shape == "unsure" or abs(thing.top - top[2]) > LEVEL_ERROR:
+        return GraspTarget(top, height, goal.width, yaws, thing)
+    height = min(height, max(top[2] - thing.bottom, MIN_HEIGHT))
+    return GraspTarget(top, height, goal.width, yaws, thing, sized=True)
 
 
-async def _go_above(
-    robot: Robot, choose: Callable[[Array], Awaitable[Grasp]], *, opens: bool
-) -> tuple[Grasp, Array]:
-    """Returns the grasp, shifted by the residual that the camera sees there, and that shift."""
-
-    async def attempt(*, checked: bool = False) -> tuple[Grasp, Array]:
-        await finish_diagnosis(robot)
-        grasp = await choose(robot.present)
-        plan, result = await move_to_joints(robot, grasp.above, grasp.opening if opens else None)
-        hand = await measure(robot, plan, result, for_tool=True)
-        if not hand.is_known_to(UNSEEN_TOLERANCE):
-            raise too_unsure(result, "there")
-        if not (hand.verified or checked):
-            await check_nearby(robot, PoseTask(hand.modelled[:3, 3], tolerance=UNSEEN_TOLERANCE))
-            return await attempt(checked=True)
-        if hand.contradicts_model or hand.distance_from_model > MAX_CORRECTION:
-            raise ModelContradicted(hand.distance_from_model)
-        correction = hand.residual * (hand.distance_from_model > MIN_CORRECTION)
-        return _shifted(grasp, correction), correction
-
-    await check_standing(robot)
-    await rise(robot)
-    return await with_recovery(robot, attempt)
+def _as_seen(goal: Pick, thing: TableObject, robot: Robot) -> GraspTarget:
+    for other in robot.objects or []:
+        if other.support == thing.id and not thing.hollow:
+            message = f"It is under {other.name}. Take that off first."
+            raise Refusal("crowded", message, **other.fields)
+    top = np.append(thing.position[:2], goal.height or thing.top)
+    height = float(top[2] - thing.bottom)
+    if height < MIN_HEIGHT:  # the height was given as its own, and it stands on something
+        top[2], height = thing.top, goal.height or float(thing.size[2])
+    return GraspTarget(top, height, goal.width, _yaws(goal), thing, sized=True)
 
 
-def _shifted(grasp: Grasp, by: Array) -> Grasp:
-    return replace(grasp, base_from_marker=transform(by, np.eye(3)) @ grasp.base_from_marker)
+def _yaws(goal: Pick) -> list[float]:
+    return [] if goal.yaw is None else [goal.yaw, goal.yaw + np.pi]
+
+
+def _object_with_top(robot: Robot, top: Array) -> TableObject | None:
+    """Of those around that point the nearest in height, but not a bowl that it lies in."""
+    around = [
+        each
+        for each in robot.objects or []
+        if (depth := depth_in(each, top)) > -CLICK_ERROR
+        and not (each.hollow and depth > CLICK_ERROR and abs(each.top - top[2]) > CLICK_ERROR)
+    ]
+    return min(around, key=lambda each: abs(each.top - top[2]) + each.hollow, default=None)

@@ -22,6 +22,8 @@ class Outcome:
     angle_error: float | None = None
     verified: bool | None = None  # by the camera, and not by the model alone
     expected_error: float | None = None
+    object: int | None = None  # the id of what was picked or placed
+    position: list[float] | None = None  # of a placed object's top
 
 
 @dataclass(frozen=True, eq=False)

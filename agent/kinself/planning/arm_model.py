@@ -19,8 +19,8 @@ from kinself.planning.collision.outline_model import OutlineModel
 from kinself.scene.scene import HeldObject, Scene
 
 MARKER_RADIUS = 0.04  # to the corners of the card that the usual marker is printed on
-# Two capsules that cover that card, in the marker's frame.
-CARD = [[-0.024, y, 0.0, 0.024, y, 0.0, 0.015] for y in (-0.014, 0.014)]
+_CORNERS = np.array([[1, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]])
+CARD = [[*0.027 * _CORNERS[i - 1], *0.027 * _CORNERS[i], 0.004] for i in range(4)]  # its edges
 EDGE_RADIUS = 0.006  # to which a held object's edges are rounded
 FINGER_RADIUS = 0.004  # of the capsule to a tool, on an arm with no description
 MAX_MOUNT_SIGMA = 0.01  # metres: of the marker's place on the hand, for it to be used
@@ -113,7 +113,7 @@ def _held(link: int, held: HeldObject | None, *, tight: bool) -> Capsules:
     else:
         upright = np.array([0, 0, size[2] - size.min()]) / 2
         edge = min(EDGE_RADIUS, size.min() / 2)
-        corners = np.array([[1, 1, -1], [-1, 1, -1], [-1, -1, -1], [1, -1, -1]]) * (size / 2 - edge)
+        corners = (_CORNERS - [0, 0, 1]) * (size / 2 - edge)
         rows = [(-upright, upright, size.min() / 2)]
         rows += [(corners[i - 1], corners[i], edge) for i in range(4)]
     centre, axes = held.centre, held.axes

@@ -26,6 +26,7 @@ from kinself.planning.tasks import GraspTarget, PoseTask, ReleaseTarget
 from kinself.scene.scene import DROP_MESSAGE
 
 SUPPORT_CLEARANCE = 0.003  # metres between the fingers and another object that this one rests on
+MARKER_PLANE_MARGIN = 0.0015  # kept from the base marker's plane, as the margin is from the table
 ALLOWANCE = 0.003  # within the margins, as the model may have changed since the choice
 STEP = 0.016  # between the waypoints of a vertical line
 SPEED = 0.12  # metres a second along it
@@ -143,7 +144,7 @@ class GraspPlanner:
         checker = self._checker(grasp)
         task = self._task(grasp, 0.0)
         reachability.require_confidence(reachability.assess(self._learner, task, joints), task)
-        rise = _rise(checker, candidate, joints)
+        rise = self._rise(checker, candidate, joints)
         raised = replace(
             grasp,
             base_from_marker=transform(rise * UP, np.eye(3)) @ grasp.base_from_marker,
@@ -161,6 +162,24 @@ class GraspPlanner:
                 raise Refusal("crowded", message, **refusal.details)
             raise refusal
         return replace(raised, above=line[round((len(line) - 1) * grasp.rise / top)])
+
+    def _rise(self, checker: CollisionChecker, candidate: Candidate, joints: Array) -> float:
+        """How much higher than offered the hand must stay, as far as the candidate allows that.
+
+        A description has the table under its foot, and the base marker lies on it. The higher of
+        the two counts, since either may be a millimetre or two off.
+        """
+        grasp = candidate.grasp
+        model = checker.model
+        segments = model.segments(joints[None])
+        heights = (segments.middles[2] - np.abs(segments.halves[2]))[:, 0, 0] - model.radii
+        lowest = float(heights[np.array(model.parts) == "hand"].min(initial=np.inf))
+        needed = candidate.clearance - checker.clearances(joints[None], itself=False)[0, TABLE]
+        if grasp.supports:
+            needed = max(needed, grasp.level + SUPPORT_CLEARANCE - lowest)
+        elif self._planner.model.on_table:
+            needed = max(needed, MARKER_PLANE_MARGIN + candidate.clearance - lowest)
+        return float(np.clip(needed, 0, max(candidate.max_rise, candidate.grips_below - lowest)))
 
     def _line(self, grasp: Grasp, start: Array, begin: float, end: float) -> Array | None:
         """Configurations between two heights above the grasp. The wrist may give way higher up."""
@@ -194,15 +213,3 @@ class GraspPlanner:
         if (obstacle := checker.obstacle_on(path, floor)) != FREE:
             raise checker.refusal(obstacle, "The arm would come too near {}.")
         return path, np.linspace(0, abs(height - begin), len(path)) / SPEED
-
-
-def _rise(checker: CollisionChecker, candidate: Candidate, joints: Array) -> float:
-    """How much higher than offered the hand must stay, as far as the candidate allows that."""
-    model = checker.model
-    segments = model.segments(joints[None])
-    heights = (segments.middles[2] - np.abs(segments.halves[2]))[:, 0, 0] - model.radii
-    lowest = float(heights[np.array(model.parts) == "hand"].min(initial=np.inf))
-    needed = candidate.clearance - checker.clearances(joints[None], itself=False)[0, TABLE]
-    if candidate.grasp.supports:
-        needed = max(needed, candidate.grasp.level + SUPPORT_CLEARANCE - lowest)
-    return float(np.clip(needed, 0, max(candidate.max_rise, candidate.grips_below - lowest)))

@@ -34,7 +34,7 @@ APPROACH_HEIGHT = 0.025  # of the fingertips, before they come down
 SQUEEZE = 0.011  # by which the jaws are told to close beyond the object's width
 MAX_SLIDE = 0.02  # of a grasp from the object's middle, along its length
 TABLE_CLEARANCE = 0.001  # beyond the table's margin. For a FLAT object, as much within it
-FLAT = 0.02
+FLAT = 0.025  # a lower object is held by the fingers' very ends
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ def _sides(target: GraspTarget, jaws: Jaws, outwards: Array) -> list[_Side]:
     limit = f"The jaws open to {jaws.widest * 1000:.0f} mm, too little for"
     if thing and not target.width:
         message = f"{limit} {thing.name}, which is {width * 1000:.0f} mm wide. Choose another."
-        raise Refusal("too_wide", message, object=thing.id, position=thing.position.tolist())
+        raise Refusal("too_wide", message, **thing.fields)
     remedy = 'Give the "yaw" and "width" of a narrower side.'
     raise Refusal("invalid", f"{limit} an object of {width * 1000:.0f} mm. {remedy}")
 

@@ -15,6 +15,7 @@ from kinself.scene.scene import HeldObject
 
 MIN_WIDTH = 0.006  # metres: jaws that close further than this hold nothing
 GAP_ERROR = 0.005  # metres: squeezing jaws bend, and one that swings moves on an arc
+MAX_YIELD = 0.25  # of the width that a camera saw: an object may be so soft
 NEARLY_CLOSED = 0.05  # the same as an opening, where the gap is unknown
 
 
@@ -82,7 +83,8 @@ class Jaws:
         width = self.gap_at(opening)
         if width < MIN_WIDTH:
             return None
-        if abs(width - expected.width) < GAP_ERROR:
+        yields = max(GAP_ERROR, MAX_YIELD * expected.width * bool(expected.seen_as))
+        if -yields < width - expected.width < GAP_ERROR:
             width = expected.width
         centre = expected.centre + self.marker_from_jaws[:3, 0] * (width - expected.width) / 2
         return replace(expected, centre=centre, width=width, opening=opening)

@@ -115,7 +115,7 @@ def _spots_in(
     if not fits.any():
         sides = " by ".join(f"{side * 1000:.0f}" for side in held.size[:2])
         message = f"What the hand holds is {sides} mm, too large for {hollow.name}. Choose another."
-        raise Refusal("too_wide", message, object=hollow.id, position=hollow.position.tolist())
+        raise Refusal("too_wide", message, **hollow.fields)
     costs = np.where(fits, OFF_CENTRE_COST * (-off_centre if tall else off_centre), np.inf)
     levels = np.full(fits.shape, level)
     for each in contents:

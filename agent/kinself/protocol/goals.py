@@ -16,6 +16,7 @@ from kinself.protocol.values import (
     Joints,
     Name,
     Number,
+    ObjectId,
     OrderedOrientation,
     Pixel,
     Position,
@@ -190,8 +191,9 @@ class Go(Goal):
 
 
 class Spot(StrictMessage):
-    """A place on or above the table: a `position`, a marker's id as `frame`, or a `pixel`."""
+    """An `object`, or a place: a `position`, a marker's id as `frame`, or a `pixel`."""
 
+    object: ObjectId | None = Field(None, description="In place of a position: an object's id.")
     position: _Position = None
     frame: Id | None = Field(None, description="In place of a position: the id of a marker there.")
     pixel: _Pixel = None
@@ -201,25 +203,28 @@ class Spot(StrictMessage):
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
-        if sum(place is not None for place in (self.position, self.frame, self.pixel)) != 1:
-            raise ValueError('give exactly one of "position", "frame" (a marker\'s id) and "pixel"')
+        places = self.object, self.position, self.frame, self.pixel
+        if sum(place is not None for place in places) != 1:
+            raise ValueError(
+                'give exactly one of "object", "pixel", "position" and "frame" (a marker\'s id)'
+            )
         return self
 
 
 class Pick(Goal, Spot):
-    """Grasp and lift the object whose top has its middle there, `height` above the table."""
+    """Grasp and lift an object. The camera supplies the sizes that are not given."""
 
     kind: Literal["pick"] = "pick"
     height: Positive | None = Field(
-        None, description="Of its top above the table, in metres. A pixel needs it."
+        None, description="Of its top above the table, in metres. By default, as seen."
     )
     width: Positive | None = Field(
-        None, description="Between the jaws, in metres. By default, its height."
+        None, description="Between the jaws, in metres. By default, as seen, or else its height."
     )
 
 
 class Place(Goal, Spot):
-    """Set the held object down, with the middle of its underside there."""
+    """Set the held object down: on or in an object, or with its underside's middle there."""
 
     kind: Literal["place"] = "place"
 

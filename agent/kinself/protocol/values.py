@@ -61,6 +61,7 @@ def _printable(text: str) -> str:
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e6, le=1e6)]
 Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, le=1e6)]
 Count = Annotated[int, Field(strict=True, ge=1, le=MAX_MOVES), BeforeValidator(_whole)]
+ObjectId = Annotated[int, Field(strict=True, ge=1, le=1 << 53), BeforeValidator(_whole)]
 Flag = StrictBool
 _Text = Annotated[StrictStr, Field(min_length=1, max_length=MAX_TEXT)]
 Id = Annotated[_Text, BeforeValidator(_number_as_text, json_schema_input_type=_Text | float)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -54,6 +54,11 @@ class TableObject:
         """For messages, as in "the red object 3"."""
         kind = f"{self.label!r}, object" if self.label else "object"
         return " ".join(filter(None, ("the", self.colour, kind, str(self.id))))
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """For a goal's status that is about it."""
+        return {"object": self.id, "position": (np.round(self.position, 4) + 0.0).tolist()}
 
     @property
     def footprint(self) -> Array:

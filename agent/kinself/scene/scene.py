@@ -109,8 +109,14 @@ class Scene:
         return replace(
             self,
             objects=[
-                replace(each, size=np.add(each.size, [0, 0, 1])) if each.id in supports else each
+                _walls(each) if each.id in supports else each
                 for each in self.objects
                 if each.id != target and (each.hollow or each.id not in supports)
             ],
         )
+
+
+def _walls(hollow: TableObject) -> TableObject:
+    """With its floor far below the table, and without the room that an unsure shape has over it."""
+    room = hollow.room[:0] if hollow.shape == "unsure" else hollow.room
+    return replace(hollow, size=np.add(hollow.size, [0, 0, 1]), room=room)

@@ -39,9 +39,8 @@ def solids_of(thing: TableObject, *, cavity: bool = False) -> list[Upright]:
     """
     place, size, height, _ = OBJECT_SIGMAS * thing.sigmas
     spare = float(np.hypot(place, size / 2))
-    position = np.round(thing.position, 3) + 0.0
-    label = f"{thing.name} at {position.tolist()}"
-    fields = {"object": thing.id, "position": position.tolist()}
+    label = f"{thing.name} at {(np.round(thing.position, 3) + 0.0).tolist()}"
+    fields = thing.fields
 
     top = thing.top + height
     boxes = np.vstack(

@@ -81,13 +81,13 @@ def look_at(session: AgentSession, position: Xyz, **fields: Any) -> None:
 
 @goal_command(goals.Pick)
 def pick(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> None:
-    """Pick an object up. Name the middle of its top."""
+    """Pick an object up. Name it by --object, by a --pixel on it, or by its top."""
     session.goal("pick", position=position, **fields)
 
 
 @goal_command(goals.Place)
 def place(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> None:
-    """Set the held object down. Name the spot under its middle."""
+    """Set the held object down: on or in an --object, or on a spot."""
     session.goal("place", position=position, **fields)
 
 

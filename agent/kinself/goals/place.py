@@ -1,0 +1,185 @@
+"""The goal `place`: sets the held object down, and looks where it has come to lie."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from kinself.errors import Refusal
+from kinself.geometry import Array, norm
+from kinself.goals.handling import (
+    found_again,
+    go_above,
+    has_moved,
+    named_object,
+    reveal,
+    shifted,
+)
+from kinself.goals.measuring import MAX_RESIDUAL, measure
+from kinself.goals.motion import blocked, move_vertically, set_gripper
+from kinself.goals.robot import Outcome, Robot
+from kinself.planning.results import LIFT, Grasp
+from kinself.planning.tasks import ReleaseTarget
+from kinself.protocol.goals import Place
+from kinself.scene.objects import TableObject
+from kinself.scene.solids import Solids, depth_in, solids_of
+
+# Lengths are in metres.
+EARLY_RELEASE_HEIGHT = 0.005  # above the planned release, for an object that meets the table sooner
+RELEASE_CLEARANCE = 0.003  # of the fixed jaw from an object that it has let go, not to drag it
+TOLERANCE = 0.01  # an object that is seen further from its spot is misplaced
+SIGMAS = np.array([0.002, 0.002, 0.002, 0.1])  # of an object that was let go, and not yet seen
+
+
+async def place(goal: Place, robot: Robot) -> Outcome:
+    if not robot.holding:
+        raise Refusal("invalid", "The hand holds nothing. Pick something first.")
+    if not robot.held:
+        raise Refusal(
+            "invalid",
+            "What the hand holds was not picked, so its size is unknown. Take hold of it, and "
+            "open the hand: kinself grip 1",
+        )
+    if own := robot.held.seen_as:  # a place that was cut short may have left it in the list
+        robot.take_object(own.id)
+    target, release, correction = await _go_above_target(goal, robot)
+    robot.report(0.5)
+    known = robot.objects or []
+    expected = await _let_go(robot, release, correction)
+    robot.report(0.8)
+    aside = -RELEASE_CLEARANCE * release.base_from_marker[:3, :3] @ release.held.closing
+    leaving = replace(shifted(release, aside), target=expected.id)
+    plan, result = await move_vertically(robot, leaving, LIFT, look=robot.objects is None)
+    if robot.objects is not None:
+        supports = [each for each in known if each.id in release.supports]
+        plan, result = await reveal(robot, [expected, *supports])
+    found = found_again(robot, expected, known)
+    if found and not found.hidden and found.shape != "unsure":
+        return _judge(found, target)
+    if found is None and release.held.seen_as and _is_seen_without(robot, expected):
+        raise Refusal(
+            "misplaced",
+            f"The camera does not see {expected.name} where it was set down. It may have fallen "
+            "or been taken. Look what is there: kinself objects",
+            verified=True,
+        )
+    hand = await measure(robot, plan, result, for_tool=False)
+    error = float(norm(hand.residual - correction)) if hand.verified else hand.sigma
+    if hand.contradicts_model and error and error > MAX_RESIDUAL:
+        raise Refusal(
+            "misplaced",
+            f"The arm changed while it set the object down, which may lie {error * 1000:.0f} mm "
+            "off. Check the arm, and pick the object again.",
+            error=error,
+        )
+    position = expected.fields["position"]
+    return Outcome(error, verified=False, object=found.id if found else None, position=position)
+
+
+async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Grasp, Array]:
+    known = robot.objects or []
+    if support := _support(goal, robot):
+        target = _onto(support, goal.yaw)
+    elif goal.pixel:
+        target = ReleaseTarget(robot.locate(goal.pixel, 0.0), goal.yaw)
+    else:
+        spot = np.array(goal.position) if goal.position else robot.base_from(goal.frame)[:3, 3]
+        target = ReleaseTarget(spot, goal.yaw)
+    above = await go_above(robot, partial(robot.planner.choose_release, target), opens=False)
+    while support and has_moved(robot, support):
+        await reveal(robot, [support])
+        name = support.name
+        if (support := found_again(robot, support, known)) is None:
+            raise Refusal("unseen", f"The camera no longer sees {name}. Choose another place.")
+        target = _onto(support, goal.yaw)
+        above = await go_above(robot, partial(robot.planner.choose_release, target), opens=False)
+    return target, *above
+
+
+def _support(goal: Place, robot: Robot) -> TableObject | None:
+    """A pixel on what lies in a bowl means the bowl. Of a stack, the top is meant."""
+    if (thing := named_object(goal, robot)) is None:
+        return None
+    objects = sorted(robot.objects or [], key=lambda each: each.top)
+    for other in objects if goal.pixel else []:
+        if other.hollow and depth_in(other, thing.position) > 0:
+            return other
+    for other in objects:
+        if not thing.hollow and other.support == thing.id and depth_in(other, thing.position) > 0:
+            thing = other
+    return thing
+
+
+def _onto(support: TableObject, yaw: float | None) -> ReleaseTarget:
+    if support.sigmas[[0, 2]].max() > TOLERANCE:
+        message = f"The camera cannot make out the top of {support.name}."
+        remedy = 'Move it clear of other things, or give the "position" of its top.'
+        raise Refusal("unseen", f"{message} {remedy}", **support.fields)
+    spot = np.append(support.position[:2], support.level)
+    return ReleaseTarget(spot, yaw, support if support.hollow else None)
+
+
+async def _let_go(robot: Robot, release: Grasp, correction: Array) -> TableObject:
+    """Returns the object as it is expected to lie. It is an obstacle from then on."""
+    try:
+        await move_vertically(robot, release, 0.0)
+    except Refusal as refusal:
+        if refusal.reason != "blocked":
+            raise
+        # Most likely the object has met what it is to rest on.
+        await move_vertically(robot, release, EARLY_RELEASE_HEIGHT)
+    expected = _expected(robot, shifted(release, -correction))
+    try:
+        opened = await set_gripper(robot, release.opening, look=False)
+    finally:  # also if the goal is cut short, with the jaws half open
+        if robot.objects is not None:
+            expected = replace(expected, id=robot.expect_object(expected))
+            robot.lowered = replace(release, target=expected.id)
+    if opened.blocked or robot.holding:
+        raise blocked(opened, " as the gripper opened")
+    return expected
+
+
+def _expected(robot: Robot, release: Grasp) -> TableObject:
+    held = release.held
+    centre = release.base_from_marker @ np.append(held.centre, 1)
+    x, y, _ = release.base_from_marker[:3, :3] @ held.axes[:, held.size[:2].argmax()]
+    supports = [each for each in robot.objects or [] if each.id in release.supports]
+    thing = held.seen_as or TableObject(0, "box", centre[:3], held.size)
+    sides = [held.width] * 2 if thing.shape == "cylinder" else sorted(held.size[:2], reverse=True)
+    return replace(
+        thing,
+        position=np.append(centre[:2], release.level + held.height),
+        size=np.array([*sides, held.height]),
+        yaw=float((np.arctan2(y, x) + np.pi / 2) % np.pi - np.pi / 2),
+        sigmas=SIGMAS,
+        room=np.zeros((0, 6)),
+        support=max(supports, key=lambda each: each.level).id if supports else None,
+        pixel=None,
+    )
+
+
+def _is_seen_without(robot: Robot, expected: TableObject) -> bool:
+    """It may be part of an outline that no shape fits."""
+    if robot.objects is None:
+        return False
+    unsure = [each for each in robot.objects if each.shape == "unsure"]
+    solids = Solids([solid for each in unsure for solid in solids_of(each)])
+    middle = expected.position - [0, 0, expected.size[2] / 2]
+    return not (solids.to_segments(middle, middle) < 0).any()
+
+
+def _judge(found: TableObject, target: ReleaseTarget) -> Outcome:
+    """By where the camera sees it. Anywhere in a hollow object is right."""
+    if target.into:
+        error = max(0.0, -float(depth_in(target.into, found.position)))
+        where = f"outside {target.into.name}" if error else None
+    else:
+        error = float(norm((found.position - target.spot)[:2]))
+        where = "from its spot" if error > TOLERANCE + found.sigmas[0] else None
+    if where:
+        message = f"The camera sees {found.name} {error * 1000:.0f} mm {where}. Pick it again."
+        raise Refusal("misplaced", message, error=error, verified=True, **found.fields)
+    return Outcome(error=error, verified=True, **found.fields)

@@ -1,0 +1,57 @@
+"""The agent sees the simulated table's things, remembers them, and keeps clear of them."""
+
+import numpy as np
+import pytest
+
+from kinself.devices.sim.faults import InjectedFault
+from kinself.devices.sim.options import BOTTLE, BOWL
+from kinself.errors import Refusal
+from kinself.geometry import norm
+from tests.support.table import start_table, trained_table
+
+
+def named(objects, table):
+    """Each true thing's object, which is within 4 mm of it."""
+    things = table.arm.scene.things
+    assert len(objects) == len(things), objects
+    found = {n: min(objects, key=lambda o: norm(o.position - t.top)) for n, t in things.items()}
+    for name, each in found.items():
+        assert norm(each.position - things[name].top) < 0.004, (name, each)
+    return found
+
+
+async def test_objects_last_while_they_stay_put(stage, tmp_path_factory):
+    table = await trained_table(stage, tmp_path_factory, things=[BOWL])
+    first = named(await table.client.objects(), table)
+    assert [name for name, each in first.items() if each.hollow] == ["bowl"]
+    assert first["red cube"].colour == "red"
+    assert stage.tap.all("state")[-1]["sees_objects"]
+
+    table.sim.inject(InjectedFault(cause="camera_moved"))
+    await table.client.go("home")
+    del table.arm.scene.things["blue cube"]
+    table.cubes["red"].pose[:2, 3] += 0.01, -0.05
+    await stage.end("agent")
+    await stage.agent(preset="so101", table=True)
+    await table.client.go("home")
+    later = named(await table.client.objects(), table)
+    assert all(later[name].id == first[name].id for name in ("bowl", "green cube"))
+    assert later["red cube"].id > max(each.id for each in first.values())
+
+
+async def test_a_first_learn_keeps_clear_of_a_bottle(stage):
+    table = await start_table(stage, things=[BOTTLE], cubes=[])
+    before = table.arm.scene.things["bottle"].centre.copy()
+    await table.client.learn(20)
+    assert not table.arm.contacts
+    assert np.array_equal(table.arm.scene.things["bottle"].centre, before)
+    await table.client.go("home")
+    named(await table.client.objects(), table)
+
+
+async def test_goals_work_with_a_camera_that_sends_no_outlines(stage, tmp_path_factory):
+    table = await trained_table(stage, tmp_path_factory, outlines=False)
+    await table.client.reach((0.2, 0.02, 0.22))
+    assert not stage.tap.all("state")[-1]["sees_objects"]
+    with pytest.raises(Refusal, match="no fixed camera sends outlines"):
+        await table.client.objects()

@@ -1,0 +1,235 @@
+"""`pick` and `place` with objects that the camera sees."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from kinself.errors import Refusal
+from kinself.goals import handling
+from kinself.scene.solids import depth_in
+from tests.support.things import least_gap, thing
+
+pytestmark = pytest.mark.slow
+HERE, THERE = np.array([0.16, -0.08]), np.array([0.17, -0.21])
+BLOCK = thing(1, HERE, (30, 30, 30), yaw=0.4, colour="red")
+BRICK = thing(1, HERE, (60, 28, 24), yaw=0.9)
+PEN = thing(1, HERE, (130, 15, 15), yaw=0.5)
+BOWL = thing(2, THERE, (120, 120, 35), "cylinder", hollow=True)
+FLOOR = [*THERE, 0.0]
+
+
+def post(number, bearing, distance=0.045):
+    at = HERE + distance * np.array([np.cos(bearing), np.sin(bearing)])
+    return thing(number, at, (26, 26, 70), "cylinder")
+
+
+def angle_to(robot, yaw):
+    """Between the line along which the jaws closed and that direction."""
+    return np.arccos(abs(robot.grasps[0][:2, 0] @ [np.cos(yaw), np.sin(yaw)]))
+
+
+async def refusal_of(robot, kind, **fields):
+    with pytest.raises(Refusal) as refusal:
+        await robot.run(kind, **fields)
+    return refusal.value
+
+
+async def test_a_click_off_the_middle_takes_it_across_its_narrow_side(seeing):
+    seeing.lay(BRICK)
+    outcome = await seeing.run("pick", pixel=[0.172, -0.065])
+    assert (outcome.object, seeing.carried[0], seeing.objects) == (1, BRICK, [])
+    assert angle_to(seeing, BRICK.yaw + np.pi / 2) < 0.1
+    assert seeing.held.size == pytest.approx([0.028, 0.06, 0.024], abs=0.002)
+
+
+async def test_a_given_yaw_wins(seeing):
+    seeing.lay(replace(BRICK, size=np.array([0.045, 0.028, 0.024])))
+    await seeing.run("pick", object=1, yaw=BRICK.yaw)
+    assert angle_to(seeing, BRICK.yaw) < 0.1
+    assert seeing.held.width == pytest.approx(0.045, abs=0.002)
+
+
+async def test_the_jaws_tell_the_true_width(seeing):
+    seeing.lay(BRICK)
+    seeing.truth[1] = replace(BRICK, size=np.array([0.06, 0.018, 0.024]))
+    await seeing.run("pick", object=1)
+    assert seeing.held.width == pytest.approx(0.018, abs=0.002)
+    await seeing.run("place", position=FLOOR)
+    assert seeing.distance(1, THERE) < 0.003
+
+
+async def test_a_thing_of_10_mm_is_taken_without_touching_the_table(seeing):
+    seeing.lay(thing(1, HERE, (50, 20, 10)))
+    await seeing.run("pick", object=1)
+    assert seeing.carried
+    assert min(map(seeing.body.lowest, seeing.paths)) > 0.001
+
+
+@pytest.mark.parametrize("bearing", [0.4, 0.4 + np.pi / 2])
+async def test_the_jaws_close_where_the_neighbours_leave_room(seeing, bearing):
+    posts = post(2, bearing, 0.06), post(3, bearing + np.pi, 0.06)
+    seeing.lay(BLOCK, *posts)
+    await seeing.run("pick", object=1)
+    assert angle_to(seeing, bearing + np.pi / 2) < 0.1
+    assert least_gap(seeing, *posts) > 0.002
+
+
+@pytest.mark.parametrize(
+    ("things", "reason", "said"),
+    [
+        ([thing(1, HERE, (90, 90, 40), "cylinder")], "too_wide", "object 1, which is 90 mm wide"),
+        (
+            [BLOCK, *(post(2 + i, 0.4 + i * np.pi / 2, 0.035) for i in range(4))],
+            "crowded",
+            "near the object",
+        ),
+        (
+            [BLOCK, thing(2, HERE, (20, 20, 20), bottom=0.03, support=1)],
+            "crowded",
+            "under the object 2",
+        ),
+        ([thing(1, (0.6, -0.1), (30, 30, 30))], "unreachable", "even at a slant"),
+        ([BOWL], "invalid", "no object 1. On the table: the object 2"),
+    ],
+)
+async def test_it_says_why_a_thing_cannot_be_taken(seeing, things, reason, said):
+    seeing.lay(*things)
+    refusal = await refusal_of(seeing, "pick", object=1)
+    assert (refusal.reason, seeing.paths) == (reason, [])
+    assert said in refusal.message
+
+
+async def test_after_a_miss_it_looks_again_and_retries_once(seeing):
+    seeing.lay(BLOCK)
+    seeing.shift(1, [0.0, -0.06])
+    await seeing.run("pick", object=1)
+    assert (seeing.looks, seeing.carried[0].id) == (1, 1)
+
+
+@pytest.mark.parametrize(("gone", "said"), [(True, "no longer sees"), (False, "twice")])
+async def test_a_second_miss_or_an_empty_place_is_reported(seeing, gone, said):
+    seeing.lay(BLOCK)
+    seeing.grasped = lambda _robot: 0.0
+    seeing.truth = {} if gone else seeing.truth
+    refusal = await refusal_of(seeing, "pick", object=1)
+    assert (refusal.reason, refusal.details["object"], seeing.looks) == ("missed", 1, 1)
+    assert said in refusal.message
+
+
+async def test_a_thing_that_is_moved_meanwhile_is_not_come_down_on(seeing):
+    seeing.lay(BLOCK)
+
+    def move_it():
+        seeing.on_move = lambda: None
+        seeing.shift(1, [0.0, -0.02])
+        seeing.change(objects=[seeing.truth[1]])
+
+    seeing.on_move = move_it
+    await seeing.run("pick", object=1)
+    assert len(seeing.grasps) == 1
+    assert seeing.carried
+
+
+async def test_a_tower_is_built_and_its_top_taken_off(seeing):
+    lid = thing(3, (0.12, -0.01), (34, 34, 18), "cylinder")
+    seeing.lay(BLOCK, base := thing(2, THERE, (53, 34, 16)), lid)
+    for number in (3, 1):
+        await seeing.run("pick", object=number)
+        outcome = await seeing.run("place", object=2)
+        assert 0 < seeing.drop < 0.008
+        assert outcome.verified
+        assert outcome.error == pytest.approx(seeing.distance(number, THERE), abs=0.003)
+    assert seeing.truth[1].bottom == pytest.approx(0.034)
+    assert seeing.distance(1, THERE) < 0.006
+    for number, height in (1, 0.03), (3, 0.018):
+        seeing.paths.clear()
+        await seeing.run("pick", pixel=THERE.tolist())
+        assert (seeing.carried[0].id, seeing.held.height) == (number, pytest.approx(height))
+        assert least_gap(seeing, base) > 0
+        await seeing.run("place", position=[0.15, -0.02 - 0.03 * number, 0])
+
+
+async def test_things_go_into_a_bowl_beside_each_other(seeing):
+    glue = thing(3, (0.11, 0.0), (26, 26, 70), "cylinder")
+    seeing.lay(BLOCK, BOWL, glue)
+    for number in (3, 1):
+        await seeing.run("pick", object=number)
+        clicked = seeing.truth[3 if number == 1 else 2]  # the bowl, and then what lies in it
+        outcome = await seeing.run("place", pixel=clicked.position[:2].tolist())
+        assert (outcome.verified, outcome.error, seeing.truth[number].support) == (True, 0, 2)
+        assert depth_in(BOWL, seeing.truth[number].footprint).min() > 0.005
+        assert seeing.drop < 0.05
+    assert seeing.distance(1, seeing.truth[3].position) > 0.03
+    assert least_gap(seeing, BOWL) > 0.002
+
+
+async def test_a_pen_longer_than_the_bowl_goes_in_with_one_end(seeing):
+    seeing.lay(PEN, BOWL)
+    await seeing.run("pick", object=1)
+    await seeing.run("place", object=2)
+    pen = seeing.truth[1]
+    assert (depth_in(BOWL, pen.footprint) > 0.005).sum() == 2
+    assert depth_in(BOWL, pen.position) > 0.02
+    assert seeing.drop > BOWL.top - BOWL.level
+
+
+async def test_what_does_not_fit_stays_in_the_hand(seeing):
+    seeing.lay(BRICK, thing(2, THERE, (40, 40, 60), "cylinder", hollow=True))
+    await seeing.run("pick", object=1)
+    refusal = await refusal_of(seeing, "place", object=2)
+    assert (refusal.reason, refusal.details["object"], seeing.holding) == ("too_wide", 2, True)
+
+
+@pytest.mark.parametrize(
+    ("target", "fate", "error"),
+    [
+        ({"position": FLOOR}, None, None),
+        ({"position": FLOOR}, [0.02, 0.0], 0.02),
+        ({"object": 2}, [0.1, 0.0], 0.04),
+    ],
+)
+async def test_a_thing_that_is_not_there_is_misplaced(seeing, target, fate, error):
+    seeing.lay(BLOCK, *[BOWL] * ("object" in target))
+    await seeing.run("pick", object=1)
+
+    def disturb():
+        if 1 in seeing.truth:
+            seeing.on_move = lambda: None
+            seeing.shift(1, fate) if fate else seeing.truth.pop(1)
+
+    seeing.on_move = disturb
+    refusal = await refusal_of(seeing, "place", **target)
+    assert refusal.reason == "misplaced"
+    assert refusal.details.get("error") == (error and pytest.approx(error, abs=0.004))
+
+
+async def test_a_result_that_stays_hidden_is_not_called_verified(seeing):
+    seeing.lay(BLOCK)
+    await seeing.run("pick", object=1)
+    seeing.look_for_objects = seeing.need_camera
+    assert (await seeing.run("place", position=FLOOR)).verified is False
+
+
+async def test_the_arm_leaves_the_cameras_view_of_a_thing(seeing):
+    seeing.lay(behind := thing(1, THERE, (30, 30, 30)))
+    await seeing.run("reach", position=[0.2, -0.15, 0.08], tool="fingertips", direction=[0, 0, -1])
+    sight = np.linspace(behind.position, seeing.viewpoint, 200)
+
+    def gap():
+        ends, radii = seeing.body.capsule_ends(seeing.present)
+        axes = np.linspace(ends[0, :, 0], ends[0, :, 1], 20)
+        return (np.linalg.norm(axes[:, :, None] - sight, axis=3).min(axis=(0, 2)) - radii).min()
+
+    assert gap() < 0
+    await handling.reveal(seeing, [behind])
+    assert gap() > 0.015
+
+
+async def test_a_position_still_names_the_top_and_a_spot_on_another(seeing):
+    seeing.lay(BLOCK, lower := thing(2, THERE, (40, 40, 40)))
+    await seeing.run("pick", position=BLOCK.position.tolist())
+    refusal = await refusal_of(seeing, "place", position=FLOOR)
+    assert (refusal.reason, refusal.details["object"]) == ("crowded", 2)
+    await seeing.run("place", position=lower.position.tolist())
+    assert seeing.truth[1].support == 2
