@@ -10,14 +10,12 @@ import numpy as np
 
 from kinself.devices.camera.detector import Detection
 from kinself.devices.camera.images import Image
-from kinself.devices.camera.segmentation import pieces
 from kinself.devices.camera.segmentation.arrays import (
     Floats,
     Labels,
     Mask,
     borders,
     components,
-    dilated,
     rescaled,
     resized,
     resized_mask,
@@ -26,6 +24,7 @@ from kinself.devices.camera.segmentation.arrays import (
 )
 from kinself.devices.camera.segmentation.background import Background
 from kinself.devices.camera.segmentation.change_detector import ChangeDetector
+from kinself.devices.camera.segmentation.edges import snapped
 from kinself.devices.camera.segmentation.lighting import light_field
 from kinself.devices.camera.segmentation.reading import Reading
 from kinself.devices.camera.segmentation.table_view import TableView
@@ -110,21 +109,16 @@ def working_size(size: tuple[int, int]) -> tuple[int, int]:
 def _outlines(
     fine: Image, labels: Labels, lit: Floats, known: Mask, size: tuple[int, int]
 ) -> list[Outline]:
-    exact = pieces.refined(fine, labels)
     groups, _ = components(labels > 0)
     areas = np.bincount(labels[labels > 0])
     outlines = []
     for label in np.argsort(-areas)[: min(MAX_OUTLINES, np.count_nonzero(areas))]:
         own = labels == label
         x, y, width, height = cv2.boundingRect(own.view(np.uint8))
-        left, top = max(0, x - 3), max(0, y - 3)
-        box = np.s_[top : y + height + 3, left : x + width + 3]
+        box = np.s_[y : y + height, x : x + width]
         own = own[box]
-        window = exact[2 * top : 2 * (y + height + 3), 2 * left : 2 * (x + width + 3)]
-        found = borders(dilated(window == label, 1) & ((window == label) | (window < 0)))
-        if not found:
-            continue
-        points = simplified(max(found, key=cv2.contourArea), 0.7) + 2 * np.array([left, top])
+        rough = max(borders(own, every_pixel=True), key=len) + np.array([x, y])
+        points = simplified(snapped(fine, 2 * rough + 0.5).astype(np.float32), 0.5)
         if len(points) < 3:
             continue
         blue, green, red = to_bytes(np.median(lit[box][own], axis=0)).ravel().tolist()

@@ -8,7 +8,7 @@ from kinself.devices.camera.detector import FrameDetections
 from kinself.devices.camera.images import Image
 from kinself.devices.camera.outliner import Outliner
 from kinself.errors import KinselfError
-from kinself.geometry import transform
+from kinself.geometry import invert, transform
 from kinself.objects import messages
 from kinself.objects.finder import find_objects
 from kinself.perception.placed_camera import PlacedCamera
@@ -26,7 +26,7 @@ def placed_camera(detections: FrameDetections) -> PlacedCamera | None:
     for marker in detections.markers:
         if marker.id == BASE_MARKER:
             camera_from_base = transform(np.array(marker.position), marker.rotation)
-            return PlacedCamera(detections.lens, np.asarray(np.linalg.inv(camera_from_base), float))
+            return PlacedCamera(detections.lens, invert(camera_from_base))
     return None
 
 

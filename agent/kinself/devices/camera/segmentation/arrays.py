@@ -106,9 +106,10 @@ def joined_to(mask: Mask, seeds: Mask) -> Mask:
     return np.asarray((np.bincount(labels[seeds & mask], minlength=len(areas)) > 0).take(labels))
 
 
-def borders(mask: Mask) -> list[NDArray[Any]]:
+def borders(mask: Mask, *, every_pixel: bool = False) -> list[NDArray[Any]]:
     """The outer border (n, 2) of each component."""
-    found, _ = cv2.findContours(mask.view(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
+    method = cv2.CHAIN_APPROX_NONE if every_pixel else cv2.CHAIN_APPROX_SIMPLE
+    found, _ = cv2.findContours(mask.view(np.uint8), cv2.RETR_EXTERNAL, method)
     return [border.reshape(-1, 2) for border in found]
 
 

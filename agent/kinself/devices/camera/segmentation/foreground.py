@@ -35,7 +35,7 @@ CHANGED_TINT = 0.03  # radians
 SHADOW_TINT = 0.11  # the most that lamps of different colours give a shadow
 MISALIGNMENT = 0.3  # of the background's local range
 SHARPNESS = 0.6  # the share of a step that lies within two pixels
-SHARP_SHARE = 0.3  # of the border of a thing
+SHARP_SHARE = 0.35  # of the border of a thing
 MIN_STEP = 0.07  # of the logarithm
 MIN_PATTERN = 0.015  # likewise
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
@@ -90,8 +90,7 @@ class Foreground:
         if np.count_nonzero(shadows) < MIN_AREA:
             return SHADOW_TINT
         tints = self.distortion.tint(self._noise / 2)[shadows] / depth[shadows].clip(min=0.1)
-        quartile = np.partition(tints, len(tints) // 4)[len(tints) // 4]
-        return float(np.clip(5 * quartile, 0, SHADOW_TINT))
+        return float(np.clip(4 * np.median(tints), 0, SHADOW_TINT))
 
     @cached_property
     def unlike_light(self) -> Mask:
@@ -120,7 +119,13 @@ class Foreground:
         rim = (labels > 0) & ~eroded(whole, 1)
         length = np.bincount(labels[rim], minlength=count)
         sharp = np.bincount(labels[rim & self._near_sharp], minlength=count)
-        return np.asarray((sharp >= SHARP_SHARE * length) & (np.arange(count) > 0))
+        # A shadow, too, is sharp near the foot of its thing.
+        dim = np.bincount(labels[rim & self._like_shadow], minlength=count) / length.clip(min=1)
+        return np.asarray((sharp >= SHARP_SHARE * (1 + dim) * length) & (np.arange(count) > 0))
+
+    @cached_property
+    def _like_shadow(self) -> Mask:
+        return self.darker & ~self.certain
 
     @cached_property
     def _near_sharp(self) -> Mask:

@@ -1,4 +1,4 @@
-"""Divides the foreground into things, and finds their exact borders."""
+"""Divides the foreground into things."""
 
 from __future__ import annotations
 
@@ -18,7 +18,6 @@ from kinself.devices.camera.segmentation.arrays import (
     local_mean,
     local_range,
     rms,
-    size_of,
     times,
     to_bytes,
     without_specks,
@@ -135,19 +134,3 @@ class _Graph:
         while (parents[parents] != parents).any():
             parents = parents[parents]
         self.owners = parents[self.owners]
-
-
-def refined(image: Image, labels: Labels) -> Labels:
-    """The labels for a picture of twice the size, with their borders moved onto its edges.
-
-    Meyer's watershed floods a narrow band. The edge's own pixels get -1.
-    """
-    things = labels > 0
-    shallow, deep = (things & (local_range(labels.astype(np.uint16), n) == 0) for n in (1, 2))
-    inner = deep | shallow & ~dilated(deep, 2)
-    outside = labels.max() + 1
-    seeds = np.where(things, labels * inner, outside)
-    markers = np.asarray(cv2.resize(seeds, size_of(image), interpolation=cv2.INTER_NEAREST))
-    cv2.watershed(image, markers)
-    markers[markers == outside] = 0
-    return markers
