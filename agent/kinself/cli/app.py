@@ -36,7 +36,14 @@ PANELS: dict[str, list[Any]] = {
     "Simulate": [simulators.demo, simulators.sim, simulators.mujoco],
     "Connect other programs": [services.view, services.home_assistant, services.mcp],
     "Move the arm": [*goals.COMMANDS, status.stop, status.resume],
-    "Ask the agent": [status.status, status.watch, status.cancel, picture.snapshot, picture.locate],
+    "Ask the agent": [
+        status.status,
+        status.watch,
+        status.cancel,
+        picture.objects,
+        picture.snapshot,
+        picture.locate,
+    ],
     "Work with the state folder": [state_folder.backup, state_folder.restore, state_folder.samples],
     "Work with models": [
         offline.fit,

@@ -62,7 +62,11 @@ async def test_a_model_looks_picks_places_and_stops_in_mid_move(table):
         top = {"pixel": table.pixel(red.top), "height": red.size}
         located = await model.call_tool("locate", top)
         assert fields(located)["position"] == pytest.approx(red.top, abs=0.003)
-        picked = await model.call_tool("pick", top, progress_callback=on_progress)
+        [cube] = [each for each in fields(seen)["objects"] if each["colour"] == "red"]
+        assert cube["pixel"] == pytest.approx(top["pixel"], abs=3)
+        picked = await model.call_tool(
+            "pick", {"object": cube["id"]}, progress_callback=on_progress
+        )
         assert (picked.is_error, table.held) == (False, red), fields(picked)
         assert progress
         assert progress == sorted(set(progress))

@@ -1,4 +1,4 @@
-"""Commands that get the camera's picture, and find places in it."""
+"""Commands that get the camera's picture, and find places and objects in it."""
 
 from __future__ import annotations
 
@@ -33,6 +33,29 @@ def locate(
         height=height,
         camera=camera,
     )
+
+
+@agent_command
+def objects(session: AgentSession) -> None:
+    """List the objects within the arm's reach, with the ids that `pick` and `place` take."""
+    session.listing("objects", "objects", _object_line, "No objects are within the arm's reach.")
+
+
+def _object_line(thing: Fields) -> str:
+    """As in "3: red box, 30 x 30 mm and 25 high, at 0.17 0.07, on 2"."""
+    length, width, height = (round(1000 * v) for v in (*thing["size"], thing["own_height"]))
+    shape = {"unsure": "thing of unsure shape"}.get(thing["shape"], thing["shape"])
+    words = [thing["hollow"] and "hollow", thing.get("colour"), shape]
+    size = f"{width} mm wide" if shape == "cylinder" else f"{length} x {width} mm"
+    parts = [
+        thing.get("label") and repr(thing["label"]),
+        " ".join(filter(None, words)),
+        f"{size} and {height} high",
+        f"at {numbers(thing['position'][:2])}",
+        thing.get("on") and f"resting on {thing['on']}",
+        thing["hidden"] and "hidden now",
+    ]
+    return f"{thing['id']}: {', '.join(filter(None, parts))}"
 
 
 @agent_command

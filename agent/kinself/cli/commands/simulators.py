@@ -33,7 +33,8 @@ def demo(
 def sim(
     chosen: Settings,
     arm: Annotated[
-        str, Option(help="desk, so101 (on a table with cubes), six, scara, planar, or a TOML file.")
+        str,
+        Option(help="desk, so101 (on a table with things), six, scara, planar, or a TOML file."),
     ] = "desk",
     tip: Annotated[str, Option(help="The id of the marker on the hand.")] = "7",
     base: Annotated[str, Option(help="The id of the marker that is the world.")] = "0",
@@ -56,18 +57,21 @@ def sim(
         float, Option(help="Degrees that the marker may face away and be seen.")
     ] = 180,
     encoders: Annotated[bool, Option(help="Report joints in results.")] = True,
+    outlines: Annotated[bool, Option(help="Send the outlines of things on the table.")] = True,
     speedup: Annotated[float, Option(help="Move so many times faster than real time.")] = 1,
     seed: int = 0,
 ) -> None:
     """Run a simulated arm and camera."""
     flags = dict(locals())
     from kinself.devices.sim.ground_truth import GroundTruthArm
-    from kinself.devices.sim.options import SimOptions
+    from kinself.devices.sim.options import BOTTLE, BOWL, SimOptions
     from kinself.devices.sim.simulator import Simulator
 
     boxes = [(corners[:3], corners[3:]) for _, corners in map(_named_numbers, obstacle or [])]
     objects = dict(map(_named_numbers, marker or []))
-    options = from_flags(SimOptions, **flags, objects=objects, obstacles=boxes)
+    options = from_flags(
+        SimOptions, **flags, objects=objects, obstacles=boxes, things=[BOWL, BOTTLE]
+    )
     simulator = Simulator(chosen, GroundTruthArm.load(arm), options)
     log_to_stderr(chosen.log_level, chosen.log_format)
     frames = f"--tip camera --base {base}" if camera_on == "hand" else f"--tip {tip} --base {base}"

@@ -51,10 +51,10 @@ CUBES = [
     CubeSpec(colour="blue", at=(0.15, 0.23), size=0.025, yaw=0.4),
 ]
 BOWL = ThingSpec(
-    name="bowl", shape="bowl", colour="turquoise", at=(0.09, 0.32), size=(0.12, 0.12, 0.035)
+    name="bowl", shape="bowl", colour="turquoise", at=(0.02, 0.34), size=(0.12, 0.12, 0.035)
 )
 BOTTLE = ThingSpec(
-    name="bottle", shape="cylinder", colour="purple", at=(0.2, 0.2), size=(0.05, 0.05, 0.15)
+    name="bottle", shape="cylinder", colour="purple", at=(0.26, 0.27), size=(0.05, 0.05, 0.15)
 )
 
 

@@ -28,7 +28,7 @@ class Status(StrictMessage):
 
 
 class Look(StrictMessage):
-    """A fresh picture from the camera, with a numbered pixel grid and the markers outlined."""
+    """A fresh picture, and the objects on the table. A yellow tag in it is an object's id."""
 
     camera: Camera = None
     grid: Annotated[Flag, Field(description="False leaves the grid out.")] = True
@@ -52,10 +52,10 @@ _DESCRIPTIONS = {
     "reach": "Move the hand to a `position`, or to what a `pixel` shows at `height`. "
     "It grasps nothing.",
     "follow": "Move the hand along straight lines, through the corners of `path`.",
-    "pick": "Grasp an object and lift it. Name the middle of its TOP by pixel, position or frame.",
-    "place": "Set the held object down. Name the spot UNDER it by one of pixel, position and "
-    "frame.\n\nA pixel is on the table. To stack, `locate` the lower object's top, and use its "
-    "position.",
+    "pick": "Grasp an object and lift it. Give its id from `look` as `object`.\n\nFor one that "
+    "`look` does not list, give the `pixel` of the middle of its TOP, and its `height`.",
+    "place": "Set the held object down. Give an id as `object` to put it on that one, or into it "
+    "if it is hollow. Or give the `pixel` or `position` of a free spot on the table.",
     "go": 'Move to a saved pose. "home" always exists, and `status` lists the others.',
     "grip": "Open or close the gripper where it is. Opening drops whatever it holds.",
 }

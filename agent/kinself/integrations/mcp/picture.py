@@ -1,14 +1,17 @@
-"""Draws a pixel grid and the markers into a snapshot, so that a model can name pixels."""
+"""Draws a pixel grid, the markers and the objects' ids into a snapshot, for a model to name."""
 
 from __future__ import annotations
 
+import cmath
 import io
+import math
 from collections.abc import Sequence
 
 from PIL import Image, ImageDraw, ImageFont
 
 from kinself.errors import Refusal
 from kinself.protocol.camera import Marker
+from kinself.protocol.requests.objects import SeenObject
 
 MAX_GRID_LINES = 14  # along the longer side
 MAX_LABEL = 12  # characters of a marker's id
@@ -17,9 +20,13 @@ JPEG_QUALITY = 85
 _GRID_STEPS = 10, 20, 50, 100, 200, 500, 1000
 _GRID_COLOURS = (0, 0, 0, 70), (255, 255, 255, 110)  # side by side, to show on any background
 _MARKER_COLOUR = 255, 0, 255
+_TAG_ANGLES = -90, -45, -135, 0, 180, 45, 135, 90  # the first is straight up
+_TAG_COLOUR = 255, 235, 60
 
 
-def annotate(jpeg: bytes, markers: Sequence[Marker], grid: bool) -> tuple[bytes, tuple[int, int]]:
+def annotate(
+    jpeg: bytes, markers: Sequence[Marker], grid: bool, objects: Sequence[SeenObject] = ()
+) -> tuple[bytes, tuple[int, int]]:
     """Returns a JPEG and its width and height, which stay those of the snapshot."""
     try:
         image = Image.open(io.BytesIO(jpeg), formats=["JPEG"]).convert("RGB")
@@ -51,6 +58,24 @@ def annotate(jpeg: bytes, markers: Sequence[Marker], grid: bool) -> tuple[bytes,
             u_right, v_right = max(marker.corners)
             name = " ".join(marker.id.split())[:MAX_LABEL]
             label((u_right + 4, v_right), f"marker {name}", "lm")
+    _number(draw, objects, max(14, max(image.size) // 56))
     out = io.BytesIO()
     image.save(out, "JPEG", quality=JPEG_QUALITY)
     return out.getvalue(), image.size
+
+
+def _number(draw: ImageDraw.ImageDraw, objects: Sequence[SeenObject], size: int) -> None:
+    """Each tag stands off its object, which it would hide, and off the tags before it."""
+    font = ImageFont.load_default(size)
+    places = {each.id: complex(*each.pixel) for each in objects if each.pixel}
+    taken = list(places.values())
+    for number, place in places.items():
+        around = [place + cmath.rect(1.8 * size, math.radians(angle)) for angle in _TAG_ANGLES]
+        tag = max(around, key=lambda at: min(1.7 * size, *(abs(at - other) for other in taken)))
+        taken.append(tag)
+        at = tag.real, tag.imag
+        draw.line([(place.real, place.imag), at], "black", 2)
+        draw.circle((place.real, place.imag), size / 6, _TAG_COLOUR, "black")
+        left, top, right, bottom = draw.textbbox(at, str(number), font, "mm")
+        draw.rounded_rectangle((left - 5, top - 4, right + 5, bottom + 4), 4, _TAG_COLOUR, "black")
+        draw.text(at, str(number), "black", font, "mm")

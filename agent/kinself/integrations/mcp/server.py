@@ -25,8 +25,9 @@ INSTRUCTIONS = """\
 These tools move a real robot arm, perhaps near people. Lengths are metres and angles radians.
 With a base marker on the table, z is the height above the table.
 
-To move an object: `look`; `pick` by the pixel at the middle of its top, with its height; `place` by
-the pixel of a free spot; `look` again to check. `go` home if the arm hides something.
+To move an object: `look`, which numbers the objects; `pick` one by that id; `place` it on or in
+another by its id, or at the pixel of a free spot. `go` home if the arm hides something.
+The arm keeps clear of the objects that `look` lists.
 A refusal has a `reason` and a `message` with the remedy. If anything seems unsafe, `stop`.
 Tell the owner of any `warnings`, such as that the arm has touched something. A goal pauses while
 somebody is within reach, and fails as `interrupted` after a minute.

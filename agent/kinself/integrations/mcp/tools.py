@@ -20,6 +20,7 @@ from kinself.protocol import codec
 from kinself.protocol.agent import GoalStatus
 from kinself.protocol.camera import Marker
 from kinself.protocol.codec import Fields
+from kinself.protocol.requests.objects import ObjectList, SeenObject
 from kinself.protocol.values import StrictMessage
 
 ProgressCallback = Callable[[float, str | None], Awaitable[None]]  # from 0 to 1, and a message
@@ -91,17 +92,31 @@ async def _status(client: Client) -> Fields:
 
 async def _look(client: Client, name: str | None, grid: bool) -> Result:
     camera = await client.camera(name)
+    objects, told = await _objects(client, camera.name)
     snapshot = await client.snapshot(camera.name)
     camera = await client.camera(camera.name)  # its markers as near in time as can be
     visible = camera.markers or []
-    jpeg, size = await asyncio.to_thread(annotate, snapshot, visible, grid)
+    jpeg, size = await asyncio.to_thread(annotate, snapshot, visible, grid, objects)
     placed: Fields = {}
     with contextlib.suppress(Refusal):  # without an arm there is no scene, but still a picture
         placed = {
             each["id"]: each["position"] for each in (await client.request("scene"))["markers"]
         }
     markers = [_marker(marker, placed.get(marker.id)) for marker in visible]
-    return Result({"camera": camera.name, "size": list(size), "markers": markers}, jpeg)
+    return Result({"camera": camera.name, "size": list(size), **told, "markers": markers}, jpeg)
+
+
+async def _objects(client: Client, camera: str) -> tuple[list[SeenObject], Fields]:
+    """With pixels only if they are this camera's, and the fields that tell of them."""
+    try:
+        answer = ObjectList.model_validate(await client.request("objects"))
+    except Refusal as refusal:
+        return [], {"objects_unseen": refusal.message}
+    objects = answer.objects or []
+    if answer.camera != camera:
+        objects = [each.model_copy(update={"pixel": None}) for each in objects]
+    told = [each.model_dump(exclude_none=True, exclude={"sigma", "age"}) for each in objects]
+    return objects, {"objects": told}
 
 
 def _marker(marker: Marker, position: list[float] | None) -> Fields:
