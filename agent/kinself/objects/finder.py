@@ -11,17 +11,17 @@ from shapely.geometry.base import BaseGeometry
 
 from kinself.objects.colours import Rgb, colour_word
 from kinself.objects.picture import Picture, read_picture, share
-from kinself.objects.room import attachment_room, handle_room, outline_room
+from kinself.objects.room import attachment_room, handle_room, outline_room, with_hidden_room
 from kinself.objects.segmentation import CERTAIN, INSIDE, Figure, segment
 from kinself.objects.solid import Solid
 from kinself.objects.solid_fit import fit_solid
 from kinself.perception.placed_camera import PlacedCamera
 from kinself.protocol.camera import Outline
-from kinself.scene.objects import TableObject
+from kinself.scene.objects import FLOOR, TableObject
 
 # Lengths are in metres.
-FLAT = 0.005  # what is lower is no object, if that is sure to
-FLAT_SIGMA = 0.004
+FLAT = 0.006  # what is lower is no object, if that is sure to
+FLAT_SIGMA = 0.006
 MAX_SIGMA = 0.012  # of its place or height, for an object's shape to count as known
 UNSEEN_SIGMA = 0.15  # of its width, for each whole border that is not seen
 MIN_GUEST = 0.008  # of each size of a thing that is seen within another's outline
@@ -90,9 +90,10 @@ def _attach(figure: Figure) -> bool:
     if not host or _is_flat(host) or share(figure.region, host.silhouette) >= INSIDE:
         return False
     small = figure.region.area < HANDLE_SHARE * host.silhouette.area
-    handle = _is_mug(host.solid, MIN_VESSEL / 2) and figure.pieces[0].outline in [
-        piece.outline for piece in host.pieces
-    ]
+    mug = _is_mug(host.solid, MIN_VESSEL / 2) or (
+        host.solid.is_round and host.evidence.hidden > 0.2
+    )
+    handle = mug and figure.pieces[0].outline in [piece.outline for piece in host.pieces]
     by_itself = figure.fits and figure.solid.extents.min() >= MIN_GUEST and not handle
     if small and not by_itself:
         host.attachments.append(figure.region)
@@ -111,6 +112,8 @@ def _is_mug(solid: Solid, least: float = MIN_VESSEL) -> bool:
 
 def _rests_on(camera: PlacedCamera, figure: Figure, other: Found) -> bool:
     """A thing that is behind the other has its foot beyond that one's top, or ends at its rim."""
+    if not figure.region.dwithin(other.region.convex_hull, 3):
+        return False
     top = other.solid.top_face(camera)
     if not other.fits or other.thing.level >= camera.eye[2] or top.is_empty:
         return False
@@ -123,32 +126,38 @@ def _rests_on(camera: PlacedCamera, figure: Figure, other: Found) -> bool:
 def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list[Found]) -> Solid:
     """On its own level, now that it is known which of its neighbours hide it."""
     camera = picture.camera
-    level = support.thing.level if support else 0.0
-    rough = figure.solid.raised(camera.eye, level)
-    touching = [p.region for p in picture.pieces if p not in figure.pieces]
-    if not figure.fits or not shapely.dwithin(figure.region, touching, picture.thinnest).any():
-        return rough
-    covers = [picture.cover, *(p for p in touching if share(p, figure.silhouette) > 0.05)]
+    solid = figure.solid.raised(camera.eye, support.thing.level if support else 0.0)
+    if not figure.fits:  # its room is around all of its errors
+        return replace(solid, sigmas=(MAX_SIGMA / 2,) * 3 + solid.sigmas[3:])
+    # What is not placed yet is further away, so it hides this figure only from on top of it.
+    others = [piece.region for piece in picture.pieces if piece not in figure.pieces]
+    covers = [each for each in others if 0.15 < share(each, figure.silhouette) < 1 - 1e-6]
+    covers += [each.region for each in nearer]
     if support:
-        covers = [
-            each for each in covers if each is picture.cover or not each.intersects(support.region)
-        ]
-    covers += [each.region for each in nearer if each is not support]
-    if support and support.thing.hollow:
-        covers.append(near_wall(camera, support.solid))
-    cover = shapely.union_all(covers)
-    solid = fit_solid(camera, figure.region, cover, level, thorough=figure.thorough)
-    if (
-        solid is None
-        or picture.evidence(solid.silhouette(camera)).supported < figure.evidence.supported - 0.05
-    ):
-        return rough
+        covers = [each for each in covers if share(each, support.region) < 0.5]
+        covers += [near_wall(camera, support.solid)] * support.thing.hollow
+    cover = shapely.union_all([picture.cover, *covers])
+    if shapely.dwithin(figure.region, others, picture.thinnest).any():
+        again = fit_solid(camera, figure.region, cover, solid.level, thorough=figure.thorough)
+        score = picture.evidence(again.silhouette(camera)).score if again else -np.inf
+        solid = again if again and score > figure.evidence.score - 0.1 else solid
+    # An outline bounds its solid, however little it says of how deep or how high that is.
+    bound = (solid.extents[:2].min() + solid.extents[2]) / 4
+    # The covariance trusts the choice of the solid, which a short stretch of border does not prove.
+    doubt = UNSEEN_SIGMA * solid.extents[:2].min() * max(0, CERTAIN - figure.evidence.supported)
+    solid = replace(
+        solid, sigmas=(*np.clip(solid.sigmas[:3], doubt, bound).tolist(), solid.sigmas[3])
+    )
+    if figure.region.dwithin(cover, picture.thinnest):
+        solid = with_hidden_room(camera, solid, cover, picture.tolerance(figure.region))
     return solid
 
 
 def near_wall(camera: PlacedCamera, vessel: Solid) -> BaseGeometry:
     """What a hollow solid hides of its contents."""
-    return vessel.silhouette(camera).difference(vessel.top_face(camera).buffer(1))
+    opening = vessel.top_face(camera)
+    wall = FLOOR * np.sqrt(opening.area) / vessel.extents[0]  # pixels
+    return vessel.silhouette(camera).difference(opening.buffer(1)).buffer(wall)
 
 
 def _describe(
@@ -158,9 +167,6 @@ def _describe(
     outlines = [piece.outline for piece in sorted(figure.pieces, key=lambda p: -p.region.area)]
     hint = next((each.hollow for each in outlines if each.hollow is not None), None)
     rgb = next((each.colour for each in outlines if each.colour), None)
-    # The covariance trusts the choice of the solid, which a short stretch of border does not prove.
-    doubt = UNSEEN_SIGMA * solid.extents[:2].min() * max(0, CERTAIN - figure.evidence.supported)
-    solid = replace(solid, sigmas=(*np.maximum(solid.sigmas[:3], doubt).tolist(), solid.sigmas[3]))
     thing = replace(
         placed(TableObject(number, "box", np.zeros(3), np.zeros(3)), solid, camera),
         hollow=figure.fits and _is_vessel(solid) if hint is None else hint,
@@ -171,8 +177,9 @@ def _describe(
     room = [attachment_room(camera, thing, each) for each in figure.attachments]
     if thing.hollow and _is_mug(solid) and not room:
         room.append(handle_room(camera, thing))
+    if not figure.fits:
+        room += list(outline_room(camera, figure.region))
     if not figure.fits or max(solid.sigmas[0], solid.sigmas[2]) > MAX_SIGMA:
-        room += list(outline_room(picture, figure.region, solid if figure.fits else None))
         thing = replace(thing, shape="unsure")
     thing = replace(thing, room=np.reshape(room, (-1, 6)))
     region = shapely.union_all([figure.region, *figure.attachments])

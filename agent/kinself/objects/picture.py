@@ -183,23 +183,30 @@ def _prepared(geometry: BaseGeometry) -> BaseGeometry:
 
 
 def polygons(geometry: BaseGeometry) -> list[Polygon]:
-    parts = shapely.get_parts(shapely.get_parts(geometry))
+    single = isinstance(geometry, Polygon)
+    parts = [geometry] if single else shapely.get_parts(shapely.get_parts(geometry))
     return [part for part in parts if isinstance(part, Polygon) and not part.is_empty]
 
 
 def union(pieces: Iterable[Piece]) -> BaseGeometry:
-    return shapely.union_all([EMPTY, *(piece.region for piece in pieces)])
+    regions = [piece.region for piece in pieces] or [EMPTY]
+    return shapely.union_all(regions) if regions[1:] else regions[0]
 
 
 def share(region: BaseGeometry, within: BaseGeometry) -> float:
     """Of the region's area."""
+    if not region.intersects(within):
+        return 0.0
     return float(region.intersection(within).area / max(region.area, 1e-9))
 
 
 def groups(pieces: Sequence[Piece], gap: float) -> list[list[Piece]]:
     """Those that touch each other, directly or through others. Each keeps the given order."""
+    if len(pieces) < 2:
+        return [[piece] for piece in pieces]
     regions = np.array([piece.region for piece in pieces], dtype=object)
-    joined = shapely.dwithin(regions[:, None], regions[None], gap)
+    joined = np.zeros((len(pieces),) * 2, bool)
+    joined[tuple(shapely.STRtree(regions).query(regions, "dwithin", gap))] = True
     for _ in range(len(pieces).bit_length()):  # the transitive closure, by squaring
         joined = joined @ joined
     return [list(compress(pieces, row)) for row in np.unique(joined, axis=0)]

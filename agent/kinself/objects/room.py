@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise, takewhile
 
 import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import Array, norm
-from kinself.objects.picture import Picture
-from kinself.objects.solid import Solid
+from kinself.objects.solid import Kind, Solid
 from kinself.perception.placed_camera import PlacedCamera
 from kinself.scene.objects import TableObject
 
 STEP = 0.04  # metres of the staircase
 MAX_STEPS = 6
 MAX_SLENDERNESS = 4  # height over width
-SIGMAS = 2.5
+HIDDEN_STEPS = 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.13  # metres
+MAX_SHIFT = 0.045
 MIN_SLOPE = 0.1  # a ray that falls less is followed only as far as one that falls so much
 HANDLE = 0.03  # metres by which a mug's handle sticks out
 
@@ -29,18 +31,38 @@ def _heading(camera: PlacedCamera, point: Array) -> tuple[Array, float]:
     return np.array([[np.cos(yaw), np.sin(yaw)], [-np.sin(yaw), np.cos(yaw)]]), yaw
 
 
-def outline_room(picture: Picture, region: BaseGeometry, solid: Solid | None = None) -> Array:
-    """Around a `solid` that fits but is partly hidden, or else all that the outline holds."""
-    camera = picture.camera
-    if solid and solid.sigmas[0] < STEP / 2:
-        place, size, height, _ = SIGMAS * np.array(solid.sigmas)
-        top = solid.level + solid.extents[2] + height
-        return np.array([[*solid.centre, top, *solid.extents[:2] + place + size, solid.values[5]]])
-    return _staircase(camera, region)
+def with_hidden_room(
+    camera: PlacedCamera, solid: Solid, possible: BaseGeometry, tolerance: float
+) -> Solid:
+    """With sigmas that allow for a top or a foot that is hidden.
+
+    The solid is made taller, and then nearer, for as long as it appears where that is `possible`.
+    """
+    possible = (possible | solid.silhouette(camera)).buffer(tolerance, quad_segs=2)
+    shapely.prepare(possible)
+    eye, extents = camera.eye, solid.extents
+
+    def taller(extra: float, of: Solid = solid) -> Solid:
+        return replace(of, values=of.values + extra * (np.arange(6) == 4))
+
+    def nearer(shift: float) -> Solid:
+        rise = (eye[2] - solid.level) * shift / max(float(norm(solid.centre - eye[:2])), 0.1)
+        return replace(taller(rise, solid.raised(eye, solid.level + rise)), level=solid.level)
+
+    def furthest(variant: Callable[[float], Solid], limit: float) -> float:
+        steps = [step for step in HIDDEN_STEPS if step <= limit and solid.kind < Kind.ROD]
+        fitting = takewhile(lambda step: possible.contains(variant(step).silhouette(camera)), steps)
+        return max(fitting, default=0.0)
+
+    place, size, height, yaw = solid.sigmas
+    height = max(height, furthest(taller, MAX_SLENDERNESS * extents[:2].min() - extents[2]) / 2)
+    # What is in a bowl or on a stack cannot be far from its middle.
+    place = max(place, furthest(nearer, HIDDEN_STEPS[0] if solid.level else MAX_SHIFT) / 2)
+    return replace(solid, sigmas=(place, size, height, yaw))
 
 
-def _staircase(camera: PlacedCamera, region: BaseGeometry) -> Array:
-    """Around every upright thing that has no more than this outline.
+def outline_room(camera: PlacedCamera, region: BaseGeometry) -> Array:
+    """A staircase around every upright thing that has no more than this outline.
 
     Its foot lies where the outline's rays meet the table. At the distance t from under a camera of
     height H it is at most H - s·t high, where s is the least slope of those rays.

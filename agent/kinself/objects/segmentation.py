@@ -56,7 +56,10 @@ def segment(picture: Picture) -> list[Figure]:
     while queue and len(figures) < MAX_FIGURES:
         pieces, host = queue.pop(0)
         for group in groups(pieces, picture.thinnest / 2):
-            if not picture.remainder(union(group), Polygon()):
+            if (
+                union(group).area < 2 * picture.thinnest**2
+                or union(group).buffer(-picture.thinnest / 2, quad_segs=1).is_empty
+            ):
                 continue
             if figure := _best_figure(picture, group):
                 figure.host = host
@@ -71,11 +74,12 @@ def _best_figure(picture: Picture, group: list[Piece]) -> Figure | None:
     neighbours = [
         piece for piece in picture.pieces if piece.region.dwithin(whole, picture.thinnest)
     ]
-    around = union(neighbours)
+    around = whole if neighbours == group else union(neighbours)
 
     def fitted(region: BaseGeometry, thorough: bool = False) -> Figure | None:
-        others = around.difference(region.buffer(1, quad_segs=1))
-        cover = picture.cover | shapely.union_all(picture.remainder(others, Polygon()))
+        cover = picture.cover
+        if region is not around:
+            cover = shapely.GeometryCollection([cover, *picture.remainder(around, region)])
         solid = fit_solid(picture.camera, region, cover, thorough=thorough)
         if solid is None:
             return None
@@ -86,7 +90,7 @@ def _best_figure(picture: Picture, group: list[Piece]) -> Figure | None:
     if first is None or first.evidence.supported + first.evidence.hidden / 2 >= CERTAIN:
         return first
     tried = [first, fitted(whole, thorough=True), *map(fitted, _subsets(picture, group))]
-    best = max(filter(None, tried), key=lambda figure: (figure.fits, figure.score))
+    best = max(filter(None, tried), key=lambda figure: figure.score)
     return best if best.fits else first
 
 
@@ -127,7 +131,10 @@ def _take_out(
         figure.pieces = group
         return [], []
     tolerance = picture.tolerance(figure.silhouette)
-    grown = figure.silhouette.buffer(tolerance)
+    grown = figure.silhouette.buffer(tolerance, quad_segs=2)
+    if len(group) == 1 and grown.contains(group[0].region):
+        figure.pieces = group
+        return [], []
     rim = grown.difference(figure.silhouette.buffer(-tolerance))
     top = figure.solid.top_face(picture.camera)
     largest = max(group, key=lambda piece: piece.region.intersection(grown).area)

@@ -35,10 +35,13 @@ KNOWN_SIGMA = 0.0005  # metres: of sizes that were measured before
 OUTLIER_SIGMAS = 2.5
 # The width of the weights in each step, as a multiple of that.
 HULL_WIDTHS = np.inf, 10, 3
-POINT_WIDTHS = 2.5, 1.5, 1, 1, 1
-FOLLOWED = 12  # of the guesses, the best
-# In χ². A cone has a size more than a cylinder, and few things lie on a round side.
-KIND_COSTS = np.array([0.5, 0.0, 3.0, 1.0, 1.0])
+POINT_WIDTHS = 2.5, 1.4, 1, 1
+FOLLOWED = 8  # of the guesses, the best
+# Costs are in χ². A cone has a size more than a cylinder, and few things lie on a round side.
+KIND_COSTS = np.array([0.5, 0.0, 3.0, 2.0, 2.0])
+USUAL_COST = 5.0  # of a good fit. A rougher outline's costs are scaled down to it
+MAX_BOX_HEIGHT = 2.0  # widths: a taller box seldom stands
+MAX_LYING_RADIUS = 0.02  # metres: a thicker thing seldom lies on its side
 AMBIGUOUS_COST = 1.0  # a fit that is within this of the best widens the uncertainty
 FARTHEST = 3.0  # metres from the camera
 
@@ -95,7 +98,7 @@ def _tangents(
         normals,
         normals @ eye,
         angles,
-        reaches.max(axis=0) - points @ directions.T,
+        (reaches.max(axis=0) - points @ directions.T).astype(np.float32),
         hidden[reaches.argmax(axis=0)],
         hidden[len(hull) :],
         sigma,
@@ -130,11 +133,12 @@ class _Guesses:
         residuals = reaches - tangents.offsets
         if not of_points:
             return residuals, jacobian, tangents.hidden
-        depths = residuals[:, None] + tangents.gaps
-        rows = np.arange(len(depths))[:, None]
+        nearest = (residuals[:, None].astype(np.float32) + tangents.gaps).argmin(axis=2)
+        rows = np.arange(len(nearest))[:, None]
+        depths = residuals[rows, nearest] + tangents.gaps[np.arange(POINTS), nearest]
         return (
-            np.hstack([residuals, depths.min(axis=2)]),
-            np.hstack([jacobian, jacobian[rows, depths.argmin(axis=2)]]),
+            np.hstack([residuals, depths]),
+            np.hstack([jacobian, jacobian[rows, nearest]]),
             np.append(tangents.hidden, tangents.hidden_points),
         )
 
@@ -163,7 +167,18 @@ class _Guesses:
         # What is hidden bounds a solid on one side only, even where the solid just reaches it.
         weights = np.where(hidden, share / tangents.hidden_sigma**2, weights)
         information = jacobian.mT * weights[:, None] @ jacobian + prior
-        return replace(self, values=values), costs + KIND_COSTS[self.kinds], information
+        roughness = max(1.0, costs.min() / USUAL_COST)
+        return (
+            replace(self, values=values),
+            costs / roughness + self._unlikeliness(),
+            information / roughness,
+        )
+
+    def _unlikeliness(self) -> Array:
+        first, second, height = self.values[:, 2:5].T + 1e-3
+        tall = (self.kinds == Kind.BOX) * height / (2 * np.minimum(first, second)) / MAX_BOX_HEIGHT
+        thick = (self.kinds >= Kind.ROD) * second / MAX_LYING_RADIUS
+        return np.asarray(KIND_COSTS[self.kinds] + 4 * np.log(np.maximum(1, tall + thick)))
 
 
 def fit_solid(
