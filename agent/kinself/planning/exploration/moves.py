@@ -8,12 +8,13 @@ from kinself.geometry import Array
 from kinself.planning.collision.checker import FREE, CollisionChecker
 from kinself.planning.exploration.explorer import Explorer
 from kinself.planning.exploration.search import mounting_views, search_views
-from kinself.planning.exploration.unplaced_table import MAX_DESCENT, kept_high
+from kinself.planning.exploration.unplaced_table import FRACTIONS, MAX_DESCENT, kept_high
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.scene.solids import Solids
 
 MIN_SAMPLES_FOR_SOLIDS = 5  # after which a description is registered well enough to test them
 MIN_TRAVEL = 0.01  # metres
+MAX_DIP = 0.005  # metres
 TRAVEL_GROWTH = 1.05  # for each further sample
 SAMPLES_BEFORE_GROWTH = 12
 SAMPLES_BEFORE_MOUNTS = 12  # of the tip, after which the model can aim a camera
@@ -39,10 +40,12 @@ def exploration_path(
         return path
     if model.has_shape and not (has_obstacles and planner.checkers.model.uncertain_at(present)):
         candidates = kept_high(explorer, model, present, explorer.propose(rng, None, present))
+        candidates = _above_objects(planner, present, explorer.first_seen, candidates)
         if (path := planner.to_any(present, candidates)) is not None:
             return path
     max_travel = _max_travel(explorer, planner) if has_obstacles and len(explorer.tips) else None
     candidates = kept_high(explorer, model, present, explorer.propose(rng, max_travel))
+    candidates = _above_objects(planner, present, explorer.first_seen, candidates)
     return _small_step(planner, present, candidates[:40], has_obstacles)
 
 
@@ -67,6 +70,24 @@ def _for_a_camera(
             if len(views) and (path := planner.to_any(present, views)) is not None:
                 return path
     return None
+
+
+def _above_objects(
+    planner: MotionPlanner, present: Array, first: Array, candidates: Array
+) -> Array:
+    """Until the arm is placed it cannot be told from objects, nor steered round them.
+
+    But a description gives heights before any sample. So the hand stays as high as it began.
+    """
+    shape = planner.checkers.model if planner.model.description else None
+    if not (shape and planner.model.on_table and shape.uncertain_at(present)):
+        return candidates
+    along = present + FRACTIONS[:, None, None] * (candidates - present)
+    heights, _ = shape.table_heights(shape.segments(np.vstack([first, present, *along])))
+    lowest = (heights - shape.radii[:, None])[np.array(shape.parts) == "hand"].min(axis=0)
+    least = min(lowest[0] - MAX_DIP, lowest[1])
+    high = lowest[2:].reshape(len(FRACTIONS), -1).min(axis=0) >= least
+    return candidates[high] if high.any() else candidates
 
 
 def _max_travel(explorer: Explorer, planner: MotionPlanner) -> float:
