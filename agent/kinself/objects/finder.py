@@ -131,7 +131,9 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
         return replace(solid, sigmas=(MAX_SIGMA / 2,) * 3 + solid.sigmas[3:])
     # What is not placed yet is further away, so it hides this figure only from on top of it.
     others = [piece.region for piece in picture.pieces if piece not in figure.pieces]
-    covers = [each for each in others if 0.15 < share(each, figure.silhouette) < 1 - 1e-6]
+    covers: list[BaseGeometry] = [
+        each for each in others if 0.15 < share(each, figure.silhouette) < 1 - 1e-6
+    ]
     covers += [each.region for each in nearer]
     if support:
         covers = [each for each in covers if share(each, support.region) < 0.5]
