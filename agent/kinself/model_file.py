@@ -1,6 +1,6 @@
 """A model file: JSON with the samples, which are the truth, and the fit, which is a cache.
 
-One that was saved from an agent also has its tools, its cameras and its servos' zeros.
+One that was saved from an agent also has its tools and its cameras.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from kinself.description.mimics import Mimic
 from kinself.errors import KinselfError, suggest
 from kinself.files import read_text, write_text
 from kinself.geometry import (
@@ -72,9 +73,9 @@ class _Tool(_Part):
 class ServoZero(_Part):
     """How a servo's reading became a joint's value: (ticks - zero) · per_tick."""
 
-    id: int
-    homing_offset: int  # that the servo holds while this is true
-    zero: _Number
+    id: int | str  # or the name that a log gave its column
+    homing_offset: int | None  # that the servo holds while this is true; a log does not say
+    zero: _Number | None  # None: the middle of LeRobot's range
     per_tick: _Number
 
 
@@ -90,6 +91,7 @@ class ModelFile(_Part):
     tools: dict[str, _Tool] = {}
     cameras: list[KnownCamera] = []
     servos: list[ServoZero] = []  # one for each joint, or none
+    mimics: dict[str, Mimic] = {}  # the joints that follow another
     fit: dict[str, Any] | None
     samples: Annotated[list[list[float]], Field(min_length=1, fail_fast=True)]  # rows of a log
 
@@ -112,6 +114,7 @@ class SavedModel:
     blueprint: Blueprint | None
     tools: dict[str, Array]  # marker_from_tool
     servos: list[ServoZero]
+    mimics: dict[str, Mimic]
 
 
 class _DamagedError(Exception):
@@ -180,7 +183,7 @@ def read(
         )
         for name, tool in file.tools.items()
     }
-    return SavedModel(learner, samples, blueprint, tools, file.servos)
+    return SavedModel(learner, samples, blueprint, tools, file.servos, file.mimics)
 
 
 def _parse(path: Path) -> ModelFile:
@@ -203,6 +206,8 @@ def _parse(path: Path) -> ModelFile:
         raise _DamagedError("two joints share a name.")
     if len(file.servos) not in (0, len(joints)) or not all(s.per_tick for s in file.servos):
         raise _DamagedError("its servos do not suit its joints.")
+    if any(mimic.leader in file.mimics for mimic in file.mimics.values()):
+        raise _DamagedError("a joint mimics one that is not driven.")
     return file
 
 

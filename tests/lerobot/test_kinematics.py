@@ -165,3 +165,41 @@ def test_the_example_goes_round_a_circle(so101, capsys):
     points = so101.grippers(degrees[:-1, :5])[:, :3, 3]
     assert norm(points - points.mean(axis=0)) == pytest.approx(0.03, abs=0.001)
     assert np.abs(np.diff(degrees, axis=0)).max() < 10  # for 16 mm
+
+
+def walk(kinematics, degrees, corners, **weights):
+    """The answers along straight lines from the present pose, in steps of 1 mm."""
+    pose = kinematics.forward_kinematics(degrees)
+    answers = [np.array(degrees, float)]
+    for corner in corners:
+        steps = int(1000 * norm(corner - pose[:3, 3])) + 2
+        for position in np.linspace(pose[:3, 3], corner, steps)[1:]:
+            pose[:3, 3] = position
+            answers.append(kinematics.inverse_kinematics(answers[-1], pose, **weights))
+    return np.array(answers)
+
+
+@pytest.mark.parametrize("orientation_weight", [0, 0.01])
+@pytest.mark.parametrize("far", [(0.55, 0.1, 0.2), (0.25, 0, 0.55), (-0.05, 0.003, 0.35)])
+def test_no_jump_out_of_the_workspace_or_over_the_first_axis(kinematics, far, orientation_weight):
+    degrees = [0, -10, 0, 10, 0]
+    start = kinematics.forward_kinematics(degrees)[:3, 3]
+    answers = walk(
+        kinematics, degrees, [np.array(far), start], orientation_weight=orientation_weight
+    )
+    assert np.abs(np.diff(answers, axis=0)).max() < 2.01
+    assert kinematics.last_solution.position_error < 0.001
+
+
+def test_an_arm_that_trails_its_commands_still_gets_the_whole_answer(kinematics):
+    pose = kinematics.forward_kinematics([20, 15, 5, 25, 5])
+    for share in 0, 0.3, 0.6:
+        present = share * np.array([20, 15, 5, 25, 5])
+        answer = kinematics.inverse_kinematics(present, pose)
+        assert answer == pytest.approx([20, 15, 5, 25, 5], abs=0.01)
+
+
+def test_a_joint_beyond_its_limit_comes_back_gradually(so101, kinematics):
+    present = np.array([0, so101.low[1] - 4, 80, 20, 0])
+    answer = kinematics.inverse_kinematics(present, kinematics.forward_kinematics(present))
+    assert 0.4 < answer[1] - present[1] <= np.abs(answer - present).max() < 0.6

@@ -14,6 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
+from kinself.description.directions import find_directions
+from kinself.description.mimics import motors_of
 from kinself.description.urdf.parser import MAX_MIB, read_urdf
 from kinself.description.urdf.writer import move_joints
 from kinself.errors import KinselfError
@@ -46,6 +48,11 @@ def fit_chain(learner: Learner, visited: Array, maker: Blueprint, zeros: Array) 
     joints = np.vstack([joints, arm.spread(lacking, np.random.default_rng(0))])
     learned = learner.predict(joints)
     rotations = np.full((3, 3), np.nan) if learned.rotations is None else learned.rotations
+    poses = transform(learned.positions, rotations)
+    if directions := find_directions(Chain(maker, arm.slides), joints, poses, zeros):
+        if complaint := directions.complaint(arm.names):
+            raise KinselfError(complaint)
+        zeros = directions.zeros
     zero_sigmas = np.zeros(len(zeros))
     zero_sigmas[1:-1] = ZERO_SIGMA
     prior = RegisteredChain.prior(
@@ -55,7 +62,7 @@ def fit_chain(learner: Learner, visited: Array, maker: Blueprint, zeros: Array) 
         origin_sigmas=LINK_SIGMAS,
         mount_sigma=MOUNT_SIGMA,
     )
-    fit = register(replace(prior, zeros=zeros), joints, [transform(learned.positions, rotations)])
+    fit = register(replace(prior, zeros=zeros), joints, [poses])
     residual = distance(fit, learner, joints)
     if not residual < MAX_RESIDUAL or abs(np.log(fit.scale)) > 0.1:
         raise KinselfError(
@@ -80,10 +87,10 @@ def calibrated_urdf(
     Its joint values are LeRobot's degrees, as radians, by `calibration`; or else the model's.
     """
     arm = model.learner.arm
-    chain = read_urdf(urdf, tip_link, len(arm.names))
+    chain = read_urdf(urdf, tip_link, len(motors_of(arm.names, model.mimics)), mimics=True)
     maker = chain.blueprint_for(arm)
     middle = np.zeros(len(arm.names))
-    values = "kinself's"
+    values = "the model's"
     if calibration:
         mapping = DegreeMapping.of(arm, model.servos, calibration)
         if not np.allclose(np.degrees(mapping.per_degree), 1, atol=0.001):

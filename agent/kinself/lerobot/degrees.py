@@ -10,20 +10,28 @@ is the servo bridge's. A reading includes the homing offset, so both hold for on
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from kinself.devices.servos.lerobot_calibration import USUAL_PLACE, read_calibration
+from kinself.devices.servos.lerobot_calibration import (
+    USUAL_PLACE,
+    MotorCalibration,
+    read_calibration,
+)
 from kinself.devices.servos.options import ServoOptions, named
 from kinself.devices.servos.vendors import FEETECH, MIDDLE, TURN, shortest
 from kinself.errors import KinselfError
 from kinself.geometry import Array
 from kinself.learning import Arm
 from kinself.model_file import ServoZero
+from kinself.offline.dataset import Dataset
+from kinself.offline.units import DEGREE
 
 TICKS_PER_DEGREE = (TURN - 1) / 360
+END_MARGIN = 30  # ticks kept from an end of LeRobot's range, which is a hard stop
 RANGE_SLACK = 80  # ticks by which a limit that was shown by hand may exceed LeRobot's range
 
 
@@ -33,30 +41,40 @@ class DegreeMapping:
 
     middle: Array
     per_degree: Array
+    low: Array  # the limits of the values
+    high: Array
 
     @staticmethod
     def of(arm: Arm, servos: list[ServoZero], calibration: Path) -> DegreeMapping:
         """Refuses a calibration under which the servos' zeros were not taken."""
         if not servos:
             raise KinselfError(
-                "The model file does not say where its servos' zeros are. Make it with: "
-                f"kinself save MODEL --lerobot {calibration}"
+                "The model file does not say where its servos' zeros are. From an agent, make it "
+                f"with `kinself save MODEL --lerobot {calibration}`. From a log, `kinself fit` "
+                "needs a servo for each joint, in ticks or in LeRobot's degrees or -100 to 100."
             )
-        motors = {motor.id: motor for motor in read_calibration(calibration).values()}
         middles = []
-        for name, servo in zip(arm.names, servos, strict=True):
-            motor = motors.get(servo.id)
+        motors = _motors_for([servo.id for servo in servos], calibration)
+        for index, (name, servo, motor) in enumerate(zip(arm.names, servos, motors, strict=True)):
             if motor is None:
-                raise _mismatch(calibration, f"it has no motor {servo.id}, for {name}")
-            if motor.homing_offset != servo.homing_offset:
-                raise _mismatch(
-                    calibration,
-                    f"{name} has the homing offset {motor.homing_offset} there, and "
-                    f"{servo.homing_offset} in the model",
-                )
-            middles.append(((motor.range_min + motor.range_max) / 2 - servo.zero) * servo.per_tick)
+                raise _mismatch(calibration, f"it has no motor {servo.id}, for {name}", servo)
+            if servo.homing_offset not in (None, motor.homing_offset):
+                offsets = f"{motor.homing_offset} there, and {servo.homing_offset} in the model"
+                raise _mismatch(calibration, f"{name} has the homing offset {offsets}", servo)
+            middle = (motor.range_min + motor.range_max) / 2
+            zero = middle if servo.zero is None else servo.zero
+            ticks = zero + np.array([arm.low[index], arm.high[index]]) / servo.per_tick
+            if servo.homing_offset is None and _outside(motor, ticks):
+                raise _mismatch(calibration, f"the log's {name} leaves its range", servo)
+            middles.append((middle - zero) * servo.per_tick)
         per_tick = np.array([servo.per_tick for servo in servos])
-        return DegreeMapping(np.array(middles), per_tick * TICKS_PER_DEGREE)
+        centres = np.array(middles)
+        low, high = arm.low, arm.high
+        if isinstance(servos[0].id, str):  # a log covers only a part of the travel
+            halves = np.abs(per_tick) * [(m.range_max - m.range_min) / 2 for m in motors if m]
+            halves -= END_MARGIN * np.abs(per_tick)
+            low, high = np.minimum(low, centres - halves), np.maximum(high, centres + halves)
+        return DegreeMapping(centres, per_tick * TICKS_PER_DEGREE, low, high)
 
     def values(self, degrees: Array) -> Array:
         """The model's joint values for LeRobot's degrees."""
@@ -102,15 +120,56 @@ def servo_zeros(
         zero -= TURN * math.floor((zero + arm.home[index] / per_tick) / TURN)  # home within a turn
         if calibration and motor:
             ends = zero + np.array([arm.low[index], arm.high[index]]) / per_tick
-            if max(motor.range_min - ends.min(), ends.max() - motor.range_max) > RANGE_SLACK:
+            if _outside(motor, ends):
                 raise _mismatch(calibration, f"the arm's limits for {name} lie outside its range")
         zeros.append(ServoZero(id=joint.id, homing_offset=offset, zero=zero, per_tick=per_tick))
     return zeros
 
 
-def _mismatch(calibration: Path, why: str) -> KinselfError:
-    return KinselfError(
-        f"{calibration} does not belong to this model: {why}. Look for this arm's file in "
-        f"{USUAL_PLACE}. If you have calibrated it again, restart the arm's bridge, and then run: "
-        "kinself save MODEL --lerobot FILE"
+def logged_zeros(log: Dataset, calibration: Path | None) -> list[ServoZero]:
+    """As the log's unit gives them; radians give none. `calibration` is the one it was read by."""
+    units, joints = log.units, log.joints
+    if calibration and units.lerobot:
+        motors = zip(joints.names, _motors_for(joints.names, calibration), strict=True)
+        return [
+            ServoZero(
+                id=name,
+                homing_offset=motor.homing_offset,
+                zero=None,
+                per_tick=math.tau / TURN * (-1 if motor.drive_mode else 1),
+            )
+            for name, motor in motors
+            if motor
+        ]
+    unstated = np.isnan(joints.scales)
+    if units.ticks == TURN and unstated.all():
+        zero, per_tick = float(MIDDLE), math.tau / TURN
+    elif (np.where(unstated, units.angle, joints.scales) == DEGREE).all():
+        zero, per_tick = None, DEGREE / TICKS_PER_DEGREE
+    else:
+        return []
+    return [ServoZero(id=n, homing_offset=None, zero=zero, per_tick=per_tick) for n in joints.names]
+
+
+def _motors_for(ids: Sequence[int | str], calibration: Path) -> list[MotorCalibration | None]:
+    """By their ids or names. Columns with other names are the motors in the order of their ids."""
+    by_name = read_calibration(calibration)
+    known: dict[int | str, MotorCalibration] = {m.id: m for m in by_name.values()}
+    known |= by_name.items()
+    if all(isinstance(each, str) and each not in known for each in ids):
+        known = dict(zip(ids, sorted(by_name.values(), key=lambda m: m.id), strict=False))
+    return [known.get(each) for each in ids]
+
+
+def _outside(motor: MotorCalibration, ticks: Array) -> bool:
+    return bool(max(motor.range_min - ticks.min(), ticks.max() - motor.range_max) > RANGE_SLACK)
+
+
+def _mismatch(calibration: Path, why: str, servo: ServoZero | None = None) -> KinselfError:
+    remedy = (
+        f"Give the file with which the log was recorded, from {USUAL_PLACE}"
+        if servo and isinstance(servo.id, str)
+        else f"Look for this arm's file in {USUAL_PLACE}. If you have calibrated it again, restart "
+        "the arm's bridge, and then run: kinself save MODEL --lerobot FILE"
     )
+    return KinselfError(f"{calibration} does not belong to this model: {why}. {remedy}")

@@ -18,13 +18,16 @@ from kinself.geometry import Array, invert, norm, rotation_error, transform
 from kinself.learning import Blueprint
 from kinself.lerobot.chain_fit import distance, fit_chain
 from kinself.lerobot.degrees import DegreeMapping
+from kinself.lerobot.step_limit import Anchor, step_box
 from kinself.model_file import read
-from kinself.planning.ik import IkSolver
+from kinself.planning.ik_descent import EXACT, Descent
 from kinself.planning.tasks import PoseTask
 from kinself.protocol.values import FARTHEST_METRES
 
 REACHED_METRES = 0.001
 REACHED_DEGREES = 1.0
+AS_GOOD = 3e-4  # metres of weighted error
+NUDGE = math.radians(12)
 MAX_DISAGREEMENT = 0.02  # metres between learner and calibrated chain, more than sag explains
 
 
@@ -49,7 +52,7 @@ class _WeightedPoseTask(PoseTask):
 
 
 class RobotKinematics:
-    """Forward and inverse kinematics in LeRobot's degrees, from a file of `kinself save`.
+    """Forward and inverse kinematics in LeRobot's degrees, from a model file.
 
     Poses are those of the maker's gripper frame, or of a saved `tool`, in the URDF's base frame.
     A model that had no preset and no URDF keeps the agent's base frame, and ends at the tool
@@ -78,7 +81,7 @@ class RobotKinematics:
         self.joint_names = list(learner.arm.names)
         self.last_solution: Solution | None = None
         self._learner = learner
-        self._solver = IkSolver(learner)
+        self._last: dict[tuple[float, float], Anchor] = {}  # the last call, by its weights
         self._scale = 1.0
         self._foot_from_base = np.eye(4)
         self._marker_from_tool = model.tools.get(tool or FINGERTIPS, np.eye(4))
@@ -88,7 +91,7 @@ class RobotKinematics:
             if (apart := distance(fit, learner, everywhere)) > MAX_DISAGREEMENT:
                 raise KinselfError(
                     f"Away from its samples, {model_file} is about {apart * 1000:.0f} mm off. "
-                    "Learn for longer, or run `kinself learner use screw`, and save it again."
+                    "It needs more samples, over more of the joints' ranges, and the learner screw."
                 )
             self._scale = fit.scale
             self._foot_from_base = invert(fit.base_from_foot)
@@ -110,6 +113,7 @@ class RobotKinematics:
     ) -> Array:
         """Degrees within the limits, by descent from the present ones. See `last_solution`.
 
+        A small step of the target gives a small one of the joints, also back into the limits.
         Entries beyond the arm's joints pass through. `max_iters` is accepted for LeRobot's sake:
         the descent always runs until it gains no more.
         """
@@ -119,8 +123,12 @@ class RobotKinematics:
         weights = position_weight, orientation_weight
         if not (all(0 <= weight < np.inf for weight in weights) and any(weights)):
             raise KinselfError(f"The weights are {weights}. Give 0 or more, and not both 0.")
-        arm = self._learner.arm
-        start = np.clip(self._configuration(degrees), arm.low, arm.high)
+        present = self._configuration(degrees)
+        box = step_box(
+            Anchor(present, self._pose(present)), self._last.get(weights), target, weights
+        )
+        low, high = (np.clip(end, *box) for end in (self._mapping.low, self._mapping.high))
+        start = np.clip(present, low, high)
         base_from_target = _scaled(invert(self._foot_from_base) @ target, 1 / self._scale)
         task = _WeightedPoseTask(
             base_from_target[:3, 3],
@@ -128,7 +136,10 @@ class RobotKinematics:
             tool=self._marker_from_tool,
             weights=weights,
         )
-        joints = self._solver.refine(task, start[None])[0][0]
+        (joints,), (error,) = Descent(self._learner, (low, high)).to_minima(task, start[None])
+        if error > EXACT:
+            joints = np.clip(self._roomier(task, joints, error), low, high)
+        self._last = {weights: Anchor(joints, target)}
 
         pose = self._pose(joints)
         miss = float(norm(pose[:3, 3] - target[:3, 3]))
@@ -138,6 +149,25 @@ class RobotKinematics:
         self.last_solution = Solution(position_met and angle_met, miss, angle)
         degrees[: len(joints)] = self._mapping.degrees(joints)
         return degrees
+
+    def _roomier(self, task: PoseTask, joints: Array, error: float) -> Array:
+        """A nearby minimum towards the middle of the limits, if there is one that is as good.
+
+        An elbow that was stretched straight can bend either way. Backwards it soon meets its
+        limit, and the arm could not follow the target home.
+        """
+        limits = self._mapping.low, self._mapping.high
+        inwards = np.mean(limits, axis=0) - joints
+        jacobian = task.linearise(self._learner.motion(joints[None]))[1][0]
+        weakest = np.linalg.svd(jacobian)[2][-1]
+        steps = np.array(
+            [np.clip(inwards, -NUDGE, NUDGE), weakest * NUDGE * np.sign(weakest @ inwards)]
+        )
+        low, high = (np.clip(end, joints - 2 * NUDGE, joints + 2 * NUDGE) for end in limits)
+        descent = Descent(self._learner, (low, high))
+        others, errors = descent.to_minima(task, descent.clip(joints + steps))
+        as_good = [joints, *others[errors < error + AS_GOOD]]
+        return min(as_good, key=lambda other: float(norm(joints + inwards - other)))
 
     def _configuration(self, degrees: Array) -> Array:
         """The model's joint values for LeRobot's degrees."""

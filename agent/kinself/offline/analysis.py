@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kinself.geometry import Array, Mask
+from kinself.description.directions import find_directions
+from kinself.geometry import Array, Mask, transform
+from kinself.kinematics import Chain
 from kinself.learning import cross_validation as validation
 from kinself.learning import discovery
 from kinself.learning.cross_validation import CHAIN_LEARNER, MakeLearner
@@ -81,7 +83,27 @@ def analyse(
         # A reading that a chain fits worse than this learner fits the log is no explanation.
         if cause and not cause.harmless and search.error_with(cause) > 2 * tried[name]:
             cause = None
-    return Analysis(name, result, _findings(result, cause, impossible), tried)
+    findings = [*_wild_rows(log), *_findings(result, cause, impossible), *_reversed(result, urdf)]
+    return Analysis(name, result, findings, tried)
+
+
+def _wild_rows(log: Dataset) -> list[Finding]:
+    if not log.wild:
+        return []
+    lines = ", ".join(f"line {line} ({log.wild[line]})" for line in sorted(log.wild)[:10])
+    said = f"Left out for a reading far from all others: {lines}{', …' * (len(log.wild) > 10)}."
+    return [Finding("wild_readings", said, warning=False)]
+
+
+def _reversed(result: FitResult, urdf: UrdfChain | None) -> list[Finding]:
+    if not urdf or result.poor:
+        return []
+    samples = result.samples[np.flatnonzero(result.trusted)]
+    poses = transform(samples.positions, samples.rotations)
+    maker = Chain(urdf.blueprint, urdf.slides)
+    found = find_directions(maker, samples.joints, poses, np.zeros(len(urdf.names)))
+    said = found and found.complaint(urdf.names)
+    return [Finding("reversed_joint", said)] if said else []
 
 
 def _findings(result: FitResult, cause: Cause | None, impossible: str | None) -> list[Finding]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kinself.description.mimics import Mimic, motors_of, with_mimics
 from kinself.errors import KinselfError
 from kinself.geometry import Array, Indices, Mask, invert, transform
 from kinself.learning import Samples
@@ -44,6 +45,7 @@ class Dataset:
     orientations: Orientations | None = None
     headings: dict[str, list[str]] = field(default_factory=dict)  # of position and orientation
     inverted: bool = False  # the poses are the inverses of those in the file
+    wild: dict[int, str] = field(default_factory=dict)  # lines left out, with the wild column
 
     def samples(self, slides: Mask) -> Samples:
         joints = self.joints.converted(self.values, slides, self.units)
@@ -64,6 +66,14 @@ class Dataset:
         if len(set(ours)) < len(ours) or sorted(ours) != sorted(theirs) or "q1" in ours:
             return self
         return self.reordered([ours.index(name) for name in theirs])
+
+    def with_mimics(self, names: Sequence[str], slides: Mask, mimics: dict[str, Mimic]) -> Dataset:
+        """From a column for each motor to one for each of a chain's joints."""
+        driven = self.samples(slides[list(motors_of(names, mimics).values())]).joints
+        joints = JointColumns(list(names), list(names), np.ones(len(names)), slides)
+        return replace(
+            self, values=with_mimics(driven, names, mimics), joints=joints, units=Units()
+        )
 
     def with_orientations(self, other: Orientations) -> Dataset:
         """With the file's orientation columns read in another convention."""

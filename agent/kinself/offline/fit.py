@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kinself.description.mimics import motors_of
 from kinself.errors import KinselfError
 from kinself.geometry import Array, Mask
 from kinself.learning import Arm, Blueprint, Learner, Notice, Samples
@@ -25,6 +27,7 @@ ENOUGH_TESTED = 100  # rows, after which further folds are left out
 STILL = 2e-3  # radians or metres: a joint with less travel than this never moved
 POOR_FIT = 0.15  # of the positions' spread
 MAX_DISTRUSTED = 0.35  # of the rows: more are no outliers, but a part that the model fails on
+WIDENED = 1.05  # if distrusted rows widen a joint's range so much, they do not set its limits
 Progress = Callable[[str, float], None]  # the stage that begins, and about what share is done
 
 
@@ -108,6 +111,21 @@ def arm_for(samples: Samples, slides: Mask, names: Sequence[str] = ()) -> Arm:
     return Arm(tuple(names or joint_names(len(slides))), slides, low, high, home)
 
 
+def along_urdf(log: Dataset, path: Path, tip_link: str | None) -> tuple[Dataset, UrdfChain]:
+    """The URDF's chain, and the log with a column for each of its joints, in their order."""
+    from kinself.description.urdf import read_urdf
+
+    n = len(log.joints.names)
+    chain = read_urdf(path, tip_link, n, mimics=True)
+    motors = motors_of(chain.names, chain.mimics)
+    if len(chain.names) == n:
+        return log.in_order_of(chain.names), replace(chain, mimics={})
+    if len(motors) != n:
+        revolute = np.zeros(n, bool)
+        chain.blueprint_for(arm_for(log.samples(revolute), revolute, log.joints.names))  # refuses
+    return log.in_order_of(list(motors)).with_mimics(chain.names, chain.slides, chain.mimics), chain
+
+
 def starting_from(make: MakeLearner, blueprint: Blueprint) -> MakeLearner:
     def informed(arm: Arm) -> Learner:
         learner = make(arm)
@@ -159,6 +177,11 @@ def fit(
             f"{log.path}: {len(samples)} rows are too few to learn {len(slides)} joints. "
             f"Record more: {5 * len(slides) + 10} or so, spread over the joints' ranges."
         )
+    sound = samples.joints[_trusted(len(samples), dict(learner.distrusted()))]
+    low, high = sound.min(axis=0) - STILL, sound.max(axis=0) + STILL
+    if (arm.high - arm.low > WIDENED * (high - low)).any():
+        arm = replace(arm, low=low, high=high, home=np.clip(arm.home, low, high))
+        learner = train(make, arm, samples)
     distrusted = dict(learner.distrusted())
     folds = folds_for(len(samples))
     if held_out is None:

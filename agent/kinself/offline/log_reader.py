@@ -29,6 +29,8 @@ from kinself.offline.units import (
 from kinself.protocol.values import FARTHEST_METRES
 
 BY_HEADER = ColumnMap()
+WILD_SHARE = 0.03  # of the rows, at most, at each end of a column
+WILD_RANGES = 2.0  # of the widest joint
 
 
 def _open(path: Path, chosen: ColumnMap, names: Sequence[str] = ()) -> tuple[Table, Columns]:
@@ -48,11 +50,29 @@ def _without_poses(
 ) -> tuple[Dataset, Array]:
     """The rows in which the tip was seen, with NaN for their poses, and their other columns."""
     numbers, lines = _measured_rows(table, joints.headings, measured, optional)
-    values, others = np.hsplit(numbers, [len(joints.names)])
-    positions = np.full((len(lines), 3), np.nan)
-    rotations = np.full((len(lines), 3, 3), np.nan)
     unseen = len(table.rows) - len(lines)
-    return Dataset(table.path, values, positions, rotations, lines, unseen, units, joints), others
+    wild = _wild_readings(numbers[:, : len(joints.names)], joints.headings, lines)
+    kept = ~np.isin(lines, list(wild))
+    values, others = np.hsplit(numbers[kept], [len(joints.names)])
+    positions = np.full((len(values), 3), np.nan)
+    rotations = np.full((len(values), 3, 3), np.nan)
+    log = Dataset(table.path, values, positions, rotations, lines[kept], unseen, units, joints)
+    return replace(log, wild=wild), others
+
+
+def _wild_readings(values: Array, headings: list[str], lines: Indices) -> dict[int, str]:
+    """The few lines in which a joint is further from its other values than any joint travels.
+
+    A corrupt bus frame gives one. It must decide neither the log's unit nor the joint's limits.
+    """
+    few = 1 + int(WILD_SHARE * len(values))
+    if len(values) < 10 * few:
+        return {}
+    low, high = np.sort(values, axis=0)[[few, -1 - few]]
+    wild = (np.maximum(low - values, values - high) > WILD_RANGES * (high - low).max()) & (
+        low < high
+    )
+    return {int(lines[row]): headings[column] for row, column in np.argwhere(wild)}
 
 
 def read_log(path: Path, units: Units, chosen: ColumnMap = BY_HEADER) -> Dataset:
@@ -113,7 +133,13 @@ def read_joints(
     travel = np.abs(values[:, slides & np.isnan(joints.scales)]).max(initial=0)
     if units.millimetres is None and travel > FARTHEST_METRES:
         raise KinselfError(f"{path}: a slider's values look like millimetres. Add --millimetres.")
-    _refuse(path, _angle_advice(values * ~slides, joints, replace(units, millimetres=False)))
+    advice = _angle_advice(values * ~slides, joints, replace(units, millimetres=False))
+    wild = _wild_readings(values, joints.headings, np.array(table.lines)) if advice else {}
+    for line, heading in wild.items():
+        raise KinselfError(
+            f"{path}, line {line}: {heading} is far from all its other values. Mend it."
+        )
+    _refuse(path, advice)
     return joints.converted(values, slides, units)
 
 

@@ -44,10 +44,9 @@ FEW_ROWS = 10  # numpy takes hardly longer for so many configurations than for o
 class Descent:
     """Two ways down: a careful one to any local minimum, and a quick one to exact solutions."""
 
-    def __init__(self, learner: Learner) -> None:
+    def __init__(self, learner: Learner, limits: tuple[Array, Array] | None = None) -> None:
         self._learner = learner
-        self._low = learner.arm.low
-        self._high = learner.arm.high
+        self._low, self._high = limits or (learner.arm.low, learner.arm.high)
         self._wraps = ~learner.arm.slides & (self._high - self._low >= math.tau)
         self._any_wraps = bool(self._wraps.any())
 

@@ -45,14 +45,15 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Learn an arm from a log, and report how well that went."""
-    import numpy as np
 
     from kinself import model_file
     from kinself.cli.progress_bar import progress_bar
     from kinself.learning import discovery
     from kinself.learning.cross_validation import CHAIN_LEARNER, chain_learner
+    from kinself.lerobot.degrees import logged_zeros
     from kinself.offline import report
     from kinself.offline.analysis import analyse
+    from kinself.offline.fit import along_urdf
     from kinself.offline.log_reader import has_corners, read_corner_log, read_log
 
     if plot:
@@ -77,17 +78,11 @@ def fit(
             rows, corners = read_corner_log(log, units, columns)
         else:
             rows = read_log(log, units, columns)
-        n = rows.values.shape[1]
+        slides = flags.slides(rows.values.shape[1])
         chain = None
         if urdf:
-            from kinself.description.urdf import read_urdf
-
-            chain = read_urdf(urdf, urdf_tip, n)
-        slides = flags.slides(n)
-        if chain:
-            rows = rows.in_order_of(chain.names)
-        if chain and slides is None:
-            slides = chain.slides if len(chain.names) == n else np.zeros(n, bool)
+            rows, chain = along_urdf(rows, urdf, urdf_tip)
+            slides = chain.slides if slides is None or chain.mimics else slides
         lens = None
         if corners is not None:
             from kinself.offline.corner_log import parse_resolution, poses_from_corners
@@ -105,6 +100,8 @@ def fit(
     result = analysis.result
     blueprint = chain.blueprint if chain else None
     file = model_file.compose(analysis.learner, result.learner, result.samples, options, blueprint)
+    file.servos = logged_zeros(result.log, flags.lerobot)
+    file.mimics = chain.mimics if chain else {}
     file.write(out)
     summary = report.summarise(analysis)
     lines = [report.as_text(summary), f"Wrote {out}."]
@@ -133,14 +130,17 @@ def predict(
 ) -> None:
     """Print the tip's pose for each row of joint values, as CSV."""
     from kinself import model_file
+    from kinself.description.mimics import motors_of, with_mimics
     from kinself.offline.log_reader import read_joints
     from kinself.offline.log_writer import format_prediction
 
     units = flags.units()
     columns = flags.column_map()
-    learner = model_file.read(model, plugin_folder(plugins), learner_options(option)).learner
-    arm = learner.arm
-    tips = learner.predict(read_joints(joints, arm.slides, units, columns, arm.names))
+    saved = model_file.read(model, plugin_folder(plugins), learner_options(option))
+    arm = saved.learner.arm
+    motors = motors_of(arm.names, saved.mimics)
+    values = read_joints(joints, arm.slides[list(motors.values())], units, columns, list(motors))
+    tips = saved.learner.predict(with_mimics(values, arm.names, saved.mimics))
     sys.stdout.write(format_prediction(tips, units))
 
 
@@ -150,6 +150,6 @@ def export(model: ModelFile, plugins: Plugins = None) -> None:
     from kinself.description import urdf
 
     saved = model_file.read(model, plugin_folder(plugins))
-    text, _, verdict = urdf.export(saved.learner, saved.samples.joints)
+    text, _, verdict = urdf.export(saved.learner, saved.samples.joints, mimics=saved.mimics)
     sys.stdout.buffer.write(text.encode())
     print(verdict, file=sys.stderr)

@@ -12,6 +12,7 @@ import numpy as np
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
+from kinself.description.mimics import Mimic
 from kinself.errors import KinselfError, suggest
 from kinself.files import read_text
 from kinself.geometry import Array, Mask, norm, so3_exp, transform
@@ -34,15 +35,20 @@ class UrdfChain:
     slides: Mask
     tip_link: str
     travel: Array  # (n, 2): each joint's limits, infinite where it states none
+    mimics: dict[str, Mimic]  # by the follower's name
 
     def blueprint_for(self, arm: Arm) -> Blueprint:
         """Refuses an arm with other joints. Their names may differ, but not their order."""
         ours = f"The URDF's joints up to {self.tip_link!r} are {_listed(self.names, self.slides)}"
         shuffled = self.names != arm.names and set(self.names) == set(arm.names)
         if shuffled or not np.array_equal(self.slides, arm.slides):
+            remedy = (
+                "Put the arm's joints in that order"
+                if shuffled
+                else "The URDF must be this arm's, and --urdf-tip the link that carries the marker"
+            )
             raise KinselfError(
-                f"{ours}, but the arm has {_listed(arm.names, arm.slides)}. "
-                "Name the link that carries the marker with --urdf-tip, or leave --urdf out."
+                f"{ours}, but the arm has {_listed(arm.names, arm.slides)}. {remedy}."
             )
         return self.blueprint
 
@@ -57,16 +63,22 @@ def _listed(names: tuple[str, ...], slides: Mask) -> str:
     )
 
 
-def read_urdf(path: Path, tip_link: str | None = None, joints: int | None = None) -> UrdfChain:
-    """Without `tip_link` the end of the arm is taken: after so many `joints`, if that is given."""
+def read_urdf(
+    path: Path, tip_link: str | None = None, joints: int | None = None, *, mimics: bool = False
+) -> UrdfChain:
+    """Without `tip_link` the end of the arm is taken: after so many `joints`, if that is given.
+
+    With `mimics`, a joint may follow another, and is then not counted.
+    """
     text = read_text(path, MAX_MIB, any_code_page=True)
     try:
         robot = parse_xml(text)
         parent_joints = joints_by_child(robot)
-        tip = _default_tip(parent_joints, joints) if tip_link is None else tip_link
+        leaders = _leaders(robot) if mimics else {}
+        tip = _default_tip(parent_joints, joints, leaders) if tip_link is None else tip_link
         if tip not in parent_joints:
             raise UrdfError(f"no joint leads to a link {tip[:60]!r}. {suggest(tip, parent_joints)}")
-        return _chain_along(path_to(tip, parent_joints), tip)
+        return _chain_along(path_to(tip, parent_joints), tip, leaders)
     except UrdfError as error:
         raise KinselfError(f"{path}: {error}") from None
 
@@ -132,22 +144,52 @@ def joints_by_child(robot: Element) -> dict[str, Element]:
     return parent_joints
 
 
-def _default_tip(parent_joints: dict[str, Element], wanted: int | None) -> str:
+def _leaders(robot: Element) -> dict[str, Mimic]:
+    """Every joint that mimics another, with the driven joint behind it."""
+    stated = {}
+    for joint in robot.findall("joint[mimic]"):
+        rule = joint.findall("mimic")[0]
+        numbers = rule.get("multiplier", "1").strip(), rule.get("offset", "0").strip()
+        if all(_DECIMAL.fullmatch(text) and abs(float(text)) < 1e6 for text in numbers):
+            stated[joint.get("name", "")] = Mimic(rule.get("joint", ""), *map(float, numbers))
+    names = {joint.get("name") for joint in robot.findall("joint")}
+    found = {}
+    for name, mimic in stated.items():
+        for _ in range(MAX_JOINTS):
+            if first := stated.get(mimic.leader):
+                offset = mimic.multiplier * first.offset + mimic.offset
+                mimic = Mimic(first.leader, mimic.multiplier * first.multiplier, offset)
+        if mimic.leader in names and mimic.leader not in stated:
+            found[name] = mimic
+    return found
+
+
+def _default_tip(
+    parent_joints: dict[str, Element], wanted: int | None, mimics: dict[str, Mimic]
+) -> str:
     """Where the tip sits on the last link is learned, so any link fixed to that one will do."""
     children: dict[str, list[str]] = {}
     for child, joint in parent_joints.items():
         children.setdefault(link_of(joint, "parent"), []).append(child)
-    unvisited = [(root, 0) for root in children if root not in parent_joints]
-    ends: dict[int, list[str]] = {}
+    unvisited = [(root, 0, 0, frozenset[str]()) for root in children if root not in parent_joints]
+    ends: dict[int, list[tuple[int, str]]] = {}  # by the number of motors, with that of joints
     while unvisited:
-        parent, depth = unvisited.pop()
+        parent, depth, count, motors = unvisited.pop()
         for child in children.get(parent, []):
-            moves = joint_type(parent_joints[child]) != "fixed"
-            ends.setdefault(depth + moves, []).extend([child] * moves)
-            unvisited.append((child, depth + moves))
-    if not (deepest := max(ends, default=0)):
+            if joint_type(parent_joints[child]) == "fixed":
+                unvisited.append((child, depth, count, motors))
+                continue
+            name = parent_joints[child].get("name", "")
+            motor = mimics[name].leader if name in mimics else name or child
+            driven = count + (motor not in motors)
+            ends.setdefault(driven, []).append((depth + 1, child))
+            known = motors | {motor} if count < MAX_JOINTS else motors  # a longer chain is refused
+            unvisited.append((child, depth + 1, driven, known))
+    if not (most := max(ends, default=0)):
         raise UrdfError("no moving joint hangs from its root. Give the URDF of an arm.")
-    found = ends[min(wanted or deepest, deepest)]
+    candidates = ends[min(wanted or most, most)]
+    deepest = max(candidates)[0]
+    found = [link for depth, link in candidates if depth == deepest]
     if len(found) > 1:
         links = ", ".join(repr(link[:60]) for link in sorted(found)[:10])
         raise UrdfError(f"it branches, towards {links}. Name the marker's link with --urdf-tip.")
@@ -191,7 +233,7 @@ def origin_of(joint: Element) -> Array:
     return transform(position, yaw @ pitch @ roll)
 
 
-def _chain_along(path: list[Element], tip: str) -> UrdfChain:
+def _chain_along(path: list[Element], tip: str, mimics: dict[str, Mimic]) -> UrdfChain:
     moving = [joint for joint in path if joint_type(joint) != "fixed"]
     if not 1 <= len(moving) <= MAX_JOINTS:
         raise UrdfError(
@@ -210,10 +252,10 @@ def _chain_along(path: list[Element], tip: str) -> UrdfChain:
                 f"{_name(joint)} has the type {joint_type(joint)[:60]!r}. On the way to the tip, "
                 f"each must be fixed, {', '.join(MOVING[:-1])} or {MOVING[-1]}."
             )
-        if joint.find("mimic") is not None:
+        if joint.find("mimic") is not None and joint.get("name") not in mimics:
             raise UrdfError(
-                f"{_name(joint)} mimics another. Name a link before it with --urdf-tip, "
-                "or leave --urdf out."
+                f"{_name(joint)} mimics another. Only `kinself fit` follows that, and only with a "
+                "driven joint and plain numbers in <mimic>. Leave the URDF out."
             )
         axis = triple(joint, "axis", "xyz", "1 0 0")
         if norm(axis) < 1e-9:
@@ -226,7 +268,9 @@ def _chain_along(path: list[Element], tip: str) -> UrdfChain:
         raise UrdfError("two of its joints share a name, or one has none. Name each on its own.")
     slides = np.array([joint_type(joint) == "prismatic" for joint in moving])
     blueprint = Blueprint(np.array(origins), np.array(axes), pose)
-    return UrdfChain(blueprint, names, slides, tip, np.array([_travel(joint) for joint in moving]))
+    travel = np.array([_travel(joint) for joint in moving])
+    own = {name: mimics[name] for name in names if name in mimics}
+    return UrdfChain(blueprint, names, slides, tip, travel, own)
 
 
 def _travel(joint: Element) -> tuple[float, float]:

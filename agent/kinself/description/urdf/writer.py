@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Comment, Element, SubElement, indent, tostring
 import numpy as np
 from defusedxml.minidom import parseString
 
+from kinself.description.mimics import Mimic
 from kinself.description.urdf.parser import origin_of, parse_xml
 from kinself.errors import KinselfError
 from kinself.geometry import Array, norm, so3_exp
@@ -26,7 +27,10 @@ NEGLIGIBLE = 1e-7  # metres
 
 
 def export(
-    learner: Learner, visited: Array | None = None, tool: Array | None = None
+    learner: Learner,
+    visited: Array | None = None,
+    tool: Array | None = None,
+    mimics: Mapping[str, Mimic] | None = None,
 ) -> tuple[str, float, str]:
     """The URDF, how far its tip lies from the whole model's (RMS), and a sentence that says so.
 
@@ -53,10 +57,15 @@ def export(
     if tool is not None:
         blueprint = replace(blueprint, tip=blueprint.tip @ tool)
     frames = "Learned by kinself. The link 'base' is the frame in which the tip was measured."
-    return write_urdf(arm, blueprint, [frames, summary]), rms, summary
+    return write_urdf(arm, blueprint, [frames, summary], mimics), rms, summary
 
 
-def write_urdf(arm: Arm, blueprint: Blueprint, notes: Iterable[str] = ()) -> str:
+def write_urdf(
+    arm: Arm,
+    blueprint: Blueprint,
+    notes: Iterable[str] = (),
+    mimics: Mapping[str, Mimic] | None = None,
+) -> str:
     """The links are `base`, `link1` and so on, and `tip`. Each note becomes a comment."""
     for name in filter(_NOT_IN_XML.search, arm.names):
         raise KinselfError(f"XML cannot hold the joint name {name!r}. Rename that joint.")
@@ -74,6 +83,9 @@ def write_urdf(arm: Arm, blueprint: Blueprint, notes: Iterable[str] = ()) -> str
         lower = _numbers([arm.low[i]])
         upper = _numbers([arm.high[i]])
         SubElement(joint, "limit", lower=lower, upper=upper, effort="1", velocity="1")
+        if mimics and (rule := mimics.get(name)) and rule.leader in arm.names:
+            numbers = {"multiplier": _numbers([rule.multiplier]), "offset": _numbers([rule.offset])}
+            SubElement(joint, "mimic", {"joint": rule.leader} | numbers)
     mount = "tip_mount"
     while mount in arm.names:
         mount += "_"
