@@ -49,7 +49,10 @@ def read_text(path: Path, limit_mib: int, *, any_code_page: bool = False) -> str
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, limit_mib=1)
+    return parse_toml(read_text(path, limit_mib=1), path)
+
+
+def parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
         if _LONG_KEY.search(text):
             raise ValueError("a key has over 50 parts")

@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 from kinself.cli.app import app
 from tests.support.live import KINSELF
+from tests.support.showing import guide_to
 
 pytestmark = pytest.mark.slow
 
@@ -35,7 +36,7 @@ async def test_a_cube_is_found_picked_and_placed(table, tmp_path):
     assert red.underside == pytest.approx([0.12, 0.1, 0], abs=0.005)
 
 
-async def test_the_guide_jogs_the_arm_and_finds_a_tool_by_touch(table):
+async def test_the_guide_lets_the_arm_go_and_finds_a_tool_by_touch(table):
     guide = await asyncio.create_subprocess_exec(
         *[*KINSELF, "tool", "touch", "pen", "--json", "--broker", table.stage.broker.url],
         **dict.fromkeys(["stdin", "stdout", "stderr"], asyncio.subprocess.PIPE),
@@ -45,17 +46,11 @@ async def test_the_guide_jogs_the_arm_and_finds_a_tool_by_touch(table):
         guide.stdin.write(f"{line}\n".encode())
         return (await guide.stderr.readuntil(b"> ")).decode()
 
-    await guide.stderr.readuntil(b"Touch 1> ")
-    start = table.arm.tip()[:3, 3]
-    assert "at most 50 mm" in await answer("z 500")
-    assert "such as z -5" in await answer("up")
-    assert "does not turn the hand" in await answer("j6 20")
-    assert table.arm.moves == 0
-    await answer("z -5")
-    assert table.arm.tip()[:3, 3] - start == pytest.approx([0, 0, -0.005], abs=0.001)
-    before = table.arm.joints[3]
-    await answer("J4 -10")
-    assert table.arm.joints[3] - before == pytest.approx(np.radians(-10), abs=0.005)
+    await guide.stderr.readuntil(b"Hold it")
+    assert not table.arm.is_limp
+    await answer("")
+    assert table.arm.is_limp
+    assert "by hand" in await answer("z -5")
 
     spot = np.array([0.16, 0.11, 0.06])
     for pitch, roll in (0, 0), (0.6, 1), (0.4, -1), (0.1, -1.4), (0.7, -0.4):
@@ -64,6 +59,7 @@ async def test_the_guide_jogs_the_arm_and_finds_a_tool_by_touch(table):
     assert "It is saved" in said
     printed, _ = await guide.communicate(b"q\n")
     assert (guide.returncode, json.loads(printed)["touches"]) == (0, 5)
+    assert not (table.arm.is_limp or table.arm.moves)
     tools = {tool.name: tool.position for tool in await table.client.tools()}
     assert tools["pen"] == pytest.approx(tools["fingertips"], abs=0.004)
 
@@ -84,7 +80,7 @@ async def rest_on(table, spot, pitch, roll):
 
     solution = least_squares(residual, arm.joints[:4])
     assert solution.cost < 1e-9
-    await table.client.move_joints([*solution.x, roll, arm.joints[-1]])
+    await guide_to(table.stage, [*solution.x, roll, arm.joints[-1]], seconds=0.05)
 
 
 @pytest.mark.parametrize(

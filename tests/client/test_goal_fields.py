@@ -19,7 +19,9 @@ from tests.support.canned import CannedAgent
 def test_each_interface_offers_every_field(kind):
     fields = GOALS[kind].own_fields()
     assert set(fields) <= set(inspect.signature(getattr(Client, kind)).parameters)
-    command = get_command(app).commands[kind.replace("_", "-")]
+    commands = get_command(app).commands
+    command = (commands["routine"].commands if kind == "run" else commands)[kind.replace("_", "-")]
+    fields = {name: field for name, field in fields.items() if name != "held"}  # it asks for that
     helps = {p.name: p.help for p in command.params}
     assert all(helps[name] for name, field in fields.items() if not field.is_required())
     if kind in arguments.GOALS:

@@ -2,9 +2,13 @@
 
 Random steps send goals, floods, stops and resumes, and freeze or kill agent, bridge and broker. No
 command may be carried out between a stop and its resume, and no counted sample may be lost.
+
+Some goals have the arm go limp. No command may be carried out while it is, and its torque may go
+off only once for each such goal that was sent since the last stop.
 """
 
 import asyncio
+import contextlib
 import random
 import signal
 import subprocess
@@ -24,6 +28,9 @@ from tests.support.stores import DESK, opened
 
 WEIGHTS = {
     "goal": 6,
+    "limp": 3,
+    "command": 2,
+    "end_limp": 1,
     "stop": 4,
     "resume": 3,
     "settle": 2,
@@ -33,6 +40,25 @@ WEIGHTS = {
     "kill_bridge": 1,
     "kill_broker": 1,
 }
+
+
+class WatchedArm(SimArm):
+    """Notes each time that it is moved while limp, or goes limp unasked."""
+
+    def __init__(self, *given):
+        super().__init__(*given)
+        self.asked = self.limp_spells = 0
+        self.faults = []
+
+    async def follow(self, path, times, halt):
+        self.faults += ["a command was carried out while limp"] * self.is_limp
+        return await super().follow(path, times, halt)
+
+    async def go_limp(self, halt):
+        self.faults += ["the torque went off unasked"] * (self.asked < 1 or self.moving)
+        self.asked -= 1
+        self.limp_spells += 1
+        return await super().go_limp(halt)
 
 
 class StopMachine:
@@ -47,7 +73,7 @@ class StopMachine:
         self._tap = stage.tap
         self._rng = random.Random(seed)
         options = SimOptions(**FAST | {"speedup": 20, "fps": 100})
-        self._arm = SimArm(DESK, options)
+        self._arm = WatchedArm(DESK, options)
         self._camera = SimCamera(self._arm, options)
         self._agent = None
         self._frozen = False
@@ -79,8 +105,10 @@ class StopMachine:
         finally:
             await self._end_bridge()
         self.counts["moves"] = self._arm.moves
+        self.counts["limp spells"] = self._arm.limp_spells
 
     def _check_rest(self):
+        assert not self._arm.faults, f"{self._arm.faults} after {self.steps}"
         if self._moves_at_stop is not None:
             assert self._arm.moves == self._moves_at_stop, f"a move despite a stop: {self.steps}"
 
@@ -106,6 +134,26 @@ class StopMachine:
     async def goal(self):
         await self._publish("goal", {"id": self._name(), **self._some_goal()})
 
+    async def limp(self):
+        """Without `held` it must be refused, since this arm has no rest."""
+        held = self._rng.random() < 0.8
+        self._arm.asked += held
+        await self._publish("goal", {"id": (name := self._name()), "kind": "limp", "held": held})
+        if self._agent and not self._frozen:  # so that the next step meets a limp arm
+            with contextlib.suppress(TimeoutError):
+                await until(lambda: self._arm.is_limp or self._tap.finals(name), 0.5)
+
+    async def command(self):
+        """Past the agent, and only to a limp arm: the bridge itself must reject it."""
+        if self._arm.is_limp:
+            command = {"id": self._name(), "waypoints": [[0.0] * 6], "times": [9]}
+            await self._publish("arm/command", command)
+            await self._tap.wait("arm/result", id=command["id"])
+            self.counts["commands to a limp arm"] += 1
+
+    async def end_limp(self):
+        await self._publish("request/teach/end", {})
+
     async def flood(self):
         flood = Flood(self._stage.broker, self._rng.choice([50, 1100]), self._some_goal())
         await asyncio.to_thread(lambda: flood.begin().finish())
@@ -117,6 +165,8 @@ class StopMachine:
         self._holders = {"bridge", "broker"} if self._has_session else {"bridge"}
         if self._moves_at_stop is None:
             self._moves_at_stop = self._arm.moves
+        self._arm.asked = 0
+        await until(lambda: not self._arm.is_limp)
 
     async def resume(self):
         self._check_rest()
@@ -182,6 +232,7 @@ class StopMachine:
         self._has_session = True
         if self._moves_at_stop is None:  # that resume may have gone to an agent that was away
             await self._tap.insist("resume")
+        await self._tap.insist("cancel")  # no goal preempts one that has the arm limp
         name = self._name()
         await self._publish("goal", {"id": name, "preempt": True, **self._some_goal()})
         final = await self._tap.final(name)

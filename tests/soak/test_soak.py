@@ -20,6 +20,7 @@ async def test_no_command_is_carried_out_between_a_stop_and_its_resume(stage):
     await machine.run(steps=40)
     assert set(machine.steps) == set(WEIGHTS)
     assert machine.counts["goals stopped at a check"] > 0
+    assert machine.counts["limp spells"] > 0
 
 
 @pytest.mark.slow

@@ -12,11 +12,13 @@ from kinself.geometry import normalize, so3_exp, transform
 from kinself.goals import execute
 from kinself.goals.grip_state import GripState
 from kinself.goals.robot import MoveResult
+from kinself.goals.step_context import StepContext
 from kinself.goals.trail import Trail
 from kinself.perception.frames import BaseFramePoses
 from kinself.planning.api import PlanningClient
 from kinself.protocol.codec import validate_goal
 from kinself.protocol.devices import ArmInfo
+from kinself.protocol.steps import read_steps
 from kinself.recording.poses import bind_frames
 from kinself.recording.samples import Measurement, add_sample
 from kinself.scene.scene import Contact, Scene
@@ -58,6 +60,10 @@ class MisbuiltArm:
     def fingertips(self, joints):
         return self.links(joints)[0, -1] @ self.description.tools["fingertips"]
 
+    def jaws(self, joints):
+        """The same, with x the way that the jaws open."""
+        return self.fingertips(joints) @ np.diag([-1, -1, 1, 1])
+
     def capsule_ends(self, joints):
         """Of the moving links beyond the shoulder: (k, c, 2, 3), and their radii."""
         capsules = self.description.capsules
@@ -68,6 +74,23 @@ class MisbuiltArm:
     def lowest(self, path):
         ends, radii = self.capsule_ends(finely(path, 0.02))
         return float((ends[..., 2].min(axis=2) - radii).min())
+
+
+class RoutineBook(dict):
+    """The written steps, by name."""
+
+    def require(self, name):
+        if name not in self:
+            raise Refusal("invalid", f"There is no routine {name!r}.")
+
+    def require_room(self, name):
+        pass
+
+    async def load(self, name):
+        return read_steps(self[name])
+
+    async def save(self, name, steps):
+        self[name] = steps
 
 
 class FakeRobot:
@@ -85,7 +108,9 @@ class FakeRobot:
         self.present, self.opening = self.layout.arm.home, 0.0
         self.poses, self.markers, self.scene = {}, {}, Scene()
         self.grip, self.trail, self.lowered = GripState(), Trail(), None
-        self.moves, self.paths, self.events = 0, [], []
+        self.sent, self.paths, self.events = 0, [], []
+        self.routines, self.context, self.ahead = RoutineBook(), StepContext(), 0.0
+        self.shown = None  # the times and the whole readings of the next limp spell
         self.obstacle = lambda _joints: False
         self.grasped = lambda _robot: 0.0
         self.camera = CAMERA
@@ -100,7 +125,7 @@ class FakeRobot:
         self.service, self._status = WorkerService(config), None
 
     async def run(self, kind, **fields):
-        self.moves = 0
+        self.sent = 0
         return await execute(validate_goal({"kind": kind, **fields}), self)
 
     def change(self, **changes):
@@ -121,6 +146,16 @@ class FakeRobot:
                 self.store.save_history(history)
         return self._status
 
+    async def prepare(self, goal):
+        pass
+
+    async def go_limp(self, held, seconds):
+        times, readings = self.shown
+        readings = readings[: 1 + times.searchsorted(seconds)]
+        self.present = self.layout.clip(readings[-1])[self.layout.learned]
+        return times[: len(readings)], readings
+
+    moves = property(lambda self: self.sent - self.context.earlier_moves)
     held = property(lambda self: self.scene.held)
     remembers_contacts = property(lambda self: bool(self.scene.contacts))
     base_in_doubt = camera_is_tip = False
@@ -170,7 +205,7 @@ class FakeRobot:
         assert np.array_equal(
             plan.path, np.clip(plan.path, self.layout.arm.low, self.layout.arm.high)
         )
-        self.moves += 1
+        self.sent += 1
         path = finely(plan.path, 0.04)
         free = next((i for i, joints in enumerate(path) if self.obstacle(joints)), None)
         executed = path[: max(1, free - 1)] if free is not None else path

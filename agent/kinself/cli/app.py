@@ -15,6 +15,7 @@ from kinself.cli.commands import (
     learner,
     offline,
     picture,
+    routine,
     saving,
     scene,
     services,
@@ -36,6 +37,7 @@ PANELS: dict[str, list[Any]] = {
     "Simulate": [simulators.demo, simulators.sim, simulators.mujoco],
     "Connect other programs": [services.view, services.home_assistant, services.mcp],
     "Move the arm": [*goals.COMMANDS, status.stop, status.resume],
+    "Move it by hand": [routine.teach, routine.limp],
     "Ask the agent": [
         status.status,
         status.watch,
@@ -56,7 +58,15 @@ PANELS: dict[str, list[Any]] = {
 }
 # They fork, lock files or drive devices in ways that Windows lacks.
 POSIX_ONLY = {"init", "up", "run", "arm", "camera", "demo", "backup", "restore"}
-GROUPS = learner.learner, learner.body, scene.pose, scene.keepout, scene.contact, tool.tool
+GROUPS = (
+    routine.routine,
+    learner.learner,
+    learner.body,
+    scene.pose,
+    scene.keepout,
+    scene.contact,
+    tool.tool,
+)
 
 
 def _version(wanted: bool) -> None:

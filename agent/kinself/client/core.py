@@ -130,6 +130,7 @@ class Client(ProtocolMethods):
         if verb not in VERBS:
             raise Refusal("invalid", f"There is no request {verb!r}.")
         request = codec.validate(VERBS[verb][0], {"id": uuid.uuid4().hex, **_given(fields)})
+        codec.read_object(codec.encode(request))  # the agent could not answer one that is too large
         await self._need_agent()
         with self._listening() as messages:
             self._connection.send(f"request/{verb}", request)

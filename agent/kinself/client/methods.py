@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import asyncio
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
 from inspect import Parameter, Signature
 from typing import Any, TypeVar
 
@@ -16,6 +18,7 @@ from kinself.protocol.camera import CameraList, KnownCamera, Located
 from kinself.protocol.envelope import Response
 from kinself.protocol.requests.model import Pose, Predicted, Solved
 from kinself.protocol.requests.objects import ObjectList, SeenObject
+from kinself.protocol.requests.routines import KnownRoutine, RoutineList, ShownRoutine
 from kinself.protocol.requests.tools import KnownTool, ToolList, Touched
 
 Progress = Callable[[GoalStatus], None]
@@ -78,6 +81,55 @@ class ProtocolMethods(ABC):
     go = _goal_method(goals.Go, "pose")
     pick = _goal_method(goals.Pick, "position")
     place = _goal_method(goals.Place, "position")
+    limp = _goal_method(goals.Limp)
+    teach = _goal_method(goals.Teach, "name")
+    run = _goal_method(goals.Run, "name")
+
+    @contextlib.asynccontextmanager
+    async def by_hand(
+        self, name: str | None = None, *, held: bool = False
+    ) -> AsyncIterator[asyncio.Task[GoalStatus]]:
+        """The arm is limp for the length of the block. With a `name`, that teaches a routine.
+
+        It gives the goal's task, which a stop or the time limit ends early.
+        """
+        limp = asyncio.Event()
+
+        def on_status(status: GoalStatus) -> None:
+            if status.progress:
+                limp.set()
+
+        kind = "limp" if name is None else "teach"
+        goal = asyncio.create_task(self.goal(kind, on_status, name=name, held=held))
+        goal.add_done_callback(lambda _: limp.set())
+        try:
+            await limp.wait()
+            if goal.done():
+                goal.result()
+            yield goal
+            if not goal.done():
+                with contextlib.suppress(Refusal):  # it has just ended, and says why
+                    await self.request("teach/end")
+            await goal
+        finally:
+            goal.cancel()
+            await asyncio.gather(goal, return_exceptions=True)
+
+    async def routines(self) -> list[KnownRoutine]:
+        """The routines that `run` may name."""
+        return (await self._ask(RoutineList, "routine/list")).routines or []
+
+    async def routine(self, name: str) -> list[dict[str, Any]]:
+        """A routine's steps."""
+        return (await self._ask(ShownRoutine, "routine/show", name=name)).steps or []
+
+    async def set_routine(self, name: str, steps: Iterable[Mapping[str, Any]]) -> None:
+        """Saves steps as a routine, in the place of any of that name."""
+        await self._ask(Response, "routine/set", name=name, steps=steps)
+
+    async def remove_routine(self, name: str) -> None:
+        """Forgets a routine."""
+        await self.request("routine/remove", name=name)
 
     async def resume(self) -> None:
         """Lifts a stop."""

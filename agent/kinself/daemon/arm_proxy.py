@@ -75,6 +75,9 @@ class ArmProxy:
         self.layout = JointLayout(stored) if stored else None
         self.joints: Array | None = None
         self.moving = False
+        self.limps = False  # the bridge can switch the torque off
+        self.limp = False
+        self.last_result: ArmResult | None = None
         self.gripping: bool | None = None  # None: the bridge does not say
         self.rests_since = 0.0
         self._command: ActiveCommand | None = None
@@ -89,6 +92,7 @@ class ArmProxy:
                 status = decode(ArmStatus, payload) if payload else ArmStatus(online=False)
                 self.online = status.online
                 self.stop_name = status.stopped
+                self.limps = bool(status.limps)
                 self._why_offline = status.message
                 if not status.online:
                     self._show_warning(None)
@@ -98,6 +102,7 @@ class ArmProxy:
                 if self.moving or state.moving:
                     self.rests_since = time.monotonic()
                 self.moving = state.moving
+                self.limp = bool(state.limp)
                 self.gripping = state.gripping
                 self._show_warning(state.warning)
             elif topic == "arm/result" and not retained:
@@ -129,6 +134,7 @@ class ArmProxy:
             command.passed = advanced(path, command.passed, self.joints[learned])
 
     def _on_result(self, result: ArmResult) -> None:
+        self.last_result = result
         command = self.command
         if not command or command.id != result.id or command.result:
             return

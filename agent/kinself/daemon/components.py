@@ -13,6 +13,7 @@ from kinself.daemon.camera_calibrations import CameraCalibrations
 from kinself.daemon.goal_executor import GoalExecutor
 from kinself.daemon.goal_history import GoalHistory
 from kinself.daemon.jaw_watch import LiveJawWatch
+from kinself.daemon.limp import LimpMode
 from kinself.daemon.misplaced_boxes import MisplacedBoxes
 from kinself.daemon.mover import Mover
 from kinself.daemon.object_tracker import ObjectTracker
@@ -21,6 +22,7 @@ from kinself.daemon.pause import Pause
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.recorder import SampleRecorder
 from kinself.daemon.robot import LiveRobot
+from kinself.daemon.routines import Routines
 from kinself.daemon.safety_gate import SafetyGate
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor, first_choice
@@ -134,6 +136,9 @@ class Components:
             self.publisher,
             settings.settle,
         )
+        routines = Routines(store, self.storage, self.publisher, self.background)
+        misplaced.on_base_moved = routines.on_base_moved
+        limp = LimpMode(self.arm, self.gate, self.publisher)
         self.robot = LiveRobot(
             self.arm,
             mover,
@@ -143,6 +148,8 @@ class Components:
             self.objects,
             frames.base,
             store.named("pose"),
+            routines,
+            limp,
             self.jaw_watch,
         )
         self.executor = GoalExecutor(

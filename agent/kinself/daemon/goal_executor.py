@@ -25,7 +25,7 @@ from kinself.goals.robot import Outcome
 from kinself.mqtt.connection import Connection
 from kinself.mqtt.stop_latch import StopLatch, StopState
 from kinself.protocol.agent import Event, GoalState, GoalStatus
-from kinself.protocol.goals import GOALS, Goal
+from kinself.protocol.goals import GOALS, ByHand, Goal
 from kinself.protocol.values import MAX_WAITING_GOALS
 
 log = structlog.get_logger()
@@ -76,6 +76,7 @@ class GoalExecutor:
         self._ending = 0
         self._changed = Condition()
         self._publisher.listeners.append(self._on_event)
+        self._robot.on_step = self._prepare
 
     def reject(self, goal_id: str | None, refusal: Refusal) -> None:
         """For a goal that cannot be read. Its id stays free."""
@@ -141,6 +142,11 @@ class GoalExecutor:
             raise stopped()
         if self._closed:
             raise self._closed.with_traceback(None)
+        ahead = [job.goal for job in self._jobs if not job.ended_by]
+        if any(isinstance(other, ByHand) for other in ahead):
+            raise Refusal("busy", "The arm is in somebody's hands. Send the goal after that.")
+        if isinstance(goal, ByHand) and goal.held and ahead:
+            raise Refusal("busy", "Another goal is moving the arm. Let go, and wait for its end.")
         if len(self._waiting) >= MAX_WAITING_GOALS and not goal.preempt:
             raise Refusal("busy", f"{MAX_WAITING_GOALS} goals are waiting. Wait, or cancel some.")
         self._check_values(goal)
@@ -231,16 +237,25 @@ class GoalExecutor:
 
     async def _execute(self, job: _Job) -> Outcome:
         self._report(job, 0.0)
-        await self._gate.need()
-        self._check_values(job.goal)  # the arm or its model may have changed while it waited
-        await self._robot.mover.pause.begin(exempt=joints.works_with_owner(job.goal, self._robot))
-        await self._robot.refresh_markers(job.goal)
-        await self._robot.look_for_objects()
+        await self._prepare(job.goal, alone=True)
         outcome = await execute(job.goal, self._robot)
         with contextlib.suppress(TimeoutError, Refusal):
             async with asyncio.timeout(LAST_SAMPLE_SECONDS):
                 await self._worker.status()
         return outcome
+
+    async def _prepare(self, goal: Goal | None, *, alone: bool = False) -> None:
+        """Before a goal that comes `alone`, and before a routine's steps."""
+        # The owner may have to move the arm by hand when the boxes keep it from moving itself.
+        await (self._robot.arm.need() if isinstance(goal, ByHand) else self._gate.need())
+        exempt = False
+        if goal:
+            self._check_values(goal)  # the arm or its model may have changed while it waited
+            exempt = alone and joints.works_with_owner(goal, self._robot)
+        await self._robot.mover.pause.begin(exempt=exempt)
+        await self._robot.refresh_markers(goal)
+        if not isinstance(goal, ByHand):  # a resting camera would keep the owner waiting
+            await self._robot.look_for_objects()
 
     def _outcome(self, job: _Job, task: asyncio.Task[Outcome]) -> GoalStatus:
         moves = self._robot.moves

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
@@ -30,6 +31,7 @@ class MisplacedBoxes:
         self._storage = storage
         self._publisher = publisher
         self._background = background
+        self.on_base_moved: Callable[[], None] = lambda: None
         saved = store.fact(FACT) or []
         self._boxes = {name: box for name, box in scene.current.boxes.items() if name in saved}
         self._show()
@@ -44,6 +46,7 @@ class MisplacedBoxes:
             self.add_all()
 
     def add_all(self) -> None:
+        self.on_base_moved()
         if self._scene.current.boxes:
             self._boxes = dict(self._scene.current.boxes)
             self._changed()

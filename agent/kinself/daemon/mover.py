@@ -49,6 +49,7 @@ class Mover:
         self.pause.brake = self._brake
         self._blocked = False  # the running goal's last move
         self.moves = 0
+        self.ahead = 0.0  # of the last command's path, in configuration space
         self.gripper = Gripper(self._arm, self._scene, self._publisher)
         self._arrival: tuple[Array, Array] | None = None  # the last free move's command and reading
 
@@ -68,6 +69,8 @@ class Mover:
             began = time.monotonic()
             await self._gate.wait(command, seconds)
             log.debug("moved", planned=round(seconds, 2), took=round(time.monotonic() - began, 2))
+            unpassed = command.path[command.passed :, self._arm.known_layout.learned]
+            self.ahead = float(norm(np.diff(unpassed, axis=0)).sum())
             if not await self._is_interrupted(command):
                 break
             # Somebody may be holding the arm, so this is no sample, and no contact to plan around.
@@ -75,7 +78,7 @@ class Mover:
             self._recorder.note_move(command)
             await self.gripper.end()
             before.append(self._executed(command))
-            plan = self._remainder(plan, command)
+            plan = self._remainder(plan)
         result = await self._arrive(command, look=look, for_sample=plan.for_sample)
         await self._look_after_backing_off(result)
         return replace(result, executed=np.vstack([*before, result.executed]))
@@ -119,12 +122,10 @@ class Mover:
         await self.pause.look()
         return self.pause.due
 
-    def _remainder(self, plan: MotionPlan, command: ActiveCommand) -> MotionPlan:
+    def _remainder(self, plan: MotionPlan) -> MotionPlan:
         if not np.ptp(plan.path, axis=0).any():  # only the jaws move
             return plan
-        learned = self._arm.known_layout.learned
-        ahead = np.diff(command.path[command.passed :, learned], axis=0)
-        return remainder(plan, self._arm.whole[learned], float(norm(ahead).sum()))
+        return remainder(plan, self._arm.whole[self._arm.known_layout.learned], self.ahead)
 
     async def _look_after_backing_off(self, result: MoveResult) -> None:
         """The arm may have hidden what it touched. If that is somebody, it is no obstacle."""

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
 
 import numpy as np
 
 from kinself.daemon.arm_proxy import ArmProxy
+from kinself.daemon.limp import LimpMode
 from kinself.daemon.mover import Mover
 from kinself.daemon.object_tracker import ObjectTracker
 from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.planning_scene import PlanningScene
+from kinself.daemon.routines import Routines
 from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.description.joints import JointLayout
 from kinself.geometry import Array
 from kinself.goals.robot import JawWatch, MoveResult
+from kinself.goals.step_context import StepContext
 from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
 from kinself.planning.results import Grasp, ModelStatus, MotionPlan
+from kinself.protocol.goals import Goal
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
 
@@ -35,16 +40,22 @@ class LiveRobot:
         tracker: ObjectTracker,
         base: str,
         poses: dict[str, list[float]],
+        routines: Routines,
+        limp: LimpMode,
         jaw_watch: JawWatch,
     ) -> None:
         self.arm = arm
         self.mover = mover
         self.poses = poses
         self.jaw_watch = jaw_watch
+        self.routines = routines
+        self.limp = limp
         self.trail = Trail()
+        self.context = StepContext()
         self.lowered: Grasp | None = None
         self.planner: PlanningClient = worker.api
         self.on_progress: Callable[[float], None] = lambda _progress: None
+        self.on_step: Callable[[Goal | None], Awaitable[None]]
         self._cameras = cameras
         self._worker = worker
         self._scene = scene
@@ -53,11 +64,23 @@ class LiveRobot:
         self.camera_is_tip = cameras.camera_is_tip
 
     def report(self, progress: float) -> None:
-        self.on_progress(progress)
+        self.on_progress(self.context.overall(progress))
+
+    async def prepare(self, goal: Goal | None) -> None:
+        await self.on_step(goal)
+
+    async def go_limp(self, held: bool, seconds: float) -> tuple[Array, Array]:
+        readings = await self.limp.record(held, seconds, self.report)
+        self.mover.moves += 1
+        return readings
+
+    @property
+    def ahead(self) -> float:
+        return self.mover.ahead
 
     @property
     def moves(self) -> int:
-        return self.mover.moves
+        return self.mover.moves - self.context.earlier_moves
 
     @property
     def remembers_contacts(self) -> bool:
@@ -150,4 +173,6 @@ class LiveRobot:
         look: bool = True,
         expected: HeldObject | None = None,
     ) -> MoveResult:
-        return await self.mover.execute(plan, grippers, look, expected)
+        return await self.mover.execute(
+            replace(plan, pace=self.context.pace), grippers, look, expected
+        )

@@ -17,7 +17,7 @@ from kinself.mqtt.stop_channel import StopChannel
 from kinself.mqtt.stop_latch import StopLatch
 from kinself.planning.results import MotionPlan
 from kinself.planning.trajectory import SHORTEST_SECONDS, time_parameterise
-from kinself.protocol.devices import ArmCommand
+from kinself.protocol.devices import ArmCommand, ArmLimp
 from kinself.scene.scene import SceneChanged
 
 LATE_SECONDS = 5.0  # beyond twice its planned time, before a command is given up
@@ -56,17 +56,12 @@ class SafetyGate:
 
         `rest` gives the grippers' values. `lag_offset` is added to every waypoint.
         """
-        if self._latch.stopped or self._arm.stop_name:
-            raise stopped()
-        layout = self._arm.layout
-        start = self._arm.joints
-        if not (self._arm.ready and self._channel.connected) or layout is None or start is None:
-            raise Refusal("arm_offline", "The arm went offline. Check its bridge and the broker.")
+        layout, start = self._require_open()
         if plan.revision not in (None, self._scene.current.revision):
             raise SceneChanged("A change of the scene")
         path = layout.complete(plan.path, rest)
         _check(layout, start, path)
-        speed = self._speed * (CAREFUL_SHARE if careful else 1)
+        speed = self._speed * min(plan.pace, CAREFUL_SHARE if careful else 1)
         waypoints, times = _trajectory(layout, start, path, plan, speed)
         if lag_offset is not None:  # added from the first moment, or the arm would dip by its lag
             waypoints = layout.clip(np.vstack([start, waypoints]) + lag_offset)
@@ -77,6 +72,38 @@ class SafetyGate:
         self._arm.begin(command)
         self._channel.main.send("arm/command", message)
         return command, float(times[-1])
+
+    def go_limp(self, *, held: bool) -> str:
+        """Switches the torque off, if the arm cannot fall. Returns the command's id."""
+        layout, joints = self._require_open()
+        if not self._arm.limps:
+            raise Refusal(
+                "invalid",
+                "This arm's bridge cannot switch the torque off, so the arm cannot be moved by "
+                'hand. Update the bridge: it must obey arm/limp, and say "limps" in arm/status.',
+            )
+        if not (held or layout.is_at_rest(joints)):
+            rest = ', or send it to the pose "rest" first' if layout.info.rest else ""
+            message = f'The arm would fall. Hold it and say "held": true{rest}.'
+            raise Refusal("not_at_rest", message)
+        command = ArmLimp(id=uuid.uuid4().hex)
+        self._channel.main.send("arm/limp", command)
+        return command.id
+
+    def keep_limp(self, command_id: str) -> None:
+        self._channel.main.send("arm/limp", ArmLimp(id=command_id, keep=True))
+
+    def _require_open(self) -> tuple[JointLayout, Array]:
+        """Before any command. Returns the arm's joints, and their readings."""
+        if self._latch.stopped or self._arm.stop_name:
+            raise stopped()
+        layout = self._arm.layout
+        joints = self._arm.joints
+        if not (self._arm.ready and self._channel.connected) or layout is None or joints is None:
+            raise Refusal("arm_offline", "The arm went offline. Check its bridge and the broker.")
+        if self._arm.limp:
+            raise Refusal("busy", "The arm is limp. Send the goal when it holds again.")
+        return layout, joints
 
     async def wait(self, command: ActiveCommand, seconds: float) -> None:
         arm = self._arm
@@ -117,7 +144,7 @@ def _trajectory(
     outside = np.abs(start - inside)
     path = np.vstack([inside, path[1:] if len(path) > 1 else path])
     # The tip's speed limit acts as one more joint: each waypoint's earliest time, at speed 1.
-    clock = np.zeros(len(path)) if plan.tip_seconds is None else plan.tip_seconds
+    clock = np.zeros(len(path)) if plan.tip_seconds is None else plan.tip_seconds / plan.pace
     waypoints, times = time_parameterise(
         np.column_stack([path, clock]),
         np.append(speeds, 1),

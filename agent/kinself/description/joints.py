@@ -9,6 +9,7 @@ from kinself.learning import Arm
 from kinself.protocol.devices import ArmInfo
 
 RAMP_SECONDS = 0.25  # to full speed, for a joint that states no acceleration
+AT_REST = 0.04  # of each joint's range: a limp arm settles a little beside its rest pose
 
 
 class JointLayout:
@@ -34,6 +35,13 @@ class JointLayout:
 
     def clip(self, joints: Array) -> Array:
         return np.clip(joints, self.low, self.high)
+
+    def is_at_rest(self, whole: Array) -> bool:
+        """Whether the arm lies where it needs no torque."""
+        if self.info.rest is None:
+            return False
+        near = np.abs(self.clip(whole) - self.clip(np.array(self.info.rest)))
+        return bool((near <= AT_REST * (self.high - self.low))[self.learned].all())
 
     def complete(self, learned: Array, rest: Array) -> Array:
         """Full joint lists, with the grippers as in `rest`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from kinself.goals.follow import follow
@@ -12,7 +13,14 @@ from kinself.goals.pick import pick
 from kinself.goals.place import place
 from kinself.goals.reach import look_at, reach
 from kinself.goals.robot import Outcome, Robot
+from kinself.goals.routine import run
+from kinself.goals.teach import limp, teach
 from kinself.protocol import goals
+
+
+async def execute(goal: goals.Goal, robot: Robot) -> Outcome:
+    return await _COROUTINES[type(goal)](goal, robot)
+
 
 _COROUTINES: dict[type[goals.Goal], Callable[[Any, Robot], Awaitable[Outcome]]] = {
     goals.Learn: learn,
@@ -24,8 +32,7 @@ _COROUTINES: dict[type[goals.Goal], Callable[[Any, Robot], Awaitable[Outcome]]] 
     goals.Go: go,
     goals.Pick: pick,
     goals.Place: place,
+    goals.Limp: limp,
+    goals.Teach: teach,
+    goals.Run: partial(run, execute=execute),
 }
-
-
-async def execute(goal: goals.Goal, robot: Robot) -> Outcome:
-    return await _COROUTINES[type(goal)](goal, robot)

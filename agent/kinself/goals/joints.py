@@ -10,7 +10,7 @@ from kinself.errors import Refusal, suggest
 from kinself.geometry import Array
 from kinself.goals.motion import blocked, move_to_joints, set_gripper
 from kinself.goals.robot import Outcome, Robot
-from kinself.protocol.goals import Go, Goal, Grip, MoveJoints, Pick, Place
+from kinself.protocol.goals import ByHand, Go, Goal, Grip, MoveJoints, Pick, Place, Run
 
 HOME = "home"
 REST = "rest"
@@ -24,8 +24,17 @@ def _poses(robot: Robot) -> dict[str, list[float]]:
 
 
 def check(goal: Goal, robot: Robot) -> None:
-    """Refuses a goal that does not suit this arm."""
+    """Refuses a goal that does not suit this arm, or what it holds."""
+    check_names(goal, robot)
+    if isinstance(goal, Go) and goal.pose == REST and REST not in robot.poses and robot.held:
+        raise Refusal("invalid", "The hand holds something, so it cannot fold. Place that first.")
+
+
+def check_names(goal: Goal, robot: Robot) -> None:
+    """Refuses joints, poses and routines that this arm does not have."""
     info = robot.layout.info
+    if isinstance(goal, Run):
+        robot.routines.require(goal.name)
     if isinstance(goal, MoveJoints) and (objection := info.objection(goal.joints)):
         raise Refusal("invalid", objection)
     if isinstance(goal, Grip | Pick | Place) and robot.layout.learned.all():
@@ -37,10 +46,6 @@ def check(goal: Goal, robot: Robot) -> None:
         if goal.pose not in poses:
             hint = suggest(goal.pose, poses)
             raise Refusal("invalid", f"There is no saved pose {goal.pose!r}. {hint}")
-        if goal.pose == REST and REST not in robot.poses and robot.held:
-            raise Refusal(
-                "invalid", "The hand holds something, so it cannot fold. Place that first."
-            )
         if goal.pose in robot.poses and (objection := info.objection(poses[goal.pose])):
             raise Refusal(
                 "invalid", f"The limits have changed, so save the pose again. {objection}"
@@ -49,7 +54,7 @@ def check(goal: Goal, robot: Robot) -> None:
 
 def works_with_owner(goal: Goal, robot: Robot) -> bool:
     """Such a goal does not pause: the owner may be taking something from the jaws."""
-    return isinstance(goal, Grip) and goal.opening > robot.opening
+    return isinstance(goal, ByHand) or (isinstance(goal, Grip) and goal.opening > robot.opening)
 
 
 async def move_joints(goal: MoveJoints, robot: Robot) -> Outcome:

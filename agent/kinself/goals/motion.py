@@ -58,7 +58,7 @@ async def move_with_replanning(
             traversed = []
         if len(contacts) >= MAX_CONTACTS:
             raise blocked(contacts[-1], f" {len(contacts)} times")
-    raise _scene_keeps_changing()
+    raise scene_keeps_changing()
 
 
 async def move_to_joints(
@@ -118,7 +118,7 @@ async def move_straight(
             if robot.moves > moves and not from_anywhere:
                 message = f"{change} changed the way. Send the goal again."
                 raise Refusal("no_path", message) from None
-    raise _scene_keeps_changing()
+    raise scene_keeps_changing()
 
 
 async def move_vertically(
@@ -160,5 +160,5 @@ def blocked(result: MoveResult, how: str = "") -> Refusal:
     return Refusal("blocked", f"The arm met resistance{how}. Clear its way.{result.message}")
 
 
-def _scene_keeps_changing() -> Refusal:
+def scene_keeps_changing() -> Refusal:
     return Refusal("busy", "The boxes or objects keep changing. Send the goal when they are set.")

@@ -39,6 +39,8 @@ ANGLE_LIMITS = {"angle_tolerance": math.pi, "yaw": 2 * math.pi}
 
 def check(message: BaseModel, workspace: Workspace | None) -> None:
     """Raises `invalid` for a goal or request with a value that must be in another unit."""
+    if isinstance(message, goals.Run):  # its speed is a factor
+        return
     workspace = workspace or DEFAULT_WORKSPACE
     if workspace.radius < MIN_RADIUS:
         workspace = Workspace(workspace.centre, MIN_RADIUS)

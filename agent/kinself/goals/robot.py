@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from kinself.description.joints import JointLayout
 from kinself.geometry import Array
+from kinself.goals.step_context import StepContext
 from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
 from kinself.planning.results import Grasp, ModelStatus, MotionPlan
+from kinself.protocol.goals import Goal
+from kinself.protocol.steps import Step
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
 
@@ -22,6 +25,7 @@ class Outcome:
     angle_error: float | None = None
     verified: bool | None = None  # by the camera, and not by the model alone
     expected_error: float | None = None
+    message: str | None = None
     object: int | None = None  # the id of what was picked or placed
     position: list[float] | None = None  # of a placed object's top
 
@@ -62,6 +66,18 @@ class JawWatch(Protocol):
     def give_up(self, why: str) -> None: ...
 
 
+class RoutineBook(Protocol):
+    """The saved routines. An unknown name is refused."""
+
+    def require(self, name: str) -> None: ...
+
+    def require_room(self, name: str) -> None: ...
+
+    async def load(self, name: str) -> list[Step]: ...
+
+    async def save(self, name: str, steps: list[dict[str, Any]]) -> None: ...
+
+
 class Robot(Protocol):
     """Configurations have the learned joints only, unless they are said to be whole."""
 
@@ -69,12 +85,20 @@ class Robot(Protocol):
     planner: PlanningClient
     jaw_watch: JawWatch
     trail: Trail
+    context: StepContext
     camera_is_tip: bool  # the tip is a camera on the hand, and not a marker
     lowered: Grasp | None  # the grasp or release from which the hand has yet to rise
 
     @property
     def moves(self) -> int:
-        """How many commands were sent for the running goal."""
+        """How many commands were sent for the running goal, or for a routine's present step."""
+
+    @property
+    def ahead(self) -> float:
+        """The length, in configuration space, that the last move stopped short of its end."""
+
+    @property
+    def routines(self) -> RoutineBook: ...
 
     @property
     def layout(self) -> JointLayout: ...
@@ -154,6 +178,12 @@ class Robot(Protocol):
 
         Without `grippers` the jaws stay as they are. `expected` is what they are closing on.
         """
+
+    async def prepare(self, goal: Goal | None) -> None:
+        """For a routine's step, what precedes any goal: checks, a wait for people, and a look."""
+
+    async def go_limp(self, held: bool, seconds: float) -> tuple[Array, Array]:
+        """Until the owner ends it, or for so long. Returns the whole readings and their times."""
 
     async def set_load(self, load: HeldObject) -> None:
         """Corrects the shape of what the jaws hold."""

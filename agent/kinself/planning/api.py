@@ -9,6 +9,7 @@ from kinself.description.tool import Tool
 from kinself.geometry import Array
 from kinself.learning import Prediction
 from kinself.planning.results import Grasp, IkSolution, MotionPlan
+from kinself.planning.shown_path import Carrying, Recording, ShownPath
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, ReleaseTarget
 from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
@@ -72,6 +73,26 @@ class PlanningApi(Protocol):
     def arm_shape(self, joints: Array) -> ArmShape | None:
         """At configurations (k, n), with its load. None while it is not known where the arm is."""
 
+    def taught_steps(self, recording: Recording) -> list[dict[str, Any]]:
+        """A routine's steps, as `routine/set` takes them."""
+
+    def shown_ends(self, shown: ShownPath) -> Array:
+        """The first and the last configuration of a path that is within reach throughout."""
+
+    def check_shown(self, shown: ShownPath, carrying: Carrying) -> None:
+        """Refuses a path that something is in the way of."""
+
+    def entry_to(self, start: Array) -> Array:
+        """A free configuration at or above a shown path's start, which may itself be too low."""
+
+    def plan_shown(
+        self, shown: ShownPath, carrying: Carrying, ahead: float | None, present: Array
+    ) -> MotionPlan:
+        """Straight onto the path, and along it; or along only the length `ahead` of its end."""
+
+    def load_at(self, joints: Array, opening: float) -> tuple[Array, float, HeldObject | None]:
+        """The point between the jaws, what an object there stands on (a height), and its shape."""
+
     def calibrate_tool(self, poses: Array, spot: Array | None) -> Tool:
         """From the marker's poses (k, 4, 4) while the tool's point rested on one spot."""
 
@@ -117,4 +138,10 @@ class PlanningClient(Remote):
     plan_vertical = remote(PlanningApi.plan_vertical)
     held_after = remote(PlanningApi.held_after)
     arm_shape = remote(PlanningApi.arm_shape)
+    taught_steps = remote(PlanningApi.taught_steps)
+    shown_ends = remote(PlanningApi.shown_ends)
+    check_shown = remote(PlanningApi.check_shown)
+    entry_to = remote(PlanningApi.entry_to)
+    plan_shown = remote(PlanningApi.plan_shown)
+    load_at = remote(PlanningApi.load_at)
     calibrate_tool = remote(PlanningApi.calibrate_tool)

@@ -63,7 +63,7 @@ class MotionPlanner:
         self.checkers = SceneCheckers(model, scene, openings, margin)
         self._paths = paths
         self._traversed = traversed
-        self._margin = margin
+        self.margin = margin
 
     def with_opening(self, opening: float) -> MotionPlanner:
         """For a move during which the gripper goes there."""
@@ -75,7 +75,7 @@ class MotionPlanner:
         return other
 
     def checkers_for(self, scene: Scene, openings: list[float]) -> SceneCheckers:
-        return SceneCheckers(self.model, scene, openings, self._margin)
+        return SceneCheckers(self.model, scene, openings, self.margin)
 
     def prepare(self) -> None:
         """Does now what every plan needs, so that a goal does not wait for it."""
@@ -154,13 +154,13 @@ class MotionPlanner:
         """By way of `home`: from there the arm folds as it unfolded, so only solids are tested."""
         folding = np.array([self.learner.arm.home, rest])
         to_home = self.to_home(start)
-        if solids := [each for each in self.checkers.solids if not self._stands_on(each)]:
+        if solids := [each for each in self.checkers.solids if not self.stands_on(each)]:
             checker = CollisionChecker(self.checkers.model, solids, Padding(sigmas=0, links=None))
             if (hit := checker.obstacle_on(folding, checker.floor_from(folding[0]))) != FREE:
                 raise self._no_path(checker.refusal(hit, GOAL_COLLIDES), rest)
         return np.vstack([to_home, rest])
 
-    def _stands_on(self, box: Solid) -> bool:
+    def stands_on(self, box: Solid) -> bool:
         """Whether it is a box under the first joint, and so stands for the table."""
         if not isinstance(box, Aabb):
             return False

@@ -22,10 +22,13 @@ from kinself.planning.exploration.moves import exploration_path
 from kinself.planning.grasp import GraspPlanner
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.path.cartesian import cartesian_path
+from kinself.planning.replay import ReplayQueries
 from kinself.planning.results import Grasp, IkSolution, MotionPlan
 from kinself.planning.reveal import revealing_path
+from kinself.planning.shown_path import Recording
 from kinself.planning.steering import steered_step, step_and_alternatives
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, ReleaseTarget, Task, tool_poses
+from kinself.planning.taught_steps import taught_steps
 from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
@@ -35,7 +38,7 @@ SURELY_SEEN = 0.85  # and one beyond which solutions count as equally visible
 
 
 @dataclass(eq=False)
-class PlanningQueries:
+class PlanningQueries(ReplayQueries):
     """`PlanningApi`, which documents the methods, for one state of the model and the scene."""
 
     planner: MotionPlanner
@@ -268,6 +271,10 @@ class PlanningQueries:
 
     def arm_shape(self, joints: Array) -> ArmShape | None:
         return arm_shape(self.planner, joints)
+
+    def taught_steps(self, recording: Recording) -> list[dict[str, Any]]:
+        self._require_model(rotations=False)
+        return taught_steps(recording, self)
 
     def calibrate_tool(self, poses: Array, spot: Array | None) -> Tool:
         self._require_model(rotations=True)

@@ -61,6 +61,7 @@ class MotionPlan:
     steered: bool = False  # one step of a learner that finds its way by moving
     tip_seconds: Array | None = None  # the least time by which each waypoint may be reached
     holds_lag: bool = False  # a short move, along which the servos lag as they do at its start
+    pace: float = 1.0  # a factor on its speed, which no joint's limit gives way to
     for_sample: bool = False  # its only purpose is the sample at its end
 
 

@@ -28,6 +28,7 @@ class GoalStatus(LenientMessage):
     expected_error: float | None = None
     object: int | None = None  # the id of the object that it is about
     position: tuple[float, float, float] | None = None  # of that object's top
+    step: str | None = None  # of a routine that failed: "3", or "3.1" in a loop
     warnings: list[str] | None = None  # what changed under the goal, as sentences
 
     @property

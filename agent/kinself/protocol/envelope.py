@@ -31,3 +31,4 @@ class Refused(Response):
 
     closest: tuple[float, float, float] | None = None
     error: float | None = None
+    step: str | None = None

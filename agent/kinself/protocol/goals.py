@@ -229,6 +229,36 @@ class Place(Goal, Spot):
     kind: Literal["place"] = "place"
 
 
+class ByHand(Goal):
+    """A goal during which the arm is limp, until `teach/end`."""
+
+    held: Flag = Field(False, description="Somebody holds the arm, so it need not lie at rest.")
+
+
+class Limp(ByHand):
+    """Switch the torque off, so that the arm can be moved by hand."""
+
+    kind: Literal["limp"] = "limp"
+
+
+class Teach(ByHand):
+    """Record what is done with the limp arm, as the routine `name`."""
+
+    kind: Literal["teach"] = "teach"
+    name: Name
+
+
+class Run(Goal):
+    """Carry out a routine, up to the first step that fails."""
+
+    kind: Literal["run"] = "run"
+    name: Name
+    speed: Annotated[
+        float,
+        Field(strict=True, ge=0.1, le=4, description="A factor: 0.5 takes twice the usual time."),
+    ] = 1
+
+
 GOALS: dict[str, type[Goal]] = {
     "learn": Learn,
     "reach": Reach,
@@ -239,6 +269,9 @@ GOALS: dict[str, type[Goal]] = {
     "go": Go,
     "pick": Pick,
     "place": Place,
+    "limp": Limp,
+    "teach": Teach,
+    "run": Run,
 }
 
 

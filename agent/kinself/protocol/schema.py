@@ -17,6 +17,7 @@ _TOPICS: dict[str, type[BaseModel]] = {
     "arm/status": devices.ArmStatus,
     "arm/state": devices.ArmState,
     "arm/command": devices.ArmCommand,
+    "arm/limp": devices.ArmLimp,
     "arm/halt": stop.Halt,
     "arm/result": devices.ArmResult,
     "camera/+/observation": camera.Observation,

@@ -28,9 +28,11 @@ class Contents:
     samples: int
     boxes: int
     poses: int
+    routines: int = 0
 
     def __str__(self) -> str:
-        return f"samples: {self.samples:,}, keep-out boxes: {self.boxes}, saved poses: {self.poses}"
+        text = f"samples: {self.samples:,}, keep-out boxes: {self.boxes}, saved poses: {self.poses}"
+        return f"{text}, routines: {self.routines}" if self.routines else text
 
 
 def back_up(folder: Path, target: Path, shapes: Shapes = SHAPES) -> Contents:
@@ -163,7 +165,8 @@ def _copy(source: Path, copy: Path, shapes: Shapes) -> str | None:
 def _contents(path: Path) -> Contents:
     with contextlib.closing(database.open_file(path, "ro")) as connection:
         named = dict(connection.execute("SELECT kind, count(*) FROM named GROUP BY kind"))
-        return Contents(measurements.count(connection), named.get("box", 0), named.get("pose", 0))
+        counts = (named.get(kind, 0) for kind in ("box", "pose", "routine"))
+        return Contents(measurements.count(connection), *counts)
 
 
 def _header(path: Path) -> bytes:

@@ -34,6 +34,8 @@ SHAPES: Shapes = {
     "curve": (list[tuple[int, float]], set()),
     "box": (dict[Literal["min", "max"], _Corner], {"min", "max"}),
     "pose": (list[FiniteFloat], set()),
+    "routine": (dict[str, list[Any]], {"steps", "base"}),
+    "base_moves": (int, set()),
     "contact": (dict[str, Any], {"time", "joints", "heading"}),
 }
 

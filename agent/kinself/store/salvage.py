@@ -21,7 +21,7 @@ MAX_GAP = 1000  # a row number further ahead may be garbled, so the rows before 
 STRIDE_GROWTH = 1.02
 _MEANING = {
     "facts": "the stop, the choice of learner or the history of bodies",
-    "named": "keep-out boxes or saved poses",
+    "named": "keep-out boxes, saved poses or routines",
     "goals": "the ids of past goals",
     "stops": "samples",
 }

@@ -183,6 +183,16 @@ class Store(SampleTable):
         rows = self._db.execute("SELECT name, value FROM named WHERE kind = ? ORDER BY 1", (kind,))
         return {name: json.loads(value) for name, value in rows}
 
+    def one_named(self, kind: str, name: str) -> Any:
+        query = "SELECT value FROM named WHERE kind = ? AND name = ?"
+        row = self._db.execute(query, (kind, name)).fetchone()
+        return row and json.loads(row[0])
+
+    def lengths(self, kind: str, key: str) -> dict[str, int]:
+        """Of the list `key` in each value of one kind, by name. No value is kept in memory."""
+        query = "SELECT name, json_array_length(value, ?) FROM named WHERE kind = ?"
+        return dict(self._db.execute(query, (f"$.{key}", kind)))
+
     def set_named(self, kind: str, name: str, value: Any) -> None:
         with self._db:
             self._db.execute("REPLACE INTO named VALUES (?, ?, ?)", (kind, name, json.dumps(value)))

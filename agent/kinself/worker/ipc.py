@@ -13,7 +13,7 @@ from kinself.description.hand import Hand
 from kinself.description.tool import Tool
 from kinself.learning import Notice, Prediction
 from kinself.perception.corners import CalibrationUpdate
-from kinself.planning import results, tasks
+from kinself.planning import results, shown_path, tasks
 from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import Contact, HeldObject, Scene
@@ -28,6 +28,7 @@ _RECORDS: dict[str, Any] = {
         *(Aabb, Contact, Notice, Prediction, Tool, Hand, HeldObject, Scene, TableObject),
         *(tasks.Approach, tasks.LookAtTask, tasks.PoseTask, tasks.GraspTarget, tasks.ReleaseTarget),
         *(results.Grasp, results.IkSolution, results.ModelStatus, results.MotionPlan),
+        *(shown_path.Carrying, shown_path.Recording, shown_path.ShownPath),
         *(results.ModelView, results.Workspace, BodyHistory, CalibrationUpdate),
         ArmShape,
     )

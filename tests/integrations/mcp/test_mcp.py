@@ -157,6 +157,9 @@ async def test_a_mistake_moves_nothing_and_a_cancelled_call_halts_the_arm(table)
         status = fields(await model.call_tool("status"))
         assert (status["poses"], status["tools"]) == (["home", name], ["fingertips"])
         assert table.arm.moves == 0
+        await table.client.set_routine(name, [{"wait": 0}])
+        assert fields(await model.call_tool("status"))["routines"] == [name]
+        assert fields(await model.call_tool("run", {"name": name}))["state"] == "succeeded"
 
         reaching = asyncio.create_task(model.call_tool("reach", FAR_POSE))
         await until_moving(table)
@@ -169,7 +172,7 @@ async def test_it_starts_without_a_broker_and_offers_just_these_tools(monkeypatc
     monkeypatch.setattr("kinself.client.core._PRESENCE_SECONDS", 0.1)
     async with in_process(Address(broker=f"mqtt://127.0.0.1:{free_port()}")) as model:
         tools = (await model.list_tools()).tools
-        names = "status look locate reach follow pick place go grip stop"
+        names = "status look locate reach follow pick place go run grip stop"
         assert [tool.name for tool in tools] == names.split()
         assert all(tool.input_schema["additionalProperties"] is False for tool in tools)
         result = await model.call_tool("stop")

@@ -77,6 +77,10 @@ async def test_an_owner_reaches_draws_a_box_changes_the_learner_and_stops(robot)
         await see(tab, "ask for the closest point")
         assert robot.sim.arm.moves == moves
 
+        await robot.client.set_routine(HTML, [{"kind": "go", "pose": "home"}])
+        await press(tab, f"Run {HTML}")
+        await robot.tap.wait("state", activity="run")
+
         await press(tab, "Boxes", "tab")
         await press(tab, "Draw a box")
         await type_in(tab, "Corner", [0.3, -0.05, -0.15])

@@ -7,7 +7,9 @@ from typing import Annotated
 
 from typer import Option, Typer
 
+from kinself.cli.by_hand import ask, by_hand
 from kinself.cli.session import AgentSession, agent_command, numbers
+from kinself.client import Client, Refusal
 from kinself.protocol.codec import Fields
 
 Corner = tuple[float, float, float]
@@ -19,9 +21,27 @@ contact = Typer(name="contact", help="List and forget the places where the arm w
 
 @pose.command("save")
 @agent_command
-def save_pose(session: AgentSession, name: str) -> None:
+def save_pose(
+    session: AgentSession,
+    name: str,
+    limp: Annotated[bool, Option("--by-hand", help="Go limp, so that you can pose it.")] = False,
+) -> None:
     """Save where the arm stands, for `go`."""
-    session.request("pose/save", lambda _: "Saved.", name=name)
+
+    async def save(client: Client) -> Fields:
+        answer: Fields = {}
+
+        async def dialogue() -> None:
+            if limp:
+                await ask("The arm is limp. Put it in the pose, and then press Enter. ")
+            answer.update(await client.request("pose/save", name=name))
+
+        await (by_hand(client, dialogue) if limp else dialogue())
+        if not answer:
+            raise Refusal("cancelled", "The time ran out, so no pose is saved. Begin again.")
+        return answer
+
+    session.run(save, lambda answer: answer.get("message", "Saved."))
 
 
 @pose.command("remove")

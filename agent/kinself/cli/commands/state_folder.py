@@ -23,7 +23,7 @@ def backup(
     chosen: Settings,
     file: Annotated[Path, Argument(help="The file to write. Only a backup is overwritten.")],
 ) -> None:
-    """Save samples, boxes and poses to one file. The agent may be running."""
+    """Save samples, boxes, poses and routines to one file. The agent may be running."""
     from kinself.recording.poses import SHAPES
     from kinself.store.backup import back_up
 

@@ -9,7 +9,16 @@ from typing import Any, Concatenate, ParamSpec
 
 from kinself.daemon.components import Components
 from kinself.daemon.goal_executor import GoalExecutor
-from kinself.daemon.requests import camera, keepouts, learners, model, objects, poses, tools
+from kinself.daemon.requests import (
+    camera,
+    keepouts,
+    learners,
+    model,
+    objects,
+    poses,
+    routines,
+    tools,
+)
 from kinself.errors import Refusal
 from kinself.protocol.envelope import Request, Response
 from kinself.protocol.goals import Cancel, Cancelled
@@ -40,6 +49,11 @@ def handlers(components: Components) -> dict[str, Handler]:
         "pose/save": _quick(poses.save, robot, storage, publisher),
         "pose/remove": _quick(poses.remove, robot.poses, storage, publisher),
         "pose/list": _quick(poses.list_all, robot.poses),
+        "teach/end": _slow(routines.end_teaching, robot.limp, components.executor),
+        "routine/set": _quick(routines.set_routine, robot, worker),
+        "routine/show": _quick(routines.show, robot.routines),
+        "routine/list": _quick(routines.list_all, robot.routines),
+        "routine/remove": _quick(routines.remove, robot.routines),
         "keepout/set": _quick(keepouts.set_box, scene, robot.mover, worker, publisher),
         "keepout/remove": _quick(keepouts.remove_box, scene, publisher),
         "keepout/list": _quick(keepouts.list_boxes, scene),

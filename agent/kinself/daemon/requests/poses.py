@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.robot import LiveRobot
 from kinself.daemon.status_publisher import StatusPublisher
@@ -12,6 +14,7 @@ from kinself.protocol.requests.places import PoseList, SavedPose
 from kinself.store.store import Store
 
 MAX_POSES = 1000
+BEYOND_LIMIT = 0.02  # of a joint's range
 
 
 async def save(
@@ -27,6 +30,11 @@ async def save(
     await storage.do(Store.set_named, "pose", request.name, joints)
     robot.poses[request.name] = joints
     publisher.emit("poses_changed", f"The pose {request.name!r} is saved.")
+    layout = robot.layout
+    beyond = np.abs(robot.whole - np.asarray(robot.arm.joints)) / (layout.high - layout.low)
+    if (beyond := beyond * layout.learned).max() > BEYOND_LIMIT:
+        joint = layout.info.joints[beyond.argmax()].name
+        return Response(message=f"Saved, but {joint} is beyond its limit, and `go` stops there.")
     return Response()
 
 

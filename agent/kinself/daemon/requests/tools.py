@@ -54,7 +54,8 @@ async def set_tool(request: SetTool, save: SaveTool) -> Response:
 
 async def touch(request: TouchTool, touches: Touches, robot: LiveRobot, save: SaveTool) -> Touched:
     """The marker's pose comes from the model, which is steadier than one look at it."""
-    await robot.arm.need()
+    if not robot.arm.limp:
+        await robot.arm.need()
     marker = await robot.planner.predict(robot.present[None], np.eye(4))
     assert marker.rotations is not None
     poses = touches.add(request, transform(marker.positions[0], marker.rotations[0]))

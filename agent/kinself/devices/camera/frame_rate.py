@@ -13,7 +13,9 @@ AWAKE_SECONDS = 3.0  # at the full rate after a goal or a request, since another
 IDLE_ACTIVITIES = "idle", "stopped"
 AGENT_TOPICS = "status", "state"
 # The requests whose answers depend on what the camera sees now.
-REQUEST_TOPICS = "request/locate", "request/solve", "request/plan", "request/camera/list"
+REQUEST_TOPICS = tuple(
+    f"request/{verb}" for verb in ("locate", "objects", "solve", "plan", "camera/list")
+)
 
 
 class AgentActivity:

@@ -37,10 +37,7 @@ class OwnerHand:
         self._info = info
         self._waiting: deque[Guide] = deque(maxlen=MAX_WAITING)
         self.holds = False
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._waiting)
+        self.done = 0  # moves so far
 
     def guide(self, guide: Guide) -> None:
         if not self.holds:
@@ -64,6 +61,7 @@ class OwnerHand:
                 if self._waiting:
                     yield np.array(self._waiting[0].joints), self._waiting[0].seconds
                     self._waiting.popleft()
+                    self.done += 1
         finally:
             self.holds = False
             self._waiting.clear()

@@ -1,4 +1,4 @@
-"""Keeps a robot's discovery messages on the broker in step with its poses and learners."""
+"""Keeps a robot's discovery messages on the broker in step with what it offers."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from kinself.protocol.agent import Event, Status
 from kinself.protocol.envelope import Request
 from kinself.protocol.requests.learners import LearnerList
 from kinself.protocol.requests.places import PoseList
+from kinself.protocol.requests.routines import RoutineList
 from kinself.settings import Settings
 
 log = structlog.get_logger()
@@ -32,10 +33,17 @@ class DiscoveryPublisher:
         self._discovery_prefix = settings.discovery_prefix + "/"
         self._poses: list[str] | None = None
         self._learners: list[str] | None = None
+        self._routines: list[str] | None = None
         self._agent_online = False
         self._on_broker: set[str] = set()  # topics with a retained configuration
         self._announced: dict[str, bytes] = {}
-        robot_topics = "status", "event", "response/pose/list", "response/learner/#"
+        robot_topics = (
+            "status",
+            "event",
+            "response/pose/list",
+            "response/routine/list",
+            "response/learner/#",
+        )
         discovery_topics = "status", f"+/{entities.node_id(settings.robot)}/+/config"
         topics = [self._robot_prefix + topic for topic in robot_topics]
         topics += [self._discovery_prefix + topic for topic in discovery_topics]
@@ -71,11 +79,15 @@ class DiscoveryPublisher:
             self._agent_online = codec.decode(Status, payload).online
             self._request_lists()
         elif topic == "event":
-            if codec.decode(Event, payload).type == "poses_changed":
+            if codec.decode(Event, payload).type in ("poses_changed", "routines_changed"):
                 self._request_lists()
         elif topic == "response/pose/list":
             if (poses := codec.decode(PoseList, payload).poses) is not None:
                 self._poses = [pose.name for pose in poses]
+                self._announce()
+        elif topic == "response/routine/list":
+            if (routines := codec.decode(RoutineList, payload).routines) is not None:
+                self._routines = [routine.name for routine in routines]
                 self._announce()
         elif topic == "response/learner/list":
             self._learners = codec.decode(LearnerList, payload).available or self._learners
@@ -85,14 +97,16 @@ class DiscoveryPublisher:
 
     def _request_lists(self) -> None:
         if self._agent_online:
-            for verb in ("pose/list", "learner/list"):
+            for verb in ("pose/list", "routine/list", "learner/list"):
                 self._connection.send(
                     f"{self._robot_prefix}request/{verb}", Request(id="home-assistant")
                 )
 
     def _announce(self, again: bool = False) -> None:
         """Publishes the configurations that have changed, or with `again` all of them."""
-        wanted = entities.configurations(self._robot, self._poses or [], self._learners or [])
+        wanted = entities.configurations(
+            self._robot, self._poses or [], self._learners or [], self._routines or []
+        )
         changed = {t: p for t, p in wanted.items() if again or self._announced.get(t) != p}
         for topic, payload in changed.items():
             self._connection.send(self._discovery_prefix + topic, payload, retain=True)
@@ -104,7 +118,7 @@ class DiscoveryPublisher:
 
     def _remove_stale(self) -> None:
         """Deletes retained configurations that are no longer announced."""
-        if self._poses is None or self._learners is None:
+        if None in (self._poses, self._learners, self._routines):
             return  # until the agent has answered, any of them may still be valid
         for topic in self._on_broker - self._announced.keys():
             self._on_broker.remove(topic)

@@ -36,7 +36,9 @@ def node_id(robot: str) -> str:
     return f"kinself-{topic_level(robot)}"
 
 
-def configurations(robot: str, poses: Sequence[str], learners: Sequence[str]) -> dict[str, bytes]:
+def configurations(
+    robot: str, poses: Sequence[str], learners: Sequence[str], routines: Sequence[str] = ()
+) -> dict[str, bytes]:
     """Every entity's JSON configuration, by its topic below the discovery prefix."""
     node = node_id(robot)
     prefix = f"kinself/{robot}/"
@@ -51,7 +53,8 @@ def configurations(robot: str, poses: Sequence[str], learners: Sequence[str]) ->
         "availability_template": "{{ 'online' if value_json.online else 'offline' }}",
     }
     payloads = {}
-    for component, key, specific in (*_sensors(prefix), *_controls(prefix, poses, learners)):
+    controls = _controls(prefix, poses, learners, routines)
+    for component, key, specific in (*_sensors(prefix), *controls):
         # The arm's bridge obeys a stop without the agent, so that button is never greyed out.
         common = shared if key == "stop" else shared | availability
         fields = common | specific | {"unique_id": f"{node}.{key}"}
@@ -120,8 +123,10 @@ def _attribute(topic: str, name: str, value: str) -> dict[str, Any]:
     return {"json_attributes_topic": topic, "json_attributes_template": template}
 
 
-def _controls(prefix: str, poses: Sequence[str], learners: Sequence[str]) -> Iterator[Entity]:
-    def button(key: str, name: str, icon: str, topic: str, **payload: str) -> Entity:
+def _controls(
+    prefix: str, poses: Sequence[str], learners: Sequence[str], routines: Sequence[str]
+) -> Iterator[Entity]:
+    def button(key: str, name: str, icon: str, topic: str, /, **payload: str) -> Entity:
         press = {"command_topic": prefix + topic, "payload_press": json.dumps(payload)}
         return "button", key, {"name": name, "icon": icon, "retain": False, **press}
 
@@ -130,6 +135,9 @@ def _controls(prefix: str, poses: Sequence[str], learners: Sequence[str]) -> Ite
     for pose in dict.fromkeys(["home", *poses]):
         key = f"go-{topic_level(pose)}"
         yield button(key, f"Go to {pose}", "mdi:map-marker", "goal", kind="go", pose=pose)
+    for routine in routines:
+        key = f"run-{topic_level(routine)}"
+        yield button(key, f"Run {routine}", "mdi:playlist-play", "goal", kind="run", name=routine)
     if learners:
         choice = {
             "name": "Learner",

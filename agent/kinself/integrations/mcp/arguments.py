@@ -24,7 +24,7 @@ class SchemaWithoutTuples(GenerateJsonSchema):
 
 
 class Status(StrictMessage):
-    """What the arm is doing, whether it holds something, and its poses, tools and boxes."""
+    """What the arm is doing, whether it holds something, and the names that goals may use."""
 
 
 class Look(StrictMessage):
@@ -57,6 +57,7 @@ _DESCRIPTIONS = {
     "place": "Set the held object down. Give an id as `object` to put it on that one, or into it "
     "if it is hollow. Or give the `pixel` or `position` of a free spot on the table.",
     "go": 'Move to a saved pose. "home" always exists, and `status` lists the others.',
+    "run": "Carry out a routine that the owner has taught or written. `status` lists them.",
     "grip": "Open or close the gripper where it is. Opening drops whatever it holds.",
 }
 GOALS = {kind: _tool(goals.GOALS[kind], text) for kind, text in _DESCRIPTIONS.items()}

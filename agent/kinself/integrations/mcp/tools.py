@@ -85,6 +85,7 @@ async def _status(client: Client) -> Fields:
     poses = (await client.request("pose/list"))["poses"]
     return state.model_dump(exclude_none=True) | {
         "poses": list(dict.fromkeys(["home", *(pose["name"] for pose in poses)])),
+        "routines": [routine.name for routine in await client.routines()],
         "tools": [tool.name for tool in await client.tools()],
         "keepout_boxes": (await client.request("keepout/list"))["boxes"],
     }

@@ -15,7 +15,7 @@ from kinself.protocol.codec import Fields
 
 LEARN_MOVES = 20
 RELOAD_SECONDS = 3.0  # that goals go on without an open page
-_GOALS = "home", "learn", "reach", "pick", "place"
+_GOALS = "home", "learn", "reach", "pick", "place", "run"
 
 
 class Actions:
@@ -72,6 +72,8 @@ class Actions:
                 await client.go("home")
             case {"action": "learn"}:
                 await client.learn(moves=LEARN_MOVES)
+            case {"action": "run", "name": name}:
+                await client.run(name)
             case {"action": "aim"}:
                 self._steering.aim(Aim.model_validate(fields))
             case {"action": "reach"}:

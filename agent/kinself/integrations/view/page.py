@@ -171,6 +171,7 @@ class Page:
         boxes = (await request("keepout/list"))["boxes"]
         self._scene.show_boxes(boxes)
         self._panels.show("boxes", [box["name"] for box in boxes])
+        self._panels.show("routines", [each.name for each in await self._client.routines()])
         learners = await request("learner/list")
         if not self._actions.switching_learner:
             available = list(dict.fromkeys([*learners["available"], learners["active"]]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from kinself.protocol import goals
 from kinself.protocol.camera import CameraList, Locate, Located
 from kinself.protocol.envelope import Named, Request, Response
-from kinself.protocol.requests import learners, model, objects, places, scene, tools
+from kinself.protocol.requests import learners, model, objects, places, routines, scene, tools
 
 VERBS: dict[str, tuple[type[Request], type[Response]]] = {
     "predict": (model.Predict, model.Predicted),
@@ -18,6 +18,11 @@ VERBS: dict[str, tuple[type[Request], type[Response]]] = {
     "pose/save": (Named, Response),
     "pose/remove": (Named, Response),
     "pose/list": (Request, places.PoseList),
+    "teach/end": (Request, Response),
+    "routine/set": (routines.SetRoutine, Response),
+    "routine/show": (Named, routines.ShownRoutine),
+    "routine/list": (Request, routines.RoutineList),
+    "routine/remove": (Named, Response),
     "keepout/set": (places.SetBox, places.BoxSet),
     "keepout/remove": (Named, Response),
     "keepout/list": (Request, places.BoxList),

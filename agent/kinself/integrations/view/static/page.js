@@ -128,6 +128,12 @@ const show = {
   plan: ({ text, bad }) => say(byId("plan"), text, bad),
   tools: (names) => setChoices(byId("tool"), [["", "marker"], ...named(names)]),
   learners: ({ active, available }) => setChoices(byId("learner"), named(available), active),
+  routines(names) {
+    const buttons = names.map((name) =>
+      Object.assign(html("button", `Run ${name}`), { onclick: () => send("run", { name }) }),
+    );
+    byId("routines").replaceChildren(...buttons);
+  },
   boxes(names) {
     setChoices(byId("box"), named(names));
     byId("remove-box").disabled = !names.length;
