@@ -26,13 +26,14 @@ class Background:
 
     picture: Floats
     known: Mask  # the other pixels were never seen bare
+    rough: Mask  # of the known ones, those that were seen only in a shadow
     extent: Mask  # the table's top
     view: TableView
 
     @classmethod
     def unknown(cls, picture: Floats, view: TableView) -> Background:
-        known, extent = np.zeros((2, *picture.shape[:2]), bool)
-        return cls(picture.copy(), known, extent, view)
+        known, rough, extent = np.zeros((3, *picture.shape[:2]), bool)
+        return cls(picture.copy(), known, rough, extent, view)
 
     def follow(self, picture: Floats, view: TableView) -> None:
         """Moves the memory with the table's plane, if the camera has moved."""
@@ -40,16 +41,20 @@ class Background:
         if places is not None:
             self.picture = warped(self.picture, places)
             self.known = warped_mask(self.known, places) & view.patch  # the rest is not flat
+            self.rough = warped_mask(self.rough, places) & self.known
             self.extent = warped_mask(self.extent, places)
         self.view = view
 
-    def learn(self, picture: Floats, where: Mask, rate: float) -> None:
+    def learn(
+        self, picture: Floats, where: Mask, rate: float = 1.0, *, rough: bool = False
+    ) -> None:
         cv2.accumulateWeighted(picture, self.picture, rate, where.view(np.uint8))
         self.known |= where
+        self.rough = self.rough | where if rough else self.rough & ~where
 
     def save(self, path: Path) -> None:
         """Only the table within reach, and only for this user: the rest shows a home."""
-        kept = self.known & self.extent & self.view.patch
+        kept = self.known & ~self.rough & self.extent & self.view.patch
         look = encode(self.view.look.model_copy(update={"hidden": ()}))
         file = io.BytesIO()
         np.savez(
@@ -70,4 +75,6 @@ class Background:
                 raise ValueError
         except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             raise KinselfError(f"{path} is damaged.") from None
-        return cls(picture, known, known.copy(), TableView(look, size_of(known)))
+        return cls(
+            picture, known, np.zeros_like(known), known.copy(), TableView(look, size_of(known))
+        )

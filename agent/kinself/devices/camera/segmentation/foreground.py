@@ -103,7 +103,10 @@ class Foreground:
 
     @cached_property
     def things(self) -> Mask:
-        mask = self.unlike_light | self.pattern_hidden | self._spanned_by_edges(self._likely)
+        faint = self._likely | self.pattern_hidden | self._spanned_by_edges(self._likely)
+        faint &= ~self.certain
+        # A thin rim beside a thing is its colour, which JPEG spreads, or the tip of its shadow.
+        mask = self.certain | faint & dilated(without_specks(opened(faint, 2), MIN_AREA), 2)
         mask = without_specks(opened(closed(mask, 1), 1), MIN_AREA)
         return ~without_specks(~mask, MAX_HOLE)
 

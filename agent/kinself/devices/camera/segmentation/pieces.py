@@ -10,6 +10,7 @@ from kinself.devices.camera.segmentation.arrays import (
     Floats,
     Labels,
     Mask,
+    borders,
     channel_mean,
     components,
     dilated,
@@ -17,7 +18,9 @@ from kinself.devices.camera.segmentation.arrays import (
     joined_to,
     local_mean,
     local_range,
+    painted,
     rms,
+    size_of,
     times,
     to_bytes,
     without_specks,
@@ -27,6 +30,8 @@ COLOUR_EDGE = 0.1  # of the channels' shares, whose mean is 1
 BRIGHTNESS_EDGE = 0.2  # of its logarithm
 MIN_CORE = 6  # pixels
 MIN_PIECE = 60
+MIN_GUEST = 100  # within another piece, it may be a thing in a bowl
+CONVEX = 0.95  # of the area of the convex hull
 SAME_COLOUR = 0.08
 SAME_HUE = 0.3  # radians
 GREY = 0.13  # the saturation of white, grey and black
@@ -69,6 +74,12 @@ def _flood(image: Image, seeds: Labels, mask: Mask, count: int) -> Labels:
     return labels.astype(np.int32)
 
 
+def _convex_parts(mask: Mask) -> Mask:
+    hulls = ((border, cv2.convexHull(border)) for border in borders(mask))
+    solid = (own for own, hull in hulls if cv2.contourArea(own) > CONVEX * cv2.contourArea(hull))
+    return painted(solid, size_of(mask)) & mask
+
+
 class _Graph:
     """The region adjacency graph of the pieces."""
 
@@ -80,6 +91,7 @@ class _Graph:
         self._areas = np.bincount(labels[things], minlength=count)
         self._rims = np.bincount(labels[rim], minlength=count)
         self._on_arm = np.bincount(labels[things & arm], minlength=count)
+        self._in_convex = np.bincount(labels[_convex_parts(things)], minlength=count)
         cores = seeds > 0
         planes = [*(shares[cores].T - 1), np.ones(np.count_nonzero(cores))]
         self._colour_sums = np.stack([np.bincount(seeds[cores], p, count) for p in planes], axis=1)
@@ -117,7 +129,9 @@ class _Graph:
         an_end[index[notches > 0]] = places[notches > 0]
         both_ends = np.bincount(index, (notches > 0) & (np.abs(places - an_end[index]) > 4)) > 0
         share = lengths / perimeters[small]
-        flush = (deepest < NOTCH) & (both_ends | (share > ENCLOSED))
+        at_rim = np.bincount(self.owners, self._rims, count) > 0.1 * perimeters
+        convex = (np.bincount(self.owners, self._in_convex, count) > 0)[small] & at_rim[small]
+        flush = convex | (deepest < NOTCH) & (both_ends | (share > ENCLOSED))
 
         saturation = np.sqrt((colours**2).mean(axis=1))
         grey = np.minimum(saturation[small], saturation[large]) < GREY
@@ -127,6 +141,7 @@ class _Graph:
         same = distance < SAME_COLOUR
         on_arm = np.bincount(self.owners, self._on_arm, count) > ON_ARM * areas
         flush &= on_arm[small] == on_arm[large]
+        flush &= same | at_rim[small] | (areas[small] < MIN_GUEST)
         allowed = (same & ~grey) | (flush & (grey | same_hue)) | (areas[small] < MIN_PIECE)
         parents = np.arange(count, dtype=np.int32)
         order = np.flatnonzero(allowed)[np.argsort((share + same - distance)[allowed])]

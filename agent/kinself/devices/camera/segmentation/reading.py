@@ -19,11 +19,12 @@ from kinself.devices.camera.segmentation.arrays import (
     joined_to,
     local_max,
     opened,
+    times,
     without_specks,
 )
 from kinself.devices.camera.segmentation.background import Background
 from kinself.devices.camera.segmentation.foreground import MIN_AREA, Foreground
-from kinself.devices.camera.segmentation.lighting import BLACK, Distortion, relit
+from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW, Distortion, relit
 from kinself.devices.camera.segmentation.table_guess import TableGuess
 
 ROOM_SHARE = 0.75  # of a piece that is first seen beyond the table's edge
@@ -41,13 +42,14 @@ class Reading:
         view = background.view
         self._background = background
         self._unknown = unknown = ~background.known
+        self._guessed = unknown | background.rough
         self._guess = guess = TableGuess(picture, view)
-        extent = background.extent | guess.extent
+        self._extent = extent = background.extent | guess.extent
         self._table = view.patch & extent
         self._expected = relit(background.picture, gain)
         cv2.copyTo(guess.picture, unknown.view(np.uint8), self._expected)
         self._foreground = foreground = Foreground(
-            picture, self._expected, self._table, unknown, guess.tint_spread
+            picture, self._expected, self._table, self._guessed, guess.tint_spread
         )
         self._uncovered = guess.uncovered(self._expected, ~unknown & ~foreground.changed)
 
@@ -70,7 +72,7 @@ class Reading:
         # A sleeve beyond the reach belongs to its hand, but the wall behind a bottle does not.
         attached = joined_to(things | (real.take(self._labels) & ~unknown), things)
         self.occupied = dilated(attached, MARGIN)
-        self._gone_places = dilated(gone.take(self._labels), MARGIN)
+        self._outdated = dilated((gone | ~on_table).take(self._labels) & (self._labels > 0), MARGIN)
 
     def _share(self, mask: Mask) -> Floats:
         """Of each label's area."""
@@ -82,7 +84,7 @@ class Reading:
         foreground = self._foreground
         real = foreground.has_sharp_border(self._labels, len(self._areas), self._labels > 0)
         real |= self._share(foreground.pattern_hidden & ~self._uncovered) > 0.3
-        faint = (self._share(self._unknown) > 0.5) & (self._share(foreground.certain) < 0.4)
+        faint = (self._share(self._guessed) > 0.5) & (self._share(foreground.certain) < 0.4)
         return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)))
 
     def _gone(self) -> Mask:
@@ -99,15 +101,22 @@ class Reading:
         return np.asarray(before > now * np.where(plain, 0.6, np.where(like_table, 1.2, 3)))
 
     def update_background(self) -> None:
-        """The table learns only what looks bare, and so no thing, hand or shadow."""
+        """The table learns only what looks bare, and so no thing or hand.
+
+        A place that was never seen without a shadow is learned with the shadow divided out.
+        """
         background = self._background
         changed = dilated(self._foreground.changed, 1)
         free = ~self.occupied & ~background.view.hidden
-        anew = self._gone_places | (changed & (self._uncovered | ~self._table))
-        anew |= self._unknown & ~changed
+        anew = self._outdated | (changed & (self._uncovered | ~self._extent))
+        anew |= self._unknown & ~changed | self._guessed & self._uncovered
         cards = self._cards & ~background.view.hidden & (self.things == 0)
-        background.learn(self.lit, (anew & free) | cards, 1.0)
-        background.learn(self.lit, ~changed & free, RATE)
+        shaded = self._unknown & free & ~anew & ~cards
+        background.learn(self.lit, ~changed & free & ~self._guessed, RATE)
+        background.learn(self.lit, (anew & free) | cards)
+        if shaded.any():
+            brightness = self._foreground.distortion.brightness.clip(min=DARKEST_SHADOW)
+            background.learn(times(self.lit, 1 / brightness), shaded, rough=True)
         background.extent |= self._guess.extent
 
     def scenery(self) -> tuple[Floats, Mask]:

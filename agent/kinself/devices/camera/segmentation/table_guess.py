@@ -75,16 +75,19 @@ class TableGuess:
             self._smooth = interpolated(plain, tops[0])
         self._distortion = distortion = Distortion.between(plain, self._smooth)
         self._tint = distortion.tint(1.5)
-        self._plain, grain = (
-            (self._tint < tint) & (np.abs(distortion.brightness - 1) < share)
-            for tint, share in (PLAIN, GRAIN)
-        )
-        self._open = dilated(without_specks(opened(edgeless & grain, 1), edgeless.size / 40), 1)
+        deviation = np.abs(distortion.brightness - 1)
+        self._plain = (self._tint < PLAIN[0]) & (deviation < PLAIN[1])
+        grain = edgeless
+        sample = top & edgeless & (deviation < GRAIN[1])
+        for values, least, most in zip((self._tint, deviation), PLAIN, GRAIN, strict=True):
+            usual = np.percentile(values[sample][::7], 85) if sample.any() else 0
+            grain = grain & (values < np.clip(3 * usual, least, most))
+        self._open = without_specks(opened(grain, 1), edgeless.size / 40)
         # The table's top, as far as its edges.
         self.extent = resized_mask(
             _hull(top & (self._open | (self._palette is not None))), self._size
         )
-        tints = self._tint[::2, ::2][eroded(self._open, 1)[::2, ::2]]
+        tints = self._tint[::2, ::2][self._open[::2, ::2]]
         self.tint_spread = max(0.0, float(np.percentile(tints, 97))) if tints.size else 0.0
 
     @property
@@ -116,7 +119,7 @@ class TableGuess:
             return self._pattern & ~self._has_pattern(expected)
         labels, areas = components(self._open & np.any(self._surfaces, axis=0))
         same = np.bincount(labels[resized_mask(unchanged, self._half)], minlength=len(areas))
-        return resized_mask(((same > areas / 2) & (areas > 0)).take(labels), self._size)
+        return resized_mask(dilated(((same > areas / 2) & (areas > 0)).take(labels), 1), self._size)
 
     def _has_pattern(self, picture: Floats) -> Mask:
         if self._palette is None:
@@ -138,23 +141,28 @@ def _between(surfaces: list[Mask], bare: Mask) -> Mask:
 
 
 def _smooth_surfaces(picture: Floats, surfaces: list[Mask]) -> Floats:
-    """Each pixel gets the smoothed colour of a surface nearby that it is like, or the nearest."""
+    """The smoothed colour of each surface, the smaller ones lying on the larger.
+
+    One reaches to its convex hull, and a little further where the picture has its colour.
+    """
     size = size_of(picture)
     cells = size[0] // 4, size[1] // 4
     small = resized(picture, cells)
     grey = np.full_like(small, 128)
-    smooth = picture.copy()
-    least = np.full(size[::-1], np.inf, np.float32)
-    for surface in surfaces:
+    smooth = None
+    for hull, surface in sorted(
+        ((_hull(each), each) for each in surfaces), key=lambda pair: -pair[0].sum()
+    ):
         gain, _ = light_field(small, grey, resized_mask(surface, cells), passes=4)
         colours = resized(relit(grey, gain), size)
-        cost = cv2.distanceTransform((~surface).view(np.uint8), cv2.DIST_L2, 3)
-        distortion = Distortion.between(picture, colours)
-        alike = (distortion.tint(1.5) < GRAIN[0]) & (distortion.brightness > DARKEST_SHADOW)
-        cost += TILE * ~(alike & (distortion.brightness < 1 + GRAIN[1]))
-        cv2.copyTo(colours, (cost < least).view(np.uint8), smooth)
-        least = np.minimum(least, cost)
-    return smooth
+        if smooth is None:
+            smooth = colours
+            continue
+        own, other = (Distortion.between(picture, each).tint(1.5) for each in (colours, smooth))
+        inside = eroded(hull, 3) | (hull & (other > GRAIN[0]))
+        inside |= dilated(hull, TILE // 2) & (own < np.minimum(other - PLAIN[0], GRAIN[0]))
+        cv2.copyTo(colours, (inside | eroded(surface, 1)).view(np.uint8), smooth)
+    return picture if smooth is None else smooth
 
 
 def _surfaces(picture: Floats, view: TableView) -> tuple[list[Mask], list[Mask], Mask]:
