@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kinself.geometry import so3_exp, transform
-from kinself.goals.measuring import fuse_depth
+from kinself.goals.measuring import fuse_depth, steadied
 
 SEEN_AT = np.array([0.0, 0.0, 0.6])
 
@@ -35,3 +35,10 @@ def test_a_model_that_is_wrong_across_the_line_of_sight_has_less_say_along_it():
 )
 def test_otherwise_the_camera_is_believed(degrees, depth, sigma):
     assert_allclose(shift(degrees, [0, 0, depth], sigma), 0, atol=0.0002)
+
+
+@pytest.mark.parametrize(("tilt", "restored"), [(0.02, True), (0.1, False)])
+def test_a_wrist_cameras_place_is_freed_of_the_base_markers_tilt_noise(tilt, restored):
+    camera = transform(np.array([0.05, -0.1, 0.25]), so3_exp(np.array([2.8, 0.2, 0])))
+    seen = transform(np.zeros(3), so3_exp(np.array([tilt, 0, 0]))) @ camera
+    assert_allclose(steadied(seen, camera[:3, :3], always=False), camera if restored else seen)

@@ -55,6 +55,10 @@ class CameraCalibrations:
 
     def _announce(self, new: CameraCalibration, old: CameraCalibration | None) -> None:
         same = old is not None and old.since == new.since
+        if new.mount and not (old and old.mount):
+            where = "the hand" if not new.mount.held else "a link before the hand"
+            message = f"The place of the camera {new.camera!r} on {where} is measured."
+            self._publisher.emit("camera_mounted", message, camera=new.camera)
         if new.reported is not None:
             return
         if new.zoomed_from is not None and not same:

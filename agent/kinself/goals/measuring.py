@@ -76,6 +76,8 @@ async def measure(
         if result.viewpoint is not None and sigma is not None and oriented(tip):
             tip = fuse_depth(tip, result.viewpoint, measured[:3, 3], sigma)
         trusted = oriented(tip) and not (await robot.status()).flipped
+        if robot.camera_is_tip and tips.rotations is not None:
+            tip = steadied(tip, measured[:3, :3], always=not trusted)
         if for_tool:
             differs = bool(norm(rotation_error(tip[:3, :3], measured[:3, :3])) > ORIENTATION_NOISE)
             verified, trusted = trusted or not differs, trusted and differs
@@ -84,6 +86,17 @@ async def measure(
     bounded = normalize(residual) * min(float(norm(residual)), MAX_CORRECTION)
     predicted[:3, 3] = measured[:3, 3] + bounded
     return HandPose(predicted, modelled, measured, verified, sigma)
+
+
+def steadied(seen: Array, rotation: Array, *, always: bool) -> Array:
+    """A camera's pose by the base marker, with the model's `rotation` unless that clearly differs.
+
+    The marker's place in the picture is exact, but not its tilt, whose error swings the camera
+    about the marker. So the camera is swung back: p' = R' Rᵀ p.
+    """
+    if not (always or norm(rotation_error(seen[:3, :3], rotation)) < ORIENTATION_NOISE):
+        return seen
+    return transform(rotation @ seen[:3, :3].T @ seen[:3, 3], rotation)
 
 
 def fuse_depth(seen: Array, viewpoint: Array, predicted: Array, sigma: float) -> Array:

@@ -30,6 +30,9 @@ TaskFactory = Callable[[Array | None, Array], Task]  # from the tool, and the go
 
 
 async def reach(goal: Reach, robot: Robot) -> Outcome:
+    if goal.pixel:  # once, since the camera may move with the arm, or fail
+        position = tuple(pose_task(goal, robot, None, np.eye(4)).position.tolist())
+        goal = goal.model_copy(update={"pixel": None, "position": position})
     make_task = partial(pose_task, goal, robot)
     frame = robot.base_from(goal.frame)
     try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,8 @@ from kinself.description.hand import Hand
 from kinself.description.tool import FINGERTIPS, JAW, Tool
 from kinself.geometry import Array, norm, normalize
 from kinself.learning import Learner
+from kinself.perception.corners import CameraMount
+from kinself.planning.collision import camera_bodies
 from kinself.planning.collision.described_model import described_model
 from kinself.planning.collision.model import CollisionModel
 from kinself.planning.collision.outline_model import OutlineModel
@@ -38,6 +41,7 @@ class ArmModel:
     registration: Registration | None = None
     gripper_travel: float = 0.0  # radians from closed to open
     unplaced_table: bool = False  # the arm stands on a table, but no marker shows where that is
+    cameras: Sequence[CameraMount | None] = ()  # on the arm; None for one whose place is unknown
 
     @property
     def knows_table(self) -> bool:
@@ -79,12 +83,13 @@ class ArmModel:
         hand = fingers
         if self.hand_radius and not (tight and scene.tools.keys() & {FINGERTIPS, JAW}):
             hand = Capsules.join(_ball(0, np.zeros(3), self.hand_radius), fingers)
+        hand = Capsules.join(hand, *camera_bodies.on_tip(self.cameras))
         return OutlineModel(
             self.learner, self.link_radius, hand, held, on_table=self.on_table, tip_only=tip_only
         )
 
     def _described_hand(self, scene: Scene, openings: list[float], *, tight: bool) -> Capsules:
-        """What the hand has besides its own shape: the moving jaw, the marker and the tools."""
+        """What the hand has besides its own shape: the moving jaw, marker, tools and cameras."""
         assert self.description
         assert self.registration
         link = len(self.description.slides)
@@ -98,6 +103,8 @@ class ArmModel:
             marker = Capsules.of(link, CARD) if tight else _ball(link, np.zeros(3), MARKER_RADIUS)
             carried = Capsules.join(marker, _fingers(link, scene.tools, openings))
             parts.append(carried.moved(self.registration.hand_from_marker))
+        placed = self.registration if self.hand else None
+        parts += camera_bodies.on_description(self.cameras, self.description, placed)
         return Capsules.join(*parts)
 
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kinself.geometry import Array, invert
-from kinself.perception.corners import AT_THE_TIP
+from kinself.perception.corners import AT_THE_TIP, CameraMount
 from kinself.perception.frames import FrameResolver
 from kinself.planning.exploration.visibility import CameraRecord, FieldOfView
+from kinself.protocol.values import CAMERA
 from kinself.recording.codec import decode_detections, marker_ids
 from kinself.store.measurements import DECODE_ERRORS, SampleBatch
 from kinself.worker.camera_calibration import CameraCalibrator
@@ -38,6 +39,14 @@ class CameraRecords:
             return []
         working = sorted(self._ids[int(recent.ids[-1])])
         return [self._record(name, recent, frames) for name in working]
+
+    def mounts(self) -> list[CameraMount | None]:
+        """Of the cameras on the arm, also of one that has failed lately. None: not known yet."""
+        frames = self._calibrator.frames
+        names = {name for seen in self._ids.values() for name in seen}
+        carried = sorted(name for name in names & frames.on_arm if not frames.rides_on_hand(name))
+        newest = {each.camera: each.mount for each in reversed(frames.calibrations)}
+        return [*[AT_THE_TIP] * (frames.tip == CAMERA), *(newest.get(name) for name in carried)]
 
     def _read(self, sample: int) -> dict[str, set[str]]:
         with contextlib.suppress(*DECODE_ERRORS):

@@ -95,6 +95,7 @@ class PlannerBuilder:
             description=description,
             registration=trained.registration,
             gripper_travel=float((layout.high - layout.low)[~layout.learned].max(initial=0)),
+            cameras=self._records.mounts(),
         )
         tools = checked_tools(scene.tools, trained.history, layout.arm.names, model.hand)
         scene = replace(scene, tools=tools, held=scene.held and scene.held.on(model.hand))
