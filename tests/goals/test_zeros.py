@@ -80,6 +80,12 @@ async def test_the_moving_jaw_shows_the_rolls_zero_once(robot, opening):
     assert norm(robot.body.fingertips(robot.present)[:3, 3] - DOWN["position"]) < 0.005
 
 
+async def test_a_pick_finds_the_zero_itself(robot):
+    robot.grasped = lambda robot: 0.185 * (robot.body.fingertips(robot.present)[2, 3] < 0.04)
+    await robot.run("pick", position=[0.15, -0.12, 0.03], height=0.03)
+    assert robot.held and [kind for kind, _ in robot.said] == ["zero_found"]
+
+
 async def test_jaws_that_hold_something_stay_as_they_are(robot):
     robot.opening = 0.2
     robot.set_grip(GripState(Phase.HOLDING, 0.13, 0.2))

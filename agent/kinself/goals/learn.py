@@ -8,7 +8,7 @@ import contextlib
 from kinself.errors import Refusal
 from kinself.goals.motion import MAX_CONTACTS, back_off, blocked, execute, rise
 from kinself.goals.robot import Outcome, Robot
-from kinself.goals.roll import find_roll
+from kinself.goals.roll import find_roll, roll_is_due
 from kinself.planning.results import MotionPlan
 from kinself.protocol.goals import Learn
 from kinself.scene.scene import SceneChanged
@@ -34,7 +34,8 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
             raise Refusal("invalid", 'This learner states no expected error. Give "moves" instead.')
         if goal.until and expected is not None and expected <= goal.until and not status.change:
             break
-        if robot.moves >= budget:
+        # The move that shows the jaws to the camera takes the last sample.
+        if robot.moves >= budget or (0 < robot.moves == budget - 1 and await roll_is_due(robot)):
             break
         await robot.need_camera()
         with contextlib.suppress(SceneChanged):
