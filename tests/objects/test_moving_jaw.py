@@ -21,9 +21,8 @@ def pictures(camera, angle):
 
 
 def angle_from(camera, before, after):
-    fingers = [SO101.gripper.finger_at(travel) for travel in (0, 1)]
     changed = moved_between(before, after)
-    return best_angle([correlations(camera, changed, fingers, SO101.chain.axes[-1])])
+    return best_angle([correlations(SO101, camera, changed, np.array([0.0, 1.0]))])
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """A fake robot whose middle pose was held wrong, before a camera that draws its hand."""
 
 import asyncio
-from dataclasses import replace
 from types import SimpleNamespace
 
 import cv2
@@ -51,9 +50,9 @@ def looking_at(eye, point):
 
 
 def drawn(camera, capsules):
-    """Light capsules on a dark ground."""
+    """Light parts on a dark ground. Each is thinner than the capsule that holds it."""
     picture = np.full((SIZE[1], SIZE[0], 3), 60, np.uint8)
-    rows = np.column_stack([capsules.ends.reshape(-1, 6), capsules.radii])
+    rows = np.column_stack([capsules.ends.reshape(-1, 6), 0.75 * capsules.radii])
     for part in shapely.get_parts(capsule_silhouette(camera, rows)):
         pixels = camera.distort(shapely.get_coordinates(part.exterior))
         cv2.fillPoly(picture, [pixels.round().astype(np.int32)], (40, 200, 230))
@@ -83,8 +82,7 @@ class AskewRobot(FakeRobot):
         described = self.body.description
         jaw = described.gripper.capsules_at(1.9 * self.opening)
         hand = Capsules.join(described.capsules[described.capsules.links == 5], jaw)
-        thinner = replace(hand, radii=0.75 * hand.radii)  # a capsule holds its part with room
-        return drawn(self.eye, thinner.moved(self.body.links(self.present)[0, -1]))
+        return drawn(self.eye, hand.moved(self.body.links(self.present)[0, -1]))
 
     def _known_cameras(self):
         turn = Orientation.of(quaternion_from_rotation(self.eye.base_from_camera[:3, :3]))

@@ -76,17 +76,9 @@ class Gripper:
 
     def capsules_at(self, travel: float) -> Capsules:
         """The moving jaw, in the hand's frame."""
-        jaw = self.capsules.moved(self._pose_at(travel))
-        return jaw if self.around is None else jaw.around(self.around)
-
-    def finger_at(self, travel: float) -> Capsules:
-        """The same without the capsules around its hinge, which hardly move."""
-        off_hinge = norm(self.capsules.ends[..., :2]).min(axis=1) > self.capsules.radii
-        return self.capsules[off_hinge].moved(self._pose_at(travel))
-
-    def _pose_at(self, travel: float) -> Array:
         rotation = transform(np.zeros(3), so3_exp(np.array([0.0, 0.0, travel])))
-        return np.asarray(self.hand_from_jaw @ rotation)
+        jaw = self.capsules.moved(self.hand_from_jaw @ rotation)
+        return jaw if self.around is None else jaw.around(self.around)
 
 
 @dataclass(frozen=True, eq=False)

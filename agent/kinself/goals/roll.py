@@ -11,7 +11,11 @@ from kinself.goals.motion import move_to_joints, move_with_replanning, set_gripp
 from kinself.goals.robot import Robot
 from kinself.goals.trail import is_near
 
-TRAVELS = 1.0, 0.6, 0.8  # radians of the jaw, in each attempt. A near camera sees only a small one.
+TRAVELS = (
+    0.85,
+    0.65,
+    1.0,
+)  # radians of the jaw, in each attempt. A near camera sees only a small one.
 REMEDY = (
     "Let the camera see the fingers against another colour, and run: kinself learn --moves 1. "
     "Or run lerobot-calibrate with the hand as its picture shows, run kinself init --force, and "

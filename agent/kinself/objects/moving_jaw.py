@@ -6,6 +6,7 @@ compared with the pixels M that the camera saw change, by normalised cross-corre
 
     r(θ) = cov(P(θ), M) / √(var P(θ) · var M)
 
+Pixels of the rest of the hand are left out, since the jaw may be hidden there, or look the same.
 A shadow that moves too lowers every r alike, and a change of the whole picture gives none.
 """
 
@@ -16,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from kinself.description.arm import Capsules
+from kinself.description.arm import ArmDescription, Capsules
 from kinself.geometry import Array, norm, so3_exp, transform
 from kinself.objects.silhouette import ray_clearance
 from kinself.perception.placed_camera import PlacedCamera
@@ -24,18 +25,25 @@ from kinself.perception.placed_camera import PlacedCamera
 ANGLES = np.linspace(-np.pi, np.pi, 120, endpoint=False)
 GRID = 56  # rays along each side of the part of the picture that is examined
 EDGE = 0.004  # metres within a capsule's surface, over which the real jaw may begin
-MIN_CORRELATION = 0.4
+MIN_CORRELATION = 0.65
 TIE = 0.85  # of the best correlation: an angle with more is not ruled out
 MAX_SPREAD = 0.35  # radians from the estimate, of the angles that are not ruled out
 
 
 def correlations(
-    camera: PlacedCamera, changed: list[Array], jaws: list[Capsules], axis: Array
+    description: ArmDescription, camera: PlacedCamera, changed: list[Array], travels: Array
 ) -> Array:
-    """r at each of `ANGLES`, for polygons (n, 2) in pixels.
+    """r at each of `ANGLES`, for a camera in the hand's frame and polygons (n, 2) in its pixels.
 
-    The camera, the jaw at its two openings and the joint's axis are given in the hand's frame.
+    `travels` (2,) are the jaw's, before and after.
     """
+    gripper = description.gripper
+    assert gripper
+    axis = description.chain.axes[-1]
+    at_hinge = norm(gripper.capsules.ends[..., :2]).min(axis=1) < gripper.capsules.radii
+    jaws = [gripper.capsules_at(travel)[~at_hinge] for travel in travels]
+    hand = description.capsules[description.capsules.links == len(description.slides)]
+    still = Capsules.join(hand, gripper.capsules_at(travels.mean())[at_hinge])
     turns = transform(np.zeros(3), so3_exp(ANGLES[:, None] * axis))
     ends = Capsules.join(*jaws).ends.reshape(-1, 3)
     pixels = _grid_over(camera, ends @ turns[:, :3, :3].mT)
@@ -47,15 +55,15 @@ def correlations(
         seen |= shapely.contains_xy(shapely.Polygon(polygon), pixels)
     if seen.all() or not seen.any():
         return np.zeros(len(ANGLES))
-    rows = [np.column_stack([jaw.ends.reshape(-1, 6), jaw.radii]) for jaw in jaws]
-    predicted = np.empty((len(ANGLES), len(pixels)))
+    rows = [np.column_stack([part.ends.reshape(-1, 6), part.radii]) for part in (*jaws, still)]
+    found = np.empty(len(ANGLES))
     for index, turn in enumerate(turns):  # to turn the camera back is to turn the hand
         turned = replace(camera, base_from_camera=turn.T @ camera.base_from_camera)
-        before, after = (np.clip(-ray_clearance(turned, row, ideal) / EDGE, 0, 1) for row in rows)
-        predicted[index] = np.abs(after - before)
-    predicted -= predicted.mean(axis=1, keepdims=True)
-    centred = seen - seen.mean()
-    return np.asarray(predicted @ centred / (norm(predicted) * norm(centred) + 1e-9))
+        depths = np.array([-ray_clearance(turned, row, ideal) for row in rows])
+        before, after, hidden = np.clip(depths / EDGE, 0, 1)
+        (by_jaw, both), (_, by_seen) = np.cov(np.abs(after - before), seen, aweights=1.01 - hidden)
+        found[index] = both / np.sqrt(by_jaw * by_seen + 1e-12)
+    return found
 
 
 def _grid_over(camera: PlacedCamera, points: Array) -> Array:
@@ -71,11 +79,12 @@ def _grid_over(camera: PlacedCamera, points: Array) -> Array:
 
 
 def best_angle(curves: list[Array]) -> float | None:
-    """The middle of the peak of the views' mean correlation. None, unless that is the only one."""
-    mean = np.mean([curve for curve in curves if curve.any()] or [np.zeros(len(ANGLES))], axis=0)
-    if mean.max() < MIN_CORRELATION:
+    """The middle of the peak of the clear views' mean correlation, if it is the only one."""
+    if not (clear := [curve for curve in curves if curve.max() >= MIN_CORRELATION]):
         return None
+    mean = np.mean(clear, axis=0)
     weights = np.maximum(mean - TIE * mean.max(), 0)
     angle = float(np.angle(weights @ np.exp(1j * ANGLES)))
     apart = np.abs(np.angle(np.exp(1j * (ANGLES - angle))))
-    return angle if apart[weights > 0].max() <= MAX_SPREAD else None
+    agreed = mean.max() >= MIN_CORRELATION and apart[weights > 0].max() <= MAX_SPREAD
+    return angle if agreed else None

@@ -35,6 +35,7 @@ MAX_TWIST = 0.1  # radians of the marker about the last joint, after which the j
 CANDIDATES = 3000
 CHECKED = 300  # the best of those, for collisions
 BEST_FACING = 0.95  # the cosine between the fingers and the line to the camera that is good enough
+MIN_FACING = 0.2  # with less, the hand may hide the jaw
 COST_PER_RADIAN = 0.08  # of the move, in that cosine
 MIN_CAMERA_DISTANCE = 0.25  # metres from the fingers
 PICTURE_MARGIN = 0.05  # of its size
@@ -130,7 +131,7 @@ class RollFinder:
         assert self.description.gripper and known.size
         camera = _placed(known)
         axis = self.description.chain.axes[-1]
-        finger = self.description.gripper.finger_at(0.0).ends.reshape(-1, 3)
+        finger = self.description.gripper.capsules_at(0.0).ends.reshape(-1, 3)
         reach = finger[np.abs(finger @ axis).argmax()] @ axis
         hands = self._base_from_hands(joints)
         along = np.sign(reach) * hands[:, :3, :3] @ axis
@@ -142,12 +143,11 @@ class RollFinder:
         ] + PICTURE_MARGIN * size
         inside = (np.abs(camera.pixels(tips) - size / 2) < size / 2 - margins).all(axis=1)
         cosines = np.minimum((normalize(camera.eye - tips) * along).sum(axis=1), BEST_FACING)
-        return np.where(inside & (distances > MIN_CAMERA_DISTANCE), cosines, -np.inf)
+        usable = inside & (distances > MIN_CAMERA_DISTANCE) & (cosines > MIN_FACING)
+        return np.where(usable, cosines, -np.inf)
 
     def fit(self, motions: list[JawMotion], body: int) -> Roll | None:
         """None, unless the views leave just one angle."""
-        gripper = self.description.gripper
-        assert gripper
         curves = []
         for motion in motions:
             camera = _placed(motion.camera)
@@ -156,14 +156,9 @@ class RollFinder:
                 hand = self._base_from_hands(np.array([motion.joints]))[0]
                 pose = invert(hand) @ camera.base_from_camera
             travels = np.multiply(motion.openings, self.planner.model.gripper_travel)
-            curves.append(
-                correlations(
-                    replace(camera, base_from_camera=pose),
-                    [np.array(polygon) for polygon in motion.polygons],
-                    [gripper.finger_at(travel) for travel in travels],
-                    self.description.chain.axes[-1],
-                )
-            )
+            changed = [np.array(polygon) for polygon in motion.polygons]
+            camera = replace(camera, base_from_camera=pose)
+            curves.append(correlations(self.description, camera, changed, travels))
         if (angle := best_angle(curves)) is None:
             return None
         marker = rotation_error(np.eye(3), self.registration.hand_from_marker[:3, :3])
