@@ -41,6 +41,7 @@ def snapped(image: Image, border: Array) -> Array:
 
 def _smoothed(values: Floats | Ring, sigma: float) -> Floats:
     """By a Gaussian along the first axis, whose ends meet."""
-    weights = cv2.getGaussianKernel(9, sigma).ravel().tolist()
     padded = values.take(np.arange(-4, len(values) + 4), axis=0, mode="wrap")
-    return np.asarray(sum(w * padded[i : i + len(values)] for i, w in enumerate(weights)))
+    parts = padded.reshape(len(padded), -1).view(values.real.dtype)
+    smooth = cv2.sepFilter2D(parts, -1, np.ones(1), cv2.getGaussianKernel(9, sigma))
+    return np.asarray(smooth[4:-4].view(values.dtype).reshape(values.shape))

@@ -7,6 +7,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from kinself.devices.camera.images import Image
 from kinself.devices.camera.segmentation.arrays import (
     Floats,
     Labels,
@@ -40,6 +41,18 @@ MIN_STEP = 0.07  # of the logarithm
 MIN_PATTERN = 0.015  # likewise
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
 LARGE_SHADOW = 0.02  # of the picture
+_SCALE = 64
+
+
+def _quantised(logarithm: Floats, offset: float) -> Image:
+    """In bytes, which OpenCV's morphology takes four times as fast."""
+    return np.asarray(
+        cv2.addWeighted(logarithm, _SCALE, logarithm, 0, _SCALE * offset, dtype=cv2.CV_8U)
+    )
+
+
+def _steps(quantised: Image, radius: int = 1) -> Floats:
+    return rms(local_range(quantised, radius).astype(np.float32)) / _SCALE
 
 
 class Foreground:
@@ -106,7 +119,10 @@ class Foreground:
         faint = self._likely | self.pattern_hidden | self._spanned_by_edges(self._likely)
         faint &= ~self.certain
         # A thin rim beside a thing is its colour, which JPEG spreads, or the tip of its shadow.
-        mask = self.certain | faint & dilated(without_specks(opened(faint, 2), MIN_AREA), 2)
+        solid = without_specks(
+            opened(faint & ~dilated(self.hard_shadows & ~self.pattern_hidden, 1), 2), MIN_AREA
+        )
+        mask = self.certain | faint & dilated(solid, 3)
         mask = without_specks(opened(closed(mask, 1), 1), MIN_AREA)
         return ~without_specks(~mask, MAX_HOLE)
 
@@ -138,7 +154,7 @@ class Foreground:
     def steps(self) -> tuple[Floats, Floats]:
         """The local range of the logarithm, in the picture and in the background."""
         now, before = self._logarithms
-        return rms(local_range(now)), rms(local_range(before))
+        return _steps(_quantised(now, -2)), _steps(_quantised(before, -2))
 
     @cached_property
     def _logarithms(self) -> tuple[Floats, Floats]:
@@ -154,10 +170,10 @@ class Foreground:
     def _steep(self) -> Mask:
         """Where the picture has an edge, and its ratio to the background changes abruptly."""
         now, before = self._logarithms
-        ratio = now - before
-        step = rms(local_range(ratio))
+        ratio = _quantised(now - before, 2)
+        step = _steps(ratio)
         least = MIN_STEP + 2 * self._noise / (self.distortion.level + 10 * self._noise)
-        abrupt = step > SHARPNESS * rms(local_range(ratio, 3))
+        abrupt = step > SHARPNESS * _steps(ratio, 3)
         return np.asarray(abrupt & (np.minimum(step, self.steps[0]) > least))
 
     @cached_property
@@ -212,7 +228,7 @@ class Foreground:
         )
         energy = local_mean(before * before, 2)
         least = MIN_PATTERN + self._noise / (self.distortion.expected_level + 10 * self._noise)
-        patterned = eroded(energy > least**2, 2)
+        patterned = dilated(eroded((energy > least**2) & ~self._guessed, 5), 3)
         slope = local_mean(now * before, 2) / (energy + 1e-9)
         kept = float(np.median(slope[patterned])) if patterned.any() else 0.0  # blur takes some
         if kept < 0.5:

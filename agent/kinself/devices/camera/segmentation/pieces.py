@@ -31,12 +31,13 @@ BRIGHTNESS_EDGE = 0.2  # of its logarithm
 MIN_CORE = 6  # pixels
 MIN_PIECE = 60
 MIN_GUEST = 100  # within another piece, it may be a thing in a bowl
-CONVEX = 0.95  # of the area of the convex hull
+CONVEX = 0.92  # of the area of the convex hull
 SAME_COLOUR = 0.08
 SAME_HUE = 0.3  # radians
 GREY = 0.13  # the saturation of white, grey and black
 ON_ARM = 0.9  # of a piece's area
 ROUNDS = 4
+AT_RIM = 0.28
 ENCLOSED = 0.45  # of a piece's border
 NOTCH_RADIUS = 4
 NOTCH = 0.68  # the foreground's share around a point of its border; a straight border has 0.56
@@ -58,8 +59,8 @@ def split(picture: Floats, things: Mask, arm: Mask) -> Labels:
     seeds, areas = components(cores, connectivity=4)
     labels = _flood(to_bytes(picture), seeds, things, len(areas))
     graph = _Graph(labels, seeds, shares, arm)
-    for _ in range(ROUNDS):
-        graph.join()
+    for number in range(ROUNDS):
+        graph.join(last=number == ROUNDS - 1)
     return np.asarray(graph.owners.take(labels))
 
 
@@ -106,7 +107,7 @@ class _Graph:
             np.hstack, zip(*contacts, strict=True)
         )
 
-    def join(self) -> None:
+    def join(self, *, last: bool) -> None:
         """Each piece joins at most one larger neighbour, so that none can bridge two things."""
         count = len(self.owners)
         areas = np.bincount(self.owners, self._areas, count)
@@ -129,9 +130,9 @@ class _Graph:
         an_end[index[notches > 0]] = places[notches > 0]
         both_ends = np.bincount(index, (notches > 0) & (np.abs(places - an_end[index]) > 4)) > 0
         share = lengths / perimeters[small]
-        at_rim = np.bincount(self.owners, self._rims, count) > 0.1 * perimeters
+        at_rim = np.bincount(self.owners, self._rims, count) > AT_RIM * perimeters
         convex = (np.bincount(self.owners, self._in_convex, count) > 0)[small] & at_rim[small]
-        flush = convex | (deepest < NOTCH) & (both_ends | (share > ENCLOSED))
+        flush = (deepest < NOTCH) & (convex | both_ends | (share > ENCLOSED))
 
         saturation = np.sqrt((colours**2).mean(axis=1))
         grey = np.minimum(saturation[small], saturation[large]) < GREY
@@ -142,7 +143,9 @@ class _Graph:
         on_arm = np.bincount(self.owners, self._on_arm, count) > ON_ARM * areas
         flush &= on_arm[small] == on_arm[large]
         flush &= same | at_rim[small] | (areas[small] < MIN_GUEST)
-        allowed = (same & ~grey) | (flush & (grey | same_hue)) | (areas[small] < MIN_PIECE)
+        related = grey | same_hue
+        tiny = areas[small] < np.where(related | last, MIN_PIECE, MIN_PIECE / 4)
+        allowed = (same & ~grey) | (flush & (related | convex)) | tiny
         parents = np.arange(count, dtype=np.int32)
         order = np.flatnonzero(allowed)[np.argsort((share + same - distance)[allowed])]
         parents[small[order]] = large[order]  # the last, which is the best, counts

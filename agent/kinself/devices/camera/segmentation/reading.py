@@ -72,7 +72,7 @@ class Reading:
         # A sleeve beyond the reach belongs to its hand, but the wall behind a bottle does not.
         attached = joined_to(things | (real.take(self._labels) & ~unknown), things)
         self.occupied = dilated(attached, MARGIN)
-        self._outdated = dilated((gone | ~on_table).take(self._labels) & (self._labels > 0), MARGIN)
+        self._outdated = dilated(gone.take(self._labels) | (self._labels > 0) & ~self._table, 2)
 
     def _share(self, mask: Mask) -> Floats:
         """Of each label's area."""
@@ -84,6 +84,7 @@ class Reading:
         foreground = self._foreground
         real = foreground.has_sharp_border(self._labels, len(self._areas), self._labels > 0)
         real |= self._share(foreground.pattern_hidden & ~self._uncovered) > 0.3
+        real &= self._share(foreground.changed & ~foreground.hard_shadows) > 0.2  # not a gap
         faint = (self._share(self._guessed) > 0.5) & (self._share(foreground.certain) < 0.4)
         return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)))
 
@@ -108,8 +109,9 @@ class Reading:
         background = self._background
         changed = dilated(self._foreground.changed, 1)
         free = ~self.occupied & ~background.view.hidden
-        anew = self._outdated | (changed & (self._uncovered | ~self._extent))
-        anew |= self._unknown & ~changed | self._guessed & self._uncovered
+        uncovered = eroded(self._uncovered, 2)
+        anew = self._outdated | (changed & (uncovered | ~self._extent))
+        anew |= self._unknown & ~changed | self._guessed & uncovered
         cards = self._cards & ~background.view.hidden & (self.things == 0)
         shaded = self._unknown & free & ~anew & ~cards
         background.learn(self.lit, ~changed & free & ~self._guessed, RATE)

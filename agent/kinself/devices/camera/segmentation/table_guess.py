@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from kinself.devices.camera.segmentation.arrays import (
     Floats,
     Mask,
+    borders,
     channel_mean,
     closed,
     components,
@@ -128,8 +129,8 @@ class TableGuess:
 
 
 def _hull(mask: Mask) -> Mask:
-    points = cv2.findNonZero(mask.view(np.uint8))
-    return ~mask if points is None else painted([cv2.convexHull(points)], size_of(mask))
+    found = borders(mask)
+    return painted([cv2.convexHull(np.vstack(found))], size_of(mask)) if found else ~mask
 
 
 def _between(surfaces: list[Mask], bare: Mask) -> Mask:
