@@ -5,6 +5,7 @@ import asyncio
 import numpy as np
 import pytest
 
+from kinself.devices.sim.faults import InjectedFault
 from kinself.devices.sim.options import CubeSpec
 from kinself.errors import Refusal
 from kinself.geometry import norm
@@ -39,11 +40,23 @@ async def test_a_wrist_camera_alone_is_enough(stage):
     assert not (await client.camera()).markers
     top = SPOT + np.array([0, 0, cube.size])
     assert norm(await client.locate(table.pixel("wrist", top), cube.size) - top) < 0.003
-    await client.pick(pixel=table.pixel("wrist", top), height=cube.size)
+    picking = asyncio.create_task(client.pick(pixel=table.pixel("wrist", top), height=cube.size))
+    await stage.tap.wait("goal/status", len(stage.tap.received), state="running")
+    with pytest.raises(Refusal, match="new picture"):
+        await client.place(pixel=(640, 360))
+    await picking
     assert table.arm.scene.held
     assert not table.arm.contacts and not alarms(stage)
     with pytest.raises(Refusal, match="fixed camera"):
         await client.request("objects")
+    assert (await client.state()).sees_objects is False
+
+    await client.place(SPOT)
+    await client.reach(ABOVE, **DOWN)
+    slip = InjectedFault(cause="joint_offset", joint="elbow_flex", size=0.1)
+    table.arm.body = slip.of_body(table.arm.body, table.arm.joints)
+    with pytest.raises(Refusal, match="The arm has changed"):
+        await client.reach(pixel=table.pixel("wrist", ABOVE), height=ABOVE[2], **DOWN)
 
 
 async def test_a_wrist_camera_beside_a_fixed_one(stage):
@@ -57,9 +70,15 @@ async def test_a_wrist_camera_beside_a_fixed_one(stage):
     await client.reach(ABOVE, **DOWN)
     assert norm(await client.locate(table.pixel("front", SPOT)) - SPOT) < 0.004
     assert norm(await client.locate(table.pixel("wrist", SPOT), camera="wrist") - SPOT) < 0.004
+    beside = SPOT - np.array([0.02, 0.02, -0.03])
+    pixel = table.pixel("wrist", beside)
+    await client.reach(pixel=pixel, height=beside[2], camera="wrist", **DOWN)
+    assert norm(table.fingertips - beside) < 0.006
 
     for failing, target in (("wrist", ABOVE - 0.02), ("front", ABOVE)):
         table.cameras["wrist"].plugged_in = True
         await asyncio.gather(client.reach(target, **DOWN), table.unplug_at_next_move(failing))
         assert norm(table.fingertips - target) < 0.006
+    with pytest.raises(Refusal, match="'front' is not sending"):  # and the wrist does not stand in
+        await client.locate((640, 360))
     assert not table.arm.contacts and not alarms(stage)

@@ -158,7 +158,7 @@ class FakeRobot:
     moves = property(lambda self: self.sent - self.context.earlier_moves)
     held = property(lambda self: self.scene.held)
     remembers_contacts = property(lambda self: bool(self.scene.contacts))
-    base_in_doubt = camera_is_tip = False
+    base_in_doubt = camera_is_tip = aimed_by_model = False
 
     holding = property(lambda self: self.grip.holding)
 

@@ -167,20 +167,25 @@ class ProtocolMethods(ABC):
         return (await self._ask(CameraList, "camera/list")).cameras or []
 
     async def camera(self, name: str | None = None) -> KnownCamera:
-        """The camera of that name, or else the only live one that has pictures."""
+        """The camera of that name, or else the one whose pixels goals mean: the fixed one."""
         known = {camera.name: camera for camera in await self.cameras()}
         if name is not None:
             if name not in known:
                 raise Refusal("invalid", f"There is no camera {name!r}. {suggest(name, known)}")
             return known[name]
-        live = [camera for camera in known.values() if camera.online and camera.size]
+        # Never another in its place, where the same pixel shows another spot.
+        usual = [camera for camera in known.values() if camera.default] or known.values()
+        live = [camera for camera in usual if camera.online and camera.size]
         if len(live) > 1:
             names = ", ".join(repr(camera.name) for camera in live)
             raise Refusal("invalid", f'There are several cameras: {names}. Name one as "camera".')
         if not live:
-            raise Refusal(
-                "camera_offline", "No camera with pictures is sending. Start `kinself camera`."
-            )
+            message = "No camera with pictures is sending. Start `kinself camera`."
+            if others := [
+                camera.name for camera in known.values() if camera.online and camera.size
+            ]:
+                message = f'The usual camera is not sending. Name {others[0]!r} as "camera".'
+            raise Refusal("camera_offline", message)
         return live[0]
 
     async def tools(self) -> list[KnownTool]:

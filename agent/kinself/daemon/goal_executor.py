@@ -147,6 +147,12 @@ class GoalExecutor:
             raise Refusal("busy", "The arm is in somebody's hands. Send the goal after that.")
         if isinstance(goal, ByHand) and goal.held and ahead:
             raise Refusal("busy", "Another goal is moving the arm. Let go, and wait for its end.")
+        if ahead and self._robot.has_pixel_of_arm(goal):
+            raise Refusal(
+                "busy",
+                "That pixel's camera is on the arm, which another goal is moving. Wait for its "
+                "end, and take a new picture. Or `locate` the pixel first, and give its position.",
+            )
         if len(self._waiting) >= MAX_WAITING_GOALS and not goal.preempt:
             raise Refusal("busy", f"{MAX_WAITING_GOALS} goals are waiting. Wait, or cancel some.")
         self._check_values(goal)

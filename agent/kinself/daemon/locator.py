@@ -186,6 +186,14 @@ class Locator:
         """The newest frame of the camera that a pixel is from, which is live and has a size."""
         return pixel_camera(self._history, camera, self._frames.camera)
 
+    def rests_on_model(self, marker: str | None, camera: str | None) -> bool:
+        """Whether only the model says from where that marker, or else a pixel, is seen now."""
+        base = self._frames.base
+        if base in (marker, CAMERA):
+            return False
+        frames = self._history.showing(marker) if marker else [self.camera_of_pixel(camera)]
+        return all(frame.on_arm and base not in frame.markers for frame in frames)
+
     def known_cameras(self) -> list[KnownCamera]:
         return [self._describe(frame) for _, frame in sorted(self._history.newest.items())]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.routines import Routines
 from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.description.joints import JointLayout
+from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.goals.robot import JawWatch, MoveResult
 from kinself.goals.step_context import StepContext
@@ -62,6 +64,7 @@ class LiveRobot:
         self._tracker = tracker
         self._base = base
         self.camera_is_tip = cameras.camera_is_tip
+        self.aimed_by_model = False
 
     def report(self, progress: float) -> None:
         self.on_progress(self.context.overall(progress))
@@ -128,8 +131,18 @@ class LiveRobot:
     async def refresh_markers(self, message: object) -> None:
         """Before a goal or request that names a marker or a pixel: a resting camera lags behind."""
         marker = getattr(message, "frame", None)
-        if marker or getattr(message, "pixel", None):
-            await self._cameras.refresh(marker, getattr(message, "camera", None))
+        camera = getattr(message, "camera", None)
+        if named := bool(marker or getattr(message, "pixel", None)):
+            await self._cameras.refresh(marker, camera)
+        if isinstance(message, Goal):
+            self.aimed_by_model = named and self._cameras.locator.rests_on_model(marker, camera)
+
+    def has_pixel_of_arm(self, goal: Goal) -> bool:
+        """Whether it names a pixel that the next move will give another meaning."""
+        with contextlib.suppress(Refusal):
+            if getattr(goal, "pixel", None):
+                return self._cameras.locator.camera_of_pixel(getattr(goal, "camera", None)).on_arm
+        return False
 
     def base_from(self, marker: str | None, height: float | None = None) -> Array:
         if marker is None or marker == self._base:

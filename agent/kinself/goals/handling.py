@@ -33,7 +33,7 @@ ALIKE = 1.6  # the ratio of two objects' longest sides, within which they may be
 def named_object(goal: Spot, robot: Robot) -> TableObject | None:
     """The one that the goal names by its id, or that its pixel shows."""
     if goal.object is None:
-        return robot.object_at(goal.pixel) if goal.pixel and robot.objects else None
+        return robot.object_at(goal.pixel, goal.camera) if goal.pixel and robot.objects else None
     if robot.objects is None:
         raise Refusal(
             "unseen",

@@ -82,12 +82,12 @@ def _target(goal: Pick, robot: Robot) -> GraspTarget:
     if thing and (goal.object or abs((goal.height or thing.top) - thing.top) < LEVEL_ERROR):
         seen = _as_seen(goal, thing, robot)
         if goal.pixel and goal.height:
-            top = robot.locate(goal.pixel, goal.height)
+            top = robot.locate(goal.pixel, goal.height, goal.camera)
             return replace(seen, top=top) if norm(top - seen.top) < CLICK_ERROR else seen
         return seen
     yaws = _yaws(goal)
     if goal.pixel:
-        top = robot.locate(goal.pixel, goal.height or DEFAULT_HEIGHT)
+        top = robot.locate(goal.pixel, goal.height or DEFAULT_HEIGHT, goal.camera)
     elif goal.position:
         top = np.array(goal.position)
     else:

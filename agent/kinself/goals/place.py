@@ -83,7 +83,7 @@ async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Gr
     if support := _support(goal, robot):
         target = _onto(support, goal.yaw)
     elif goal.pixel:
-        target = ReleaseTarget(robot.locate(goal.pixel, 0.0), goal.yaw)
+        target = ReleaseTarget(robot.locate(goal.pixel, 0.0, goal.camera), goal.yaw)
     else:
         spot = np.array(goal.position) if goal.position else robot.base_from(goal.frame)[:3, 3]
         target = ReleaseTarget(spot, goal.yaw)

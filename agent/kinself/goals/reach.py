@@ -69,8 +69,8 @@ async def _move_and_correct(
         if goal.frame in result.markers:  # the target moves with its marker
             task = make_task(tool, result.markers[goal.frame])
         hand = await measure(robot, plan, result, for_tool=tool is not None)
-        if tool is not None and hand.contradicts_model:
-            # If it is the marker that has moved, a correction would take the tool off its target.
+        if (tool is not None or robot.aimed_by_model) and hand.contradicts_model:
+            # Only the marker may have moved, not the tool. Or the target is as wrong as the model.
             raise ModelContradicted(hand.distance_from_model)
         hidden = 0 if hand.is_known_to(task.tolerance) else hidden + 1
         if hidden >= (MAX_STEERED_HIDDEN if plan.steered else MAX_HIDDEN):

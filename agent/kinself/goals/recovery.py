@@ -49,10 +49,19 @@ async def with_recovery(robot: Robot, attempt: Callable[[], Awaitable[R]]) -> R:
 
 async def relearn(robot: Robot) -> None:
     """Takes samples until the model agrees with one. After a misreading, that is the first."""
+    contradicted = False
     for _ in range(MAX_RELEARNING_MOVES):
-        hand = await take_a_sample(robot)
-        if hand and hand.verified and not hand.contradicts_model:
-            return
+        if (hand := await take_a_sample(robot)) and hand.verified:
+            if not hand.contradicts_model:
+                break
+            contradicted = True
+    if contradicted and robot.aimed_by_model:
+        await finish_diagnosis(robot)
+        raise Refusal(
+            "unseen",
+            "The arm has changed, so its camera was not where the model put it when it saw the "
+            "target. Point the camera at the target again, and take a new picture.",
+        )
 
 
 async def finish_diagnosis(robot: Robot) -> None:

@@ -87,6 +87,7 @@ class Robot(Protocol):
     trail: Trail
     context: StepContext
     camera_is_tip: bool  # the tip is a camera on the hand, and not a marker
+    aimed_by_model: bool  # the goal's target was seen by a camera that only the model could place
     lowered: Grasp | None  # the grasp or release from which the hand has yet to rise
 
     @property

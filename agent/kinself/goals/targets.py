@@ -64,7 +64,7 @@ def direction_in(frame: Array, direction: Vector | None) -> Array | None:
 def pose_task(target: CartesianTarget, robot: Robot, tool: Array | None, frame: Array) -> PoseTask:
     position, rotation = pose_in(frame, target.position or (0, 0, 0), target.orientation)
     if target.pixel:
-        position = robot.locate(target.pixel, target.height or 0.0)
+        position = robot.locate(target.pixel, target.height or 0.0, target.camera)
     direction = direction_in(frame, target.direction)
     return PoseTask(position, rotation, target.tolerance, target.angle_tolerance, direction, tool)
 

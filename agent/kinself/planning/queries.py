@@ -35,6 +35,7 @@ from kinself.scene.scene import HeldObject
 
 LIKELY_SEEN = 0.7  # a probability of detection that makes other solutions needless
 SURELY_SEEN = 0.85  # and one beyond which solutions count as equally visible
+HARDLY_SEEN = 0.02  # and below which they count as equally hidden
 
 
 @dataclass(eq=False)
@@ -126,7 +127,7 @@ class PlanningQueries(ReplayQueries):
         equivalents = solver.equivalents(task, np.vstack([present, first]))
         more = np.vstack([solutions, solver.solve(task, present, thorough=True), equivalents])
         more = more[np.argsort(norm(more - present))]
-        scores = np.minimum(visibility.probability(more), SURELY_SEEN) + bare.free(more)
+        scores = np.clip(visibility.probability(more), HARDLY_SEEN, SURELY_SEEN) + bare.free(more)
         return np.asarray(more[np.argsort(-scores, kind="stable")])
 
     def _compensate_backlash(self, path: Array) -> Array:

@@ -36,6 +36,9 @@ Direction = Annotated[Position, AfterValidator(_not_zero)]
 # The descriptions are what `--help`, the JSON Schemas and a language model show.
 _Position = Annotated[Position | None, Field(description="[x, y, z] in metres.")]
 _Pixel = Annotated[Pixel | None, Field(description="In place of a position: a snapshot's pixel.")]
+_Camera = Annotated[
+    Name | None, Field(description="Whose pixel it is; by default the fixed one's.")
+]
 _Frame = Annotated[Id | None, Field(description="A marker that positions are relative to.")]
 _Tolerance = Annotated[Positive, Field(description="How far off it may end, in metres.")]
 _AngleTolerance = Annotated[Positive, Field(description="How far it may be turned, in radians.")]
@@ -46,6 +49,7 @@ _Direction = Annotated[
     Direction | None,
     Field(description="Where the tool points; down is (0, 0, -1). Its roll is free."),
 ]
+_NO_PIXEL = '"camera" goes with a "pixel"'
 _BOTH_WAYS = 'give "direction" or "orientation", not both'
 
 
@@ -95,6 +99,7 @@ class CartesianTarget(StrictMessage):
     tool: _Tool = None
     direction: _Direction = None
     pixel: _Pixel = None
+    camera: _Camera = None
     height: Number | None = Field(
         None, description="Of what the pixel shows: metres above the table."
     )
@@ -107,6 +112,8 @@ class CartesianTarget(StrictMessage):
             raise ValueError('a "pixel" names the place by itself. Leave out position and frame')
         if self.height is not None and not self.pixel:
             raise ValueError('"height" goes with a "pixel". A position has its own z')
+        if self.camera and not self.pixel:
+            raise ValueError(_NO_PIXEL)
         if self.direction and self.orientation:
             raise ValueError(_BOTH_WAYS)
         return self
@@ -197,6 +204,7 @@ class Spot(StrictMessage):
     position: _Position = None
     frame: Id | None = Field(None, description="In place of a position: the id of a marker there.")
     pixel: _Pixel = None
+    camera: _Camera = None
     yaw: Number | None = Field(
         None, description="The line along which the jaws close: radians from the x axis."
     )
@@ -208,6 +216,8 @@ class Spot(StrictMessage):
             raise ValueError(
                 'give exactly one of "object", "pixel", "position" and "frame" (a marker\'s id)'
             )
+        if self.camera and not self.pixel:
+            raise ValueError(_NO_PIXEL)
         return self
 
 
