@@ -26,6 +26,7 @@ class WorkerHarness:
         self.store.bind_arm(body.info)
         self.frames = bind_frames(self.store, "7", "camera", "sim")
         self.events = []
+        self.camera = np.eye(4)
         self.restart(learner)
 
     def restart(self, learner="screw"):
@@ -47,7 +48,7 @@ class WorkerHarness:
             self.body, np.array([joints, joints if approach is None else approach])
         )
         tip = transform(position, rotation)
-        view = BaseFramePoses(tip, np.eye(4))
+        view = BaseFramePoses(tip, self.camera)
         add_sample(
             self.store,
             Measurement(outcome, whole[0], whole[0], whole[1], {"sim": {"7": tip}}, view),

@@ -44,6 +44,17 @@ def test_a_change_is_named_and_the_old_body_recalled(worker, cause):
 
 
 @pytest.mark.slow
+def test_a_body_that_is_only_like_an_earlier_one_is_not_taken_for_it_after_a_bump(worker):
+    worker.body = damaged(DESK, "joint_offset")
+    worker.add_samples(15)
+    worker.camera[0, 3] += 0.02
+    worker.body = damaged(DESK, "joint_offset", size=0.045)
+    worker.add_samples(12)
+    assert [body for _, body in worker.store.history().spans] == [1, 2, 3]
+    assert worker.error() < 0.003
+
+
+@pytest.mark.slow
 def test_outliers_and_blocked_samples_change_nothing(worker):
     for _ in range(3):
         worker.add_samples(2, off=0.05)

@@ -12,7 +12,7 @@ from kinself.store.bodies import BodyHistory, BodyRecord
 from kinself.worker.model_loader import BodyModel, ModelLoader
 
 MAX_BODIES = 8  # the most recent ones
-MAX_SURPRISE = 16.0  # χ² of a sample that belongs to a body
+MAX_SURPRISE = 8.0  # the mean χ² of samples that belong to a body, for which 3 is expected
 MIN_ADVANTAGE = 2 * CHI2_SATURATION  # in summed χ², over the present body
 
 
@@ -58,7 +58,7 @@ class EarlierBodies:
             learner = self.model(body, last_id).learner
             if learner.trained:
                 values = surprise(learner)
-                if values[:, 0].all() and values.max() < MAX_SURPRISE:
+                if values[:, 0].all() and values[values > 0].mean() < MAX_SURPRISE:
                     matches.append((float(values.sum()), body.id))
         if not matches:
             return None

@@ -20,6 +20,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 
@@ -281,7 +282,8 @@ class OnlineTrainer:
     def _return_to_earlier_body(self) -> bool:
         """If one explains the two samples in a row that the present model cannot."""
         evidence = SampleBatch.join(*self._surprising)
-        surprise = partial(self._surprise, samples=evidence.samples)
+        # A learner allows for a camera that has moved since, and then nearly any body would fit.
+        surprise = partial(self._surprise, samples=replace(evidence.samples, cameras=None))
         body = self._earlier.best_match(surprise, self.acting_learner, self.last_id)
         if body is None:
             return False
