@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from kinself.devices.sim.cubes import upright
 
 from kinself.cli.common import log_to_stderr
 from kinself.devices.sim.faults import MARKER_TURN, InjectedFault
 from kinself.devices.sim.options import CubeSpec
+from kinself.devices.sim.things import upright
 from kinself.errors import Refusal
 from kinself.geometry import norm, normalize, so3_exp, transform
 from tests.support.live import Mosquitto, Stage, until
@@ -107,9 +107,14 @@ class Owner:
         names = [joint.name for joint in self.table.arm.info.joints[:-1]]
         joint = str(self.rng.choice(names)) if cause == "joint_offset" else None
         size = self.rng.uniform(*CHANGES[cause])
-        size *= -np.sign(self._totals[cause, joint]) or self.rng.choice([-1, 1])
-        self._totals[cause, joint] += size
-        shift, turn = self.rng.uniform(-1, 1, (2, 3)).tolist()
+        directions = self.rng.uniform(-1, 1, (2, 3))
+        if joint:
+            size *= -np.sign(self._totals[cause, joint]) or self.rng.choice([-1, 1])
+            self._totals[cause, joint] += size
+        else:
+            directions *= np.where((directions * self._totals[cause]).sum(1) > 0, -1, 1)[:, None]
+            self._totals[cause] = self._totals[cause] + size * directions
+        shift, turn = directions.tolist()
         return Displacement(cause=cause, joint=joint, size=float(size), shift=shift, turn=turn)
 
     def _cover(self, target):

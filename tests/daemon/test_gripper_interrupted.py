@@ -9,9 +9,9 @@ import itertools
 
 import numpy as np
 import pytest
-from kinself.devices.sim.cubes import upright
 
 from kinself.devices.sim.options import CubeSpec
+from kinself.devices.sim.things import upright
 from kinself.planning.grasp import GAP_MARGIN
 from kinself.store import backup
 from tests.support.live import until
