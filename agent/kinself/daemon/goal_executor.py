@@ -34,7 +34,7 @@ MAX_WARNINGS = 10
 LAST_SAMPLE_SECONDS = 1.0  # that a goal's end waits to learn whether its last sample shows a change
 # These events reach the senders of the running and the waiting goals, as `warnings`.
 WARNING_EVENTS = {
-    "zero_unknown",
+    *("zero_unknown", "objects_unseen"),
     *("learner_failed", "learner_changed", "poor_fit"),
     *("protection_changed", "boxes_changed", "tools_changed", "description_mismatch"),
     *("body_changed", "joint_silent", "arm_warning", "lens_changed", "camera_mismatch"),

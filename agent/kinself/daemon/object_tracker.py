@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import structlog
+from shapely.errors import ShapelyError
 
 from kinself.condition import Condition
 from kinself.daemon.arm_proxy import ArmProxy
@@ -23,9 +24,11 @@ from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.mqtt.connection import Connection
 from kinself.objects import messages, pointing
-from kinself.objects.picture import read_picture
+from kinself.objects.arm_mask import read_picture
+from kinself.objects.memory import ObjectMemory
 from kinself.objects.solid import Solid
 from kinself.perception.camera_frame import CameraFrame
+from kinself.perception.placed_camera import PlacedCamera
 from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
 from kinself.settings import Settings
@@ -36,6 +39,8 @@ log = structlog.get_logger()
 FRESH_SECONDS = 0.5  # the age of a frame that shows the table as it is now
 ANSWER_SECONDS = 4.0
 UNSEEN_SECONDS = 600.0  # for which objects are remembered without a look
+HIDDEN_MARKER_SECONDS = 120.0  # for which a camera is taken to be where it last saw the base marker
+FOOT_RADIUS = 0.05  # metres around the first joint's axis
 MAX_PICTURES = 3  # for one look
 USUAL_REACH = np.zeros(2), 0.6  # around the base marker, while the arm's is not known
 
@@ -63,6 +68,7 @@ class ObjectTracker:
         self._taken: dict[int, Solid] = {}
         self._answers: dict[str, CameraFrame] = {}  # each camera's last frame with outlines
         self.camera: str | None = None  # that the objects' outlines are from
+        self._placed: tuple[str, float, PlacedCamera] | None = None  # which, when and where
         self._looked = -np.inf
         self._lock = asyncio.Lock()
         self._changed = Condition()
@@ -101,6 +107,8 @@ class ObjectTracker:
                         break
                     since = exposed + 1e-6
             except Refusal as refusal:
+                if self.camera and not self.why_unseen:
+                    self._publisher.emit("objects_unseen", refusal.message)
                 self.why_unseen = refusal
             finally:
                 self._update_scene()
@@ -136,54 +144,77 @@ class ObjectTracker:
         shape = await self._arm_shape()
         await self._cameras.until_awake()
         since = max(since, rested)
-        look = messages.look(self._cameras.locator.placed_camera(name), shape, *self.reach)
+        look = messages.look(self._place(name), shape, *self.reach)
         look = look.model_copy(update={"still": max(0.0, time.monotonic() - since)})
-        before = self._answers.get(name)
+        earlier = self._answers.get(name)
         self._connection.send(f"camera/{name}/look", look, qos=0)
 
         def answer() -> CameraFrame | None:
             frame = self._answers.get(name)
-            return frame if frame and frame is not before and frame.exposed >= since else None
+            return frame if frame and frame is not earlier and frame.exposed >= since else None
 
         await self._changed.until(answer, ANSWER_SECONDS)
         if (frame := answer()) is None:
             raise _unseen(f"the camera {name!r} has sent no outlines. Is it too dark?")
-        if not undisturbed():
+        if shape is None:  # the look has still taught the camera the table
+            if not arm.ready:
+                raise _unseen("the arm is offline, and cannot be told from them. Start its bridge")
+            raise _unseen("the arm cannot be told from them yet. Let it learn: kinself learn")
+        before, memory = self._memory, self._memory.copy()
+        if undisturbed():
+            await self._take_in(memory, frame, shape)
+        if not undisturbed() or self._memory is not before:
             return None
-        self._take_in(frame, shape)
+        self._memory = memory
+        self.camera, self._looked, self.why_unseen = name, frame.exposed, None
         return frame.exposed
 
+    def _place(self, camera: str) -> PlacedCamera:
+        """The arm or its shadow often covers the base marker for a while."""
+        try:
+            self._placed = camera, time.monotonic(), self._cameras.locator.placed_camera(camera)
+        except Refusal:
+            name, when, _ = self._placed or (None, -np.inf, None)
+            hidden = self._settings.base not in self._cameras.history.in_view()
+            if not (hidden and name == camera and time.monotonic() - when < HIDDEN_MARKER_SECONDS):
+                raise
+        assert self._placed
+        return self._placed[2]
+
+    @property
+    def _joints(self) -> Array:
+        return np.asarray(self._arm.whole[self._arm.known_layout.learned])
+
     async def _arm_shape(self) -> ArmShape | None:
-        if not self._arm.ready:
-            return None
-        joints = self._arm.whole[self._arm.known_layout.learned]
-        if shape := await self._worker.api.arm_shape(joints[None]):
+        shape = await self._worker.api.arm_shape(self._joints[None]) if self._arm.ready else None
+        if shape:
             self.reach = shape.centre, shape.reach
         return shape
 
-    def _take_in(self, frame: CameraFrame, shape: ArmShape | None) -> None:
+    async def _take_in(self, memory: ObjectMemory, frame: CameraFrame, arm: ArmShape) -> None:
         assert frame.image
-        assert frame.outlines is not None
         corners = frame.image.corners.get(str(self._settings.tip))
-        if shape is None and corners is None:
-            raise _unseen(
-                "the arm cannot be told from them yet. Let the camera see the hand's marker, as "
-                "with: kinself go home"
-            )
-        began = time.process_time()
-        camera = self._cameras.locator.placed_camera(frame.camera)
+        camera = self._place(frame.camera)
         hand = None if corners is None else corners.mean(axis=0)
-        picture = read_picture(
-            frame.outlines, camera, shape, hand, holding=self._scene.grip.holding
-        )
-        self._memory.update(picture, frame.exposed, self._is_within_reach)
-        self.camera, self._looked, self.why_unseen = frame.camera, frame.exposed, None
-        log.debug("looked for objects", took=round(time.process_time() - began, 3))
+        holding = self._scene.grip.holding
+        centre, reach = self.reach
 
-    def _is_within_reach(self, thing: TableObject) -> bool:
-        centre, radius = self.reach
-        places = np.vstack([thing.footprint, thing.position[:2], thing.room[:, :2]])
-        return bool(norm(places - centre).min() <= radius)
+        def wanted(thing: TableObject) -> bool:
+            # Where only the hand is known, a part of the arm may seem to stand by itself.
+            is_foot = norm(thing.position[:2] - centre) < FOOT_RADIUS
+            may_be_arm = is_foot if arm.whole else thing.shape == "unsure"
+            places = np.vstack([thing.footprint, thing.position[:2], thing.room[:, :2]])
+            return bool(norm(places - centre).min() <= reach and not may_be_arm)
+
+        def work() -> None:
+            picture = read_picture(frame.outlines or [], camera, arm, hand, holding=holding)
+            memory.update(picture, frame.exposed, wanted)
+
+        try:
+            await asyncio.to_thread(work)
+        except ShapelyError as error:
+            log.warning("outlines could not be read", why=str(error))
+            raise _unseen(f"the outlines from {frame.camera!r} are too tangled") from None
 
     def _update_scene(self) -> None:
         objects = self.objects or []
@@ -201,27 +232,28 @@ class ObjectTracker:
         frame = self._cameras.locator.camera_of_pixel(camera)
         if frame.on_arm:
             return None
-        known = [track.found for track in self._memory.tracks.values()]
+        known = self._memory.known
         if frame.camera != self.camera:  # an outline holds for its own camera only
             known = [found for found in known if found.fits]
-        placed = self._cameras.locator.placed_camera(frame.camera)
-        return pointing.object_at(known, placed, np.array(pixel, dtype=float))
+        return pointing.object_at(known, self._place(frame.camera), np.array(pixel, dtype=float))
 
     @property
     def viewpoint(self) -> Array | None:
         with contextlib.suppress(Refusal):
-            return self._cameras.locator.placed_camera(self._choose_camera()).eye
+            return self._place(self._choose_camera()).eye
         return None
 
     def take(self, number: int) -> None:
         """It is in the hand now."""
         if track := self._memory.tracks.get(number):
             self._taken = {number: track.found.solid}
+        self._memory = self._memory.copy()  # so that a look that is under way does not count
         self._memory.remove(number)
         self._update_scene()
 
     def expect(self, thing: TableObject) -> int:
         """The hand has let go of it there. Returns its id."""
+        self._memory = self._memory.copy()
         number = self._memory.expect(thing, self._taken.pop(thing.id, None))
         self._update_scene()
         return number

@@ -9,8 +9,9 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
+from kinself.objects.arm_mask import read_picture
 from kinself.objects.colours import Rgb, colour_word
-from kinself.objects.picture import Picture, read_picture, share
+from kinself.objects.picture import Picture, share
 from kinself.objects.room import attachment_room, handle_room, outline_room, with_hidden_room
 from kinself.objects.segmentation import CERTAIN, INSIDE, Figure, segment
 from kinself.objects.solid import Solid
@@ -21,6 +22,7 @@ from kinself.scene.objects import FLOOR, TableObject
 
 # Lengths are in metres.
 FLAT = 0.006  # what is lower is no object, if that is sure to
+SPECK = 0.018
 FLAT_SIGMA = 0.006
 MAX_SIGMA = 0.012  # of its place or height, for an object's shape to count as known
 UNSEEN_SIGMA = 0.15  # of its width, for each whole border that is not seen
@@ -28,6 +30,7 @@ MIN_GUEST = 0.008  # of each size of a thing that is seen within another's outli
 MIN_VESSEL = 0.065  # a round thing that is so wide is taken for hollow, unless it is taller than
 MAX_VESSEL_HEIGHT = 1.5  # diameters, as a can or a bottle is
 MIN_MUG_HEIGHT = 0.6  # diameters
+CRUMB_SHARE = 0.12
 HANDLE_SHARE = 0.3  # of a figure's area, up to which what sticks out of it may be its own
 
 
@@ -59,6 +62,7 @@ def interpret(picture: Picture) -> list[Found]:
     camera = picture.camera
     figures = segment(picture)
     standing = [f for f in figures if not _is_flat(f) and not _attach(f) and not _is_arm(f)]
+    standing = [f for f in standing if not any(_is_crumb_of(f, other) for other in standing)]
     # What begins lower in the picture is nearer, or underneath. What lies in a bowl may not.
     standing.sort(key=lambda f: camera.directions(shapely.get_coordinates(f.region))[:, 2].min())
     found: list[Found] = []
@@ -74,8 +78,11 @@ def interpret(picture: Picture) -> list[Found]:
 
 
 def _is_flat(figure: Figure) -> bool:
+    """Or too small to matter, and to be told from noise."""
     solid = figure.solid
-    return figure.fits and solid.extents[2] < FLAT and solid.sigmas[2] < FLAT_SIGMA
+    flat = figure.fits and solid.extents[2] < FLAT and solid.sigmas[2] < FLAT_SIGMA
+    length, height = solid.extents[:2].max(), solid.extents[2]
+    return bool(flat or (length < SPECK and height < SPECK / 2 and not figure.evidence.hidden))
 
 
 def _is_arm(figure: Figure) -> bool:
@@ -100,6 +107,19 @@ def _attach(figure: Figure) -> bool:
     return small and not by_itself
 
 
+def _is_crumb_of(figure: Figure, other: Figure) -> bool:
+    """A bit of the other's shadow, or of what shows through its handle."""
+    if figure.region.area > CRUMB_SHARE * other.region.area:
+        return False
+    around = shapely.GeometryCollection([other.silhouette, *other.attachments]).convex_hull
+    if other.attachments and share(figure.region, around - other.silhouette) > 0.5:
+        return True
+    low = figure.solid.extents[2] < 2 * FLAT and figure.solid.extents[:2].max() < 2 * SPECK
+    return bool(
+        low and figure.region.dwithin(other.region, 2) and share(figure.region, around) < 0.5
+    )
+
+
 def _is_vessel(solid: Solid) -> bool:
     width, _, height = solid.extents
     return bool(solid.is_round and width >= MIN_VESSEL and height <= MAX_VESSEL_HEIGHT * width)
@@ -119,8 +139,8 @@ def _rests_on(camera: PlacedCamera, figure: Figure, other: Found) -> bool:
         return False
     if other.thing.hollow:
         return share(figure.region, top) > 0.3
-    foot = camera.ideal(np.append(figure.solid.centre, 0))
-    return bool(shapely.contains_xy(top, *foot)) and figure.region.intersects(top.buffer(-1))
+    foot = shapely.Point(camera.ideal(np.append(figure.solid.centre, 0)))
+    return share(figure.region, top) > 0.15 and bool(foot.dwithin(top, np.sqrt(top.area) / 10))
 
 
 def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list[Found]) -> Solid:
@@ -181,7 +201,8 @@ def _describe(
         room.append(handle_room(camera, thing))
     if not figure.fits:
         room += list(outline_room(camera, figure.region))
-    if not figure.fits or max(solid.sigmas[0], solid.sigmas[2]) > MAX_SIGMA:
+    most = max(MAX_SIGMA, UNSEEN_SIGMA * solid.extents[:2].min())
+    if not figure.fits or max(solid.sigmas[0], solid.sigmas[2]) > most:
         thing = replace(thing, shape="unsure")
     thing = replace(thing, room=np.reshape(room, (-1, 6)))
     region = shapely.union_all([figure.region, *figure.attachments])

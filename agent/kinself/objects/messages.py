@@ -9,9 +9,10 @@ import numpy as np
 import shapely
 
 from kinself.geometry import Array, quaternion_from_rotation
+from kinself.objects.arm_mask import CABLE_MARGIN, arm_silhouette, outside
 from kinself.objects.finder import Found
 from kinself.objects.memory import ObjectMemory
-from kinself.objects.picture import arm_silhouettes, outside, polygons
+from kinself.objects.picture import polygons
 from kinself.objects.solid import Kind, Solid
 from kinself.perception.placed_camera import PlacedCamera
 from kinself.protocol.camera import MAX_OUTLINE_POINTS, Look
@@ -57,7 +58,8 @@ def summary(thing: TableObject) -> str:
 def look(camera: PlacedCamera, arm: ArmShape | None, centre: Array, reach: float) -> Look:
     hidden = []
     if arm:
-        for part in polygons(arm_silhouettes(camera, arm)[1].difference(outside(camera))):
+        margin = CABLE_MARGIN * (1 if arm.described else 2)
+        for part in polygons(arm_silhouette(camera, arm, margin) - outside(camera)):
             border = shapely.get_coordinates(part.exterior.simplify(1).segmentize(100))
             hidden.append(camera.distort(border)[:MAX_OUTLINE_POINTS].round(1).tolist())
     return Look(
@@ -74,14 +76,15 @@ def look(camera: PlacedCamera, arm: ArmShape | None, centre: Array, reach: float
 def saved(memory: ObjectMemory) -> dict[str, Any] | None:
     """As JSON values, which change only when an object does."""
     known = []
-    for track in memory.tracks.values():
-        found = track.found
+    for found in memory.known:
         names = [field.name for field in fields(TableObject) if field.name not in _PASSING]
         thing = {name: np.asarray(getattr(found.thing, name)).tolist() for name in names}
         solid = [found.solid.kind.value, found.solid.values.tolist(), found.solid.level]
         region = shapely.to_wkt(found.region, rounding_precision=1)
         rgb = found.rgb and list(found.rgb)
-        known.append([thing, [*solid, list(found.solid.sigmas)], region, found.fits, rgb])
+        known.append(
+            [thing, [*solid, list(found.solid.sigmas), found.solid.lean], region, found.fits, rgb]
+        )
     return {"last_id": memory.last_id, "known": known} if memory.last_id else None
 
 
@@ -89,10 +92,10 @@ def restored(values: dict[str, Any] | None) -> ObjectMemory:
     if values is None:
         return ObjectMemory()
     known = []
-    for thing, (kind, numbers, level, sigmas), region, fits, rgb in values["known"]:
+    for thing, (kind, numbers, level, sigmas, *lean), region, fits, rgb in values["known"]:
         arrays = {name: np.array(v) for name, v in thing.items() if isinstance(v, list)}
         arrays["room"] = arrays["room"].reshape(-1, 6)
         record = TableObject(**thing | arrays, hidden=True)
-        solid = Solid(Kind(kind), np.array(numbers), level, tuple(sigmas))
+        solid = Solid(Kind(kind), np.array(numbers), level, tuple(sigmas), *lean)
         known.append(Found(record, solid, shapely.from_wkt(region).buffer(0), fits, rgb))
     return ObjectMemory(known, values["last_id"])

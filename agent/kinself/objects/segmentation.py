@@ -7,7 +7,6 @@ and the search goes on with what is left, as in sequential RANSAC.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
@@ -20,12 +19,17 @@ from kinself.objects.picture import Evidence, Picture, Piece, groups, polygons, 
 from kinself.objects.solid import Solid
 from kinself.objects.solid_fit import fit_solid
 
-CERTAIN = 0.9  # of a border, with which no other subset needs to be tried
+CERTAIN = 0.85  # of a border, with which no other subset needs to be tried
 INSIDE = 0.8  # of a piece's area, for it to belong to a silhouette
-TRIED_PIECES = 4
+MOSTLY = 0.7
+TRIED_PIECES = 3
+MAX_SUBSETS = 8
+MIN_SUBSET = 0.15  # of a group's area
+ALIKE = 0.95  # of their areas, which two subsets share that need not both be tried
 TRIED_NOTCHES = 4
 MAX_FIGURES = 32  # in one picture
-MIN_WIDTH = 0.003  # metres: a thinner solid would not stand
+MIN_WIDTH = 0.003  # metres: a thinner solid would not stand, nor one that is taller than
+MAX_HEIGHT = 6.0  # widths
 
 
 @dataclass(eq=False)
@@ -43,7 +47,8 @@ class Figure:
 
     @property
     def fits(self) -> bool:
-        return self.evidence.fits and bool(self.solid.extents[:2].min() >= MIN_WIDTH)
+        width, height = self.solid.extents[:2].min(), self.solid.extents[2]
+        return self.evidence.fits and bool(width >= max(MIN_WIDTH, height / MAX_HEIGHT))
 
     @property
     def score(self) -> float:
@@ -52,29 +57,25 @@ class Figure:
 
 def segment(picture: Picture) -> list[Figure]:
     figures: list[Figure] = []
-    queue: list[tuple[list[Piece], Figure | None]] = [(picture.pieces, None)]
+    hosts: dict[Piece, Figure] = {}
+    queue = groups(picture.pieces, picture.thinnest / 2)
     while queue and len(figures) < MAX_FIGURES:
-        pieces, host = queue.pop(0)
-        for group in groups(pieces, picture.thinnest / 2):
-            if (
-                union(group).area < 2 * picture.thinnest**2
-                or union(group).buffer(-picture.thinnest / 2, quad_segs=1).is_empty
-            ):
-                continue
-            if figure := _best_figure(picture, group):
-                figure.host = host
-                figures.append(figure)
-                others, own = _take_out(picture, figure, group)
-                queue += [(others, host), (own, figure)]
+        group = queue.pop(0)
+        if figure := _best_figure(picture, group):
+            figures.append(figure)
+            others, own = _take_out(picture, figure, group)
+            figure.host = hosts.get(max(figure.pieces, key=lambda piece: piece.region.area))
+            hosts |= dict.fromkeys(own, figure)
+            queue += groups([*others, *own], picture.thinnest / 2)
     return figures
 
 
 def _best_figure(picture: Picture, group: list[Piece]) -> Figure | None:
-    whole = union(group)
-    neighbours = [
-        piece for piece in picture.pieces if piece.region.dwithin(whole, picture.thinnest)
-    ]
-    around = whole if neighbours == group else union(neighbours)
+    whole = picture.smoothed(union(group))
+    if whole.area < 2 * picture.thinnest**2:
+        return None
+    near = [piece for piece in picture.pieces if piece.region.dwithin(whole, picture.thinnest)]
+    around = whole if near == group else picture.smoothed(union(near))
 
     def fitted(region: BaseGeometry, thorough: bool = False) -> Figure | None:
         cover = picture.cover
@@ -86,30 +87,41 @@ def _best_figure(picture: Picture, group: list[Piece]) -> Figure | None:
         silhouette = solid.silhouette(picture.camera)
         return Figure(solid, silhouette, picture.evidence(silhouette), region, thorough)
 
+    def is_certain(figure: Figure) -> bool:
+        return figure.evidence.supported + figure.evidence.hidden / 2 >= CERTAIN
+
     first = fitted(whole)
-    if first is None or first.evidence.supported + first.evidence.hidden / 2 >= CERTAIN:
+    if first is None or is_certain(first):
         return first
-    tried = [first, fitted(whole, thorough=True), *map(fitted, _subsets(picture, group))]
-    best = max(filter(None, tried), key=lambda figure: figure.score)
-    return best if best.fits else first
+    tried = [first]
+    for figure in filter(None, map(fitted, _subsets(picture, group, whole))):
+        tried.append(figure)
+        if is_certain(figure) and figure.region.area > 0.7 * whole.area:
+            break
+    else:
+        tried += filter(None, [fitted(whole, thorough=True)])
+    return max((each for each in tried if each.fits), key=lambda each: each.score, default=first)
 
 
-def _subsets(picture: Picture, group: list[Piece]) -> Iterator[BaseGeometry]:
+def _subsets(picture: Picture, group: list[Piece], whole: BaseGeometry) -> list[BaseGeometry]:
     """Each large piece, the group without it, and the two sides of a cut between two notches."""
+    regions: list[BaseGeometry] = []
     largest = sorted(group, key=lambda piece: -piece.region.area)[:TRIED_PIECES]
-    if len(group) > 1:
-        for piece in largest:
-            yield piece.region
-            rest = groups([other for other in group if other is not piece], picture.thinnest / 2)
-            yield from (union(part) for part in rest if len(part) > 1)
-    closed = union(group).buffer(picture.thinnest / 2).buffer(-picture.thinnest / 2)
-    for polygon in polygons(closed):
+    for piece in largest if len(group) > 1 else []:
+        rest = groups([other for other in group if other is not piece], picture.thinnest / 2)
+        regions += [picture.smoothed(union(part)) for part in [[piece], *rest]]
+    for polygon in polygons(whole):
         ring = shapely.get_coordinates(polygon.exterior)[:-1]
         for start, end in combinations(_notches(picture, polygon), 2):
-            for side in ring[start : end + 1], np.vstack([ring[end:], ring[: start + 1]]):
-                part = Polygon(side if len(side) > 2 else None)
-                if part.is_valid and part.area > 0.25 * polygon.area:
-                    yield part
+            sides = ring[start : end + 1], np.vstack([ring[end:], ring[: start + 1]])
+            regions += [part for s in sides if len(s) > 2 and (part := Polygon(s)).is_valid]
+    distinct = [whole]
+    for region in sorted(regions, key=lambda region: -region.area):
+        if region.area > MIN_SUBSET * whole.area and not any(
+            region.area > ALIKE * other.area and share(region, other) > ALIKE for other in distinct
+        ):
+            distinct.append(region)
+    return distinct[1 : 1 + MAX_SUBSETS]
 
 
 def _notches(picture: Picture, polygon: Polygon) -> list[int]:
@@ -129,30 +141,37 @@ def _take_out(
     """Gives the figure its pieces. Returns the others, and what may be more things in its own."""
     if not figure.fits:
         figure.pieces = group
+        figure.region = picture.smoothed(union(group), 0)
         return [], []
     tolerance = picture.tolerance(figure.silhouette)
     grown = figure.silhouette.buffer(tolerance, quad_segs=2)
-    if len(group) == 1 and grown.contains(group[0].region):
+    if len(group) == 1 and share(group[0].region, grown) > ALIKE:
         figure.pieces = group
         return [], []
     rim = grown.difference(figure.silhouette.buffer(-tolerance))
     top = figure.solid.top_face(picture.camera)
-    largest = max(group, key=lambda piece: piece.region.intersection(grown).area)
-    others, own, taken = [], [], []
-    for piece in group:
-        border = piece.region.exterior
-        along = border.intersection(rim).length
-        if piece is largest or along > 0.3 * min(border.length, figure.silhouette.length):
-            sticking_out = picture.remainder(piece.region, grown)
-            own += [replace(piece, region=part) for part in sticking_out]
-            figure.pieces.append(piece)
-            taken.append(piece.region.intersection(grown) if sticking_out else piece.region)
-        elif share(piece.region, grown) < INSIDE:
+    shares = {piece: share(piece.region, grown) for piece in group}
+    body = [
+        piece
+        for piece in group
+        if shares[piece] > MOSTLY
+        and (piece.region.exterior & rim).length
+        > 0.3 * min(piece.region.length, figure.silhouette.length)
+    ]
+    figure.pieces = body or [max(group, key=lambda piece: shares[piece] * piece.region.area)]
+    own = [
+        replace(piece, region=part)
+        for piece in figure.pieces
+        for part in picture.remainder(piece.region, grown)
+    ]
+    others = []
+    for piece in (piece for piece in group if piece not in figure.pieces):
+        if shares[piece] < INSIDE:
             others.append(piece)
         elif piece.region.intersects(top):
             own.append(piece)
         else:
             figure.pieces.append(piece)
-            taken.append(piece.region)
-    figure.region = shapely.union_all(taken)
+    if not (region := picture.smoothed(union(figure.pieces) & grown)).is_empty:
+        figure.region = region
     return others, own

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 import shapely
@@ -72,6 +73,7 @@ class Solid:
     values: Array  # (6,): x, y, three sizes and yaw
     level: float = 0.0  # of its underside
     sigmas: tuple[float, ...] = (0.0,) * 4  # of place, size, height and yaw
+    lean: float = 0.0  # radians by which it appears turned in the picture
 
     @classmethod
     def of(cls, thing: TableObject, like: Solid | None = None) -> Solid:
@@ -91,7 +93,7 @@ class Solid:
     def is_round(self) -> bool:
         return self.kind in (Kind.CYLINDER, Kind.CONE)
 
-    @property
+    @cached_property
     def extents(self) -> Array:
         """Of the upright box around it: along its yaw, across, and up."""
         length, width, lower, upper, height, disc, ball = _PARTS[self.kind] @ self.values[2:5]
@@ -119,18 +121,25 @@ class Solid:
         end = second * (_RING[:, ::-1] if self.kind == Kind.ROD else _BALL)
         return np.vstack([np.add(end, (x, 0, second)) for x in (first, -first)])
 
-    def _hull(self, camera: PlacedCamera, points: Array) -> Polygon:
-        turned = (points[:, 0] + 1j * points[:, 1]) * np.exp(1j * self.values[5])
-        placed = np.column_stack([turned.real, turned.imag, points[:, 2]])
-        placed += np.append(self.centre, self.level)
-        hull = shapely.LineString(camera.ideal(placed)).convex_hull
+    def points(self) -> Array:
+        """In the base frame. A prism's or a cone's first half is its underside."""
+        local = self._points()
+        turned = (local[:, 0] + 1j * local[:, 1]) * np.exp(1j * self.values[5])
+        placed = np.column_stack([turned.real, turned.imag, local[:, 2]])
+        return np.asarray(placed + np.append(self.centre, self.level))
+
+    def _hull(self, camera: PlacedCamera, placed: Array) -> Polygon:
+        pixels = camera.ideal(placed)
+        middle = camera.ideal(np.append(self.centre, self.level + self.extents[2] / 2))
+        pixels += self.lean * (pixels - middle)[:, ::-1] * (-1, 1)
+        hull = shapely.LineString(pixels).convex_hull
         return hull if isinstance(hull, Polygon) else Polygon()
 
     def silhouette(self, camera: PlacedCamera) -> Polygon:
-        return self._hull(camera, self._points())
+        return self._hull(camera, self.points())
 
     def top_face(self, camera: PlacedCamera) -> Polygon:
         """As it appears. One that lies on its side has none."""
         if self.kind in (Kind.ROD, Kind.CAPSULE):
             return Polygon()
-        return self._hull(camera, np.split(self._points(), 2)[1])
+        return self._hull(camera, np.split(self.points(), 2)[1])

@@ -13,14 +13,12 @@ REACH_PROBES = 128
 
 
 def arm_shape(planner: MotionPlanner, joints: Array) -> ArmShape | None:
-    """While its links are uncertain, only a learned arm's hand is given."""
+    """None while its links are uncertain. Of some learners only the hand is ever known."""
     if not planner.model.has_shape:
         return None
     model = planner.checkers.model
     if model.uncertain_at(model.arm.home):
-        if not planner.learner.trained:
-            return None
-        model = planner.checkers.tip_model
+        return None
     probes = model.arm.spread(REACH_PROBES, np.random.default_rng(0))
     axes = model.segments(np.vstack([joints, probes]))
     ends = np.stack([axes.starts[:, 0], axes.ends[:, 0]], axis=2)

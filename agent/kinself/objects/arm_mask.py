@@ -1,0 +1,114 @@
+"""Takes the arm and its load out of a picture's outlines."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+from shapely import Polygon
+from shapely.geometry.base import BaseGeometry
+
+from kinself.geometry import Array
+from kinself.objects.colours import is_alike
+from kinself.objects.picture import (
+    EMPTY,
+    THINNEST,
+    Picture,
+    Piece,
+    groups,
+    polygons,
+    prepared,
+    share,
+    union,
+)
+from kinself.objects.silhouette import capsule_silhouette
+from kinself.perception.placed_camera import PlacedCamera
+from kinself.protocol.camera import Outline
+from kinself.scene.arm_shape import ArmShape
+
+MAX_PIECES = 48
+MAX_POINTS = 200  # of one piece
+ON_ARM = 0.8  # of a piece's area
+MUCH_OF_ARM = 0.25  # of the arm's area
+# Metres by which the arm may stick out of its capsules.
+DESCRIBED_MARGIN = 0.002
+UNDESCRIBED_MARGIN = 0.02
+CABLE_MARGIN = 0.025  # further
+SLIP_MARGIN = 0.08  # further, after a change of the body that is not known yet
+
+
+def read_picture(
+    outlines: Sequence[Outline],
+    camera: PlacedCamera,
+    arm: ArmShape | None = None,
+    hand: Array | None = None,
+    *,
+    holding: bool = False,
+) -> Picture:
+    """Where the arm's shape is not known, it is all that is joined to the pixel `hand`."""
+    pieces = _pieces(outlines, camera)
+    gap = THINNEST * camera.intrinsics.focal
+    mask = arm_silhouette(camera, arm) if arm else EMPTY
+    marker = EMPTY if hand is None else shapely.Point(camera.undistort(hand)).buffer(gap)
+    seed = mask | marker
+    joined = [p for group in groups(pieces, gap) if union(group).intersects(seed) for p in group]
+    carried = joined
+    if arm and arm.whole:  # a load may be longer than the jaws have told
+        parts = np.array(arm.parts) == ("held" if "held" in arm.parts else "hand")
+        load = capsule_silhouette(camera, arm.capsules[:, parts]) if holding else EMPTY
+        carried = [piece for piece in joined if piece.region.intersects(load)]
+    mask |= union(carried).buffer(gap / 2, quad_segs=2)
+    picture = Picture(camera, [], prepared(mask | outside(camera)))
+
+    covered = {piece: (piece.region & mask).area for piece in joined}
+    certain = [
+        piece
+        for piece, area in covered.items()
+        if area > min(ON_ARM * piece.region.area, MUCH_OF_ARM * mask.area)
+    ]
+    possible = arm_silhouette(camera, arm, SLIP_MARGIN) if arm else EMPTY
+    for piece in pieces:
+        colour = piece.outline.colour
+        like_arm = piece in certain or (
+            piece in joined and any(is_alike(colour, other.outline.colour) for other in certain)
+        )
+        cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
+        for part in picture.remainder(piece.region, mask) if cut else [piece.region]:
+            may_be_arm = like_arm or (piece in joined and part.area < 9 * gap**2)
+            doubtful = may_be_arm and share(part, possible) > ON_ARM
+            picture.pieces.append(Piece(part, piece.outline, doubtful))
+    return picture
+
+
+def arm_silhouette(camera: PlacedCamera, arm: ArmShape, margin: float = 0.0) -> BaseGeometry:
+    """Where it probably is, and `margin` metres more."""
+    usual = DESCRIBED_MARGIN if arm.described else UNDESCRIBED_MARGIN
+    return capsule_silhouette(camera, arm.padded(usual + margin, sigmas=1))
+
+
+def _pieces(outlines: Sequence[Outline], camera: PlacedCamera) -> list[Piece]:
+    """The largest first. A polygon may cross itself, or leave what the lens model reaches."""
+    assert camera.intrinsics.size
+    pieces = []
+    for outline in outlines:
+        points = camera.undistort(np.clip(outline.points, -1, camera.intrinsics.size))
+        points = points[np.isfinite(points).all(axis=1)]
+        if len(points) > MAX_POINTS:
+            points = shapely.get_coordinates(shapely.LineString(points).simplify(0.5))
+            points = points[:: 1 + len(points) // MAX_POINTS]
+        if len(points) >= 3:
+            parts = polygons(shapely.make_valid(Polygon(points), method="structure"))
+            pieces += [Piece(Polygon(part.exterior), outline) for part in parts if part.area > 1]
+    return sorted(pieces, key=lambda piece: -piece.region.area)[:MAX_PIECES]
+
+
+def outside(camera: PlacedCamera) -> BaseGeometry:
+    """Of the picture."""
+    assert camera.intrinsics.size
+    width, height = camera.intrinsics.size
+    frame = shapely.box(0, 0, width - 1, height - 1).segmentize(width / 8)
+    points = camera.undistort(shapely.get_coordinates(frame))
+    points = points[np.isfinite(points).all(axis=1)]
+    inside = shapely.make_valid(Polygon(points)) if len(points) > 3 else EMPTY
+    return shapely.box(-1e7, -1e7, 1e7, 1e7).difference(shapely.union_all(polygons(inside)))

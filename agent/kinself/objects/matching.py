@@ -1,0 +1,116 @@
+"""Compares a known object with a picture, and with what a fresh fit has found in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from kinself.geometry import norm
+from kinself.objects.finder import Found, near_wall
+from kinself.objects.picture import Evidence, Picture, share
+from kinself.objects.put_down import SOUGHT
+
+SAME_PLACE = 0.012  # metres within which an object keeps its id
+SAME_SIZE = 0.3  # as a share
+MAX_CONTRADICTED = 0.15  # of a border
+MIN_SUPPORTED = 0.4  # of the border that is in view
+BETTER = 0.25  # in `Evidence.score`, for a new fit to replace one that is as certain
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """A known object, held against one picture."""
+
+    found: Found
+    outline: BaseGeometry
+    evidence: Evidence
+
+    @classmethod
+    def of(cls, picture: Picture, found: Found) -> Check:
+        border = found.solid.silhouette(picture.camera) if found.fits else found.region
+        return cls(found, found.outline(picture.camera), picture.evidence(border))
+
+    @property
+    def possible(self) -> bool:
+        return self.evidence.contradicted <= MAX_CONTRADICTED or self.evidence.fits
+
+    @property
+    def shown(self) -> bool:
+        in_view = max(MIN_SUPPORTED, 1 - self.evidence.hidden)
+        return self.possible and self.evidence.supported >= MIN_SUPPORTED * in_view
+
+
+def is_rival(found: Found, support: int | None, check: Check) -> bool:
+    """Whether a new fit, which rests on the known `support`, claims a known object's pixels."""
+    known = check.found.thing
+    if support == known.id:
+        return False
+    inside = share(found.region, check.outline)
+    if not check.shown:
+        # Only a fit that is sure of itself may speak against what the arm has put there.
+        doubted = known.support is not None and found.thing.shape == "unsure"
+        return inside > 0.3 if doubted else inside > 0.7 and check.evidence.hidden > 0.5
+    return inside > 0.3 or (not known.support and share(check.outline, found.region) > 0.5)
+
+
+def beats(picture: Picture, found: Found, rivals: list[Check], *, sticks_out: bool) -> bool:
+    if not any(check.found.fits for check in rivals):
+        return found.fits or sticks_out
+    stacked = len(rivals) > 1 and any(check.found.thing.support for check in rivals)
+    if not found.fits or (stacked and not sticks_out):
+        return False
+    score = picture.evidence(found.solid.silhouette(picture.camera)).score
+    for check in (check for check in rivals if check.found.fits):
+        ratio = max(found.solid.sigmas[:3]) / max(*check.found.solid.sigmas[:3], 1e-4)
+        margin = (
+            -BETTER if ratio < 0.6 else 2 * BETTER if ratio > 1.5 else BETTER * (not sticks_out)
+        )
+        if score <= check.evidence.score + margin:
+            return False
+    return True
+
+
+def is_same(known: Found, found: Found, *, put_down: bool) -> bool:
+    """Whether the known object's id passes on."""
+    old, new = known.thing, found.thing
+    if not (known.fits and found.fits):
+        return min(share(found.region, known.region), share(known.region, found.region)) > 0.4
+    doubt = 2 * max(old.sigmas[:3].max(), new.sigmas[:3].max())
+    reach = doubt + max(SOUGHT if put_down else SAME_PLACE, old.size[1] / 8)
+    # One that was let go of may have fallen over.
+    sizes = np.sort([old.size, new.size])
+    alike = (abs(sizes[0] - sizes[1]) < doubt + SAME_SIZE * sizes[0]).all()
+    return bool(alike and norm((old.position - new.position)[:2]) < reach)
+
+
+def collide(one: Found, other: Found) -> bool:
+    """Whether the other leaves no room for the first."""
+    a, b = one.thing, other.thing
+    if one.fits and not other.fits:
+        return False
+    if not one.fits:
+        return max(share(one.region, other.region), share(other.region, one.region)) > 0.7
+    if a.support == b.id or b.support == a.id:
+        return False
+    together = min(a.top, b.top) - max(a.bottom, b.bottom) > min(a.size[2], b.size[2]) / 2
+    first, second = shapely.Polygon(a.footprint), shapely.Polygon(b.footprint)
+    return together and first.intersection(second).area > 0.3 * min(first.area, second.area)
+
+
+def in_front(picture: Picture, found: Found, others: list[Found]) -> BaseGeometry:
+    """All that may hide an object."""
+    camera = picture.camera
+    thing = found.thing
+    covers = [picture.cover]
+    for other in others:
+        if other.thing.id == thing.id:
+            continue
+        nearer = norm(other.thing.position - camera.eye) < norm(thing.position - camera.eye)
+        if other.thing.id == thing.support:
+            covers += [near_wall(camera, other.solid)] * other.thing.hollow
+        elif other.thing.support == thing.id or nearer:
+            covers.append(other.outline(camera))
+    return shapely.union_all(covers)
