@@ -6,14 +6,16 @@ from kinself.geometry import invert, norm
 from kinself.offline.corner_log import parse_resolution, poses_from_corners
 from kinself.offline.log_reader import read_corner_log
 from kinself.offline.units import Units
+from kinself.perception.square_pose import SQUARE
 from tests.support.corners import LENS, SIDE, SIZE, corners_of, pose
 from tests.support.lens_bench import Scene
 
 
 @pytest.fixture
 def log_of(tmp_path, rng):
-    def log_of(joints, camera_from_marker):
-        corners = rng.normal([corners_of(seen) for seen in camera_from_marker], 0.05)
+    def log_of(joints, camera_from_marker, corners=None):
+        exact = [corners_of(seen) for seen in camera_from_marker] if corners is None else corners
+        corners = rng.normal(exact, 0.05)
         names = [f"q{i + 1}" for i in range(joints.shape[1])] + [
             a + b for b in "1234" for a in "uv"
         ]
@@ -38,6 +40,20 @@ def test_a_log_of_corners_gives_the_lens_and_the_poses(log_of, rng, eye_in_hand)
     )
     assert abs(found.lens.focal / LENS.focal - 1) < 3 * found.focal_sigma < 0.015
     assert np.median(norm(log.positions - seen[log.lines - 2, :3, 3])) < 0.005
+
+
+@pytest.mark.slow
+def test_a_warped_board_does_not_bend_the_lens(log_of, rng):
+    scene = Scene(rng)
+    joints = scene.visible_joints(30)
+    seen = invert(scene.camera) @ scene.tips(joints)
+    board = 0.08 * SQUARE * [1.006, 0.994, 1] + np.outer([1, -1, 1, -1], [0, 0, 0.0008])
+    corners = LENS.project(board @ seen[:, :3, :3].mT + seen[:, None, :3, 3])
+    _, found = poses_from_corners(
+        *log_of(joints, seen, corners), 0.08, SIZE, slides=np.zeros(5, bool)
+    )
+    assert abs(found.lens.focal / LENS.focal - 1) < 0.002 < found.focal_sigma
+    assert norm(found.lens.matrix[:2, 2] - LENS.matrix[:2, 2]) < 3
 
 
 @pytest.mark.slow

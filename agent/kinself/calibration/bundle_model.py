@@ -38,6 +38,9 @@ EDGE_BIAS = 10  # pixels
 ZOOM = 11  # the logarithm of the focal length at the `zoomed` places over that at the others
 OPTICS = np.arange(12)
 _STEP = 1e-6
+# How the moving marker departs from a flat square: it is stretched, sheared and twisted.
+_X, _Y, _ = SQUARE.T
+SHAPE_MODES = np.array([[_X, -_Y, 0 * _X], [_Y, _X, 0 * _X], [0 * _X, 0 * _X, 2 * _X * _Y]]).mT
 
 # One sigma of what a joint's encoder does not see.
 GEAR_RATIO = 0.003
@@ -106,8 +109,12 @@ class BundleModel:
         return np.asarray(first + np.arange(len(self.slides) * self.error_kinds))
 
     @property
+    def shape(self) -> Indices:
+        return np.asarray(self.errors[-1] + 1 + np.arange(len(SHAPE_MODES)))
+
+    @property
     def size(self) -> int:
-        return int(self.place(len(self.camera_from_root))[0]) + len(self.errors)
+        return int(self.shape[-1]) + 1
 
     def lens_at(self, x: Array) -> CameraIntrinsics:
         return adjusted_lens(self.lens, x)
@@ -150,8 +157,9 @@ class BundleModel:
         if self.eye_in_hand:
             marker = invert(marker)
             camera_from_frames = marker[:, None] @ camera_from_frames
-        pixels, by_optics, by_twists = self._project_corners(
-            x, marker, camera_from_frames, samples, samples.side, samples.places
+        shape = samples.side * (SQUARE + np.tensordot(x[self.shape], SHAPE_MODES, 1))
+        pixels, by_optics, by_twists, by_point = self._project_corners(
+            x, marker, camera_from_frames, samples, shape, samples.places
         )
         if self.eye_in_hand:
             by_twists = -by_twists
@@ -161,6 +169,12 @@ class BundleModel:
         jacobian[..., OPTICS] = by_optics
         by_chain = by_twists[:, : n + 1] @ local_jacobians[: n + 1]
         jacobian[..., len(OPTICS) : self.base[0]] = by_chain.swapaxes(1, 2).reshape(count, 8, -1)
+        modes = (
+            samples.side
+            * np.exp(x[SCALE])
+            * np.einsum("kab,mcb->kcam", marker[:, :3, :3], SHAPE_MODES)
+        )
+        jacobian[..., self.shape] = (by_point @ modes).reshape(count, 8, -1)
         by_errors = by_joints[..., None] * samples.joint_errors[:, None]
         jacobian[..., self.errors] = by_errors.reshape(count, 8, -1)
         self._fill_places(
@@ -176,8 +190,8 @@ class BundleModel:
         places = np.arange(len(roots))
         marker = roots @ frames[n + 1]
         camera_from_frames = np.stack([marker, roots], axis=1)
-        pixels, by_optics, by_twists = self._project_corners(
-            x, marker, camera_from_frames, samples, samples.base_side, places
+        pixels, by_optics, by_twists, _ = self._project_corners(
+            x, marker, camera_from_frames, samples, samples.base_side * SQUARE, places
         )
         jacobian = np.zeros((len(roots), 8, self.size))
         jacobian[..., OPTICS] = by_optics
@@ -195,15 +209,16 @@ class BundleModel:
         marker: Array,
         camera_from_frames: Array,
         samples: CornerSamples,
-        side: float,
+        shape: Array,
         places: Indices,
-    ) -> tuple[Array, Array, Array]:
-        """Pixels (k, 8), and their derivatives by the optics (k, 8, 12) and by a twist of each of
-        `camera_from_frames` (k, f, 4, 4), in that frame's own axes (k, f, 8, 6).
+    ) -> tuple[Array, Array, Array, Array]:
+        """Pixels (k, 8), and their derivatives by the optics (k, 8, 12), by a twist of each of
+        `camera_from_frames` (k, f, 4, 4) in that frame's own axes (k, f, 8, 6), and by the corners'
+        places (k, 4, 2, 3). `shape` (4, 3) has those in the marker's frame.
 
         The lens is differentiated by forward differences, and the rigid motions exactly.
         """
-        offsets = side * np.exp(x[SCALE]) * SQUARE @ marker[:, :3, :3].swapaxes(1, 2)
+        offsets = np.exp(x[SCALE]) * shape @ marker[:, :3, :3].swapaxes(1, 2)
         points = offsets + marker[:, None, :3, 3]
         probes = points + _STEP * np.eye(4, 3, -1)[:, None, None]
         rays = probes[..., :2] / np.maximum(probes[..., 2:], 1e-3)
@@ -231,7 +246,8 @@ class BundleModel:
             [by_translation @ axes, cross(levers, by_translation) @ axes], axis=-1
         )
         detected = (pixels + x[EDGE_BIAS] * outwards).reshape(-1, 8)
-        return detected, np.stack(by_optics, axis=-1).reshape(len(detected), 8, -1), by_twists
+        stacked = np.stack(by_optics, axis=-1).reshape(len(detected), 8, -1)
+        return detected, stacked, by_twists, by_point
 
 
 def adjusted_lens(lens: CameraIntrinsics, x: Array) -> CameraIntrinsics:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from kinself.calibration.bundle_adjustment import (
+    MAX_DETECTOR_NOISE,
     Estimate,
     GaussianPrior,
     adjust,
@@ -41,6 +42,7 @@ GIVEN_FOCAL = 0.004
 GIVEN_CENTRE = 0.0025
 PRINTED_SCALE = 0.003
 MISPRINTED_SCALE = 0.2
+WARPED = np.array([0.003, 0.003, 0.01])  # a printed marker's stretch, shear and twist
 EDGE_PIXELS = 0.2
 DESCRIBED_LINK = 0.0006, 0.005  # how true a printed arm is to its drawing
 UNKNOWN_LINK = 0.05, 0.2
@@ -49,6 +51,10 @@ ON_TABLE = np.array([0.0008, 0.002, 0.002])  # the base marker's height and tilt
 FIXED = 1e-7
 # k1, k2 and k3 for independent unit normals. In real lenses, each term partly undoes the last.
 RADIAL = np.array([[0.25, 0, 0], [-0.11, 0.12, 0], [0.02, -0.04, 0.03]])
+# No polynomial follows a real lens exactly, and the focal length takes up the rest. More samples do
+# not average that out. It is a share of k1: so far apart are two calibrations of one wide webcam.
+FORMULA_ERROR = 0.02
+MAX_FORMULA_ERROR = 0.008
 FALSE_ALARM = 1e-4  # the chance that a true claim is rejected
 CLOSE_PIXELS = 0.0007  # of the picture's width
 CLOSE_RADIANS = 0.03
@@ -108,7 +114,10 @@ class CameraFit:
 
     @property
     def focal_sigma(self) -> float:
-        return float(np.sqrt(self.estimate.covariance[FOCAL, FOCAL]))
+        """As a share of the focal length, from the noise and from the distortion's formula."""
+        bending = abs(self.lens.distortion[0] - self.lens.fisheye / 3)  # k1, as of a pinhole
+        systematic = min(FORMULA_ERROR * bending, MAX_FORMULA_ERROR)
+        return float(np.sqrt(self.estimate.covariance[FOCAL, FOCAL] + systematic**2))
 
     @property
     def covered(self) -> tuple[float, float, float, float]:
@@ -187,6 +196,9 @@ def calibrate(
     """`start` is the first guess of the model's parameters."""
     priors = _wide_priors(model, samples, known, start)
     estimate = adjust(model, samples, priors, start)
+    if estimate.noise[0] > MAX_DETECTOR_NOISE:  # a warped marker would bend the lens to suit it
+        priors.append(GaussianPrior.around(model.shape, 0.0, WARPED))
+        estimate = adjust(model, samples, priors, estimate.x, estimate.noise)
     claims = _claims(model, samples, known)
     rejected = frozenset(name for name in claims if _chi2_ratio(estimate, claims[name]) > 1)
     while claims:
@@ -226,6 +238,7 @@ def _wide_priors(
         GaussianPrior.around(np.arange(model.size), 0.0, 1.0),
         lens_prior(model.lens, UNKNOWN_FOCAL, UNKNOWN_CENTRE, 1.0),
         GaussianPrior.around(SCALE, 0.0, MISPRINTED_SCALE if known.described else FIXED),
+        GaussianPrior.around(model.shape, 0.0, FIXED),
         GaussianPrior.around(EDGE_BIAS, 0.0, EDGE_PIXELS),
         GaussianPrior.around(ZOOM, 0.0, FIXED if samples.zoomed is None else UNKNOWN_FOCAL),
     ]
