@@ -173,6 +173,25 @@ def accuracy(rng):
     return len(rows), np.median(rows, axis=0).T
 
 
+def edge_errors(rng):
+    """The median error in millimetres, for pictures that shift a marker's outer edges."""
+    pictures = {
+        "a gamma of 2.2": (1.0, 1.0, lambda light: (0.8 * light) ** 0.45),
+        "twice too bright": (1.0, 1.0, lambda light: 2 * light),
+        "a blur of 2 pixels": (1.0, 2.0, None),
+        "a margin of 1 mm on a black hand": (0.175, 1.0, None),
+    }
+    for name, (margin, blur, response) in pictures.items():
+        errors = []
+        for _ in range(5):
+            placed = random_poses(rng, 6)
+            sheets = [(marker(n, margin=margin, around=10), at) for n, at in enumerate(placed)]
+            image = photograph(LENS, sheets, rng, blur, response=response)
+            found = MarkerDetector(LENS, OPTIONS).detect(image).markers
+            errors += [1000 * norm(seen.position - placed[seen.id][:3, 3]) for seen in found]
+        print(f"{name}: median error of {len(errors)} of 30 markers {np.median(errors):.2f} mm")
+
+
 def focal_error(folder, rng):
     for number, photo in enumerate(board_photos(LENS, rng, 16, blur=1.2, noise=4)):
         cv2.imwrite(str(folder / f"{number:02}.jpg"), photo)
@@ -195,6 +214,7 @@ def main():
             print(f"{name}: median error of {count} of 90 markers {distance:.2f} mm, {angle:.2f}°")
         worst = max(focal_error(Path(folder), rng) for _ in range(3))
         print(f"focal length, worst of 3 sets of 16 photos: {worst:.2%} off")
+    edge_errors(np.random.default_rng(0))
 
 
 if __name__ == "__main__":

@@ -165,9 +165,11 @@ def read(
     try:
         file = _parse(path)
         if file.learner not in (names := discovery.available(plugins)):
+            searched = plugins and plugins.is_dir()
+            remedy = f"put it in {plugins}" if searched else "name its folder with --plugins"
             raise KinselfError(
                 f"{path} needs the learner {file.learner[:60]!r}. {suggest(file.learner, names)} "
-                "If it is a file, name its folder with --plugins."
+                f"If it is a file, {remedy}."
             )
         samples = _samples(file)
         blueprint = _blueprint(file)

@@ -147,3 +147,11 @@ def test_a_model_from_a_log_serves_lerobot(unit):
     Path("other.json").write_text(json.dumps(motors))
     with pytest.raises(KinselfError, match="with which the log was recorded"):
         run(*words, "other.json")
+
+
+def test_advice_on_a_poor_fit_does_not_repeat_a_flag_that_was_given(rng):
+    rows = np.hstack([rng.uniform(-60, 60, (25, 2)), rng.uniform(-200, 200, (25, 3))])
+    np.savetxt("log.csv", rows, delimiter=",", header="q1,q2,x,y,z", comments="")
+    flags = "--degrees", "--millimetres", "--learner=screw"
+    said = run("fit", "log.csv", "--out", "arm.model", *flags)
+    assert "explains little" in said and not any(flag in said for flag in flags)

@@ -74,7 +74,7 @@ class RobotKinematics:
         if learner.motion(learner.arm.home[None]).rotations is None:
             raise KinselfError(
                 f"{model_file} knows positions only, and LeRobot needs whole poses. "
-                "Use the learner screw, and a camera that gives the marker's orientation."
+                "That takes samples with the marker's orientation, and a learner that uses them."
             )
         if tool is not None and tool not in model.tools:
             raise KinselfError(f"{model_file} has no tool {tool!r}. {suggest(tool, model.tools)}")
@@ -91,7 +91,9 @@ class RobotKinematics:
             if (apart := distance(fit, learner, everywhere)) > MAX_DISAGREEMENT:
                 raise KinselfError(
                     f"Away from its samples, {model_file} is about {apart * 1000:.0f} mm off. "
-                    "It needs more samples, over more of the joints' ranges, and the learner screw."
+                    "It needs more samples, over more of the joints' ranges."
+                    + " The learner screw needs the fewest."
+                    * (learner.blueprint() is None)
                 )
             self._scale = fit.scale
             self._foot_from_base = invert(fit.base_from_foot)

@@ -123,6 +123,8 @@ def _findings(result: FitResult, cause: Cause | None, impossible: str | None) ->
 def _advice(result: FitResult) -> str:
     """For terms that no other reading of the log does away with."""
     if _odd_ratios(result):
+        if result.log.units.lerobot:
+            return "Check each joint's gearing, and that the log is in LeRobot's -100 to 100."
         return "Check each joint's unit and gearing. LeRobot's -100 to 100 needs --lerobot."
     return "It may be no serial chain: then the model holds only within the range of the log."
 

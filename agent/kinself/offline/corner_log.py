@@ -137,11 +137,16 @@ def _with_poses(log: Dataset, poses: Array) -> Dataset:
 
 def _require_determined(log: Dataset, fit: CameraFit) -> None:
     assert fit.lens.size
+    mount = (
+        "leave --tip out if the camera stands still"
+        if fit.model.eye_in_hand
+        else "use --tip camera if the camera is on the hand"
+    )
     if fit.estimate.noise[0] > MISFIT * fit.lens.size[0]:
         raise KinselfError(
             f"{log.path}: no lens and chain fit these corners better than "
             f"{fit.estimate.noise[0]:.0f} px, so the lens cannot be determined. Check the joints' "
-            "units and order, and use --tip camera if the camera is on the hand."
+            f"units and order, and {mount}."
         )
     if not fit.focal_sigma <= UNDETERMINED:
         raise _undetermined(log, f"its focal length is unsure by {fit.focal_sigma:.0%}")

@@ -121,8 +121,8 @@ def as_text(summary: dict[str, Any]) -> str:
         lines.append("Warning: as it was read, the model explains little of this log.")
     elif summary["poor_fit"]:
         lines.append(
-            "Warning: the model explains little of this log. Check the units (--degrees, "
-            "--millimetres), and that q1 is the joint at the base."
+            "Warning: the model explains little of this log. Check the units of its joints and "
+            "positions, and that q1 is the joint at the base."
         )
     return "\n".join(lines + [f"Warning: {notice}" for notice in summary["notices"]])
 
