@@ -209,7 +209,7 @@ class ObservationBuffer:
             began = at_rest() or since
             newest = self.history.newest.values()
             late = [frame.camera for frame in newest if frame.exposed < began]
-            return len(late) < len(newest) and all(self._due[name] < now for name in late)
+            return len(late) < len(newest) and all(self._due.get(name, 0) < now for name in late)
 
         if not self.live:
             return {}, {}
@@ -218,6 +218,8 @@ class ObservationBuffer:
             await self._changed.until(lambda: enough() or at_rest(), COLLECT_SECONDS)
         if not enough():
             since = at_rest() or since
+        if fresh():
+            self._warn_of_silent()
         detections: Detections = {}
         images: Images = {}
         for camera in dict.fromkeys(frame.camera for frame in fresh()):
@@ -228,3 +230,11 @@ class ObservationBuffer:
             if image and image.corners:
                 images[camera] = image
         return detections, images
+
+    def _warn_of_silent(self) -> None:
+        """Once for each failure of one of several cameras, which no goal would show."""
+        now = time.monotonic()
+        for camera in [name for name, due in self._due.items() if due + SILENT_SECONDS < now]:
+            del self._due[camera]
+            message = f"The camera {camera!r} has stopped sending, and the others go on alone."
+            self._publisher.emit("camera_lost", f"{message} Check its cable.", camera=camera)

@@ -49,10 +49,10 @@ class CameraCalibrator:
         self._read()
         updates = [self._refit(samples, learner, calm) for samples in self._cameras.values()]
         history = self.store.history()
-        if self.mounts and calm and history.current.settled and learner and _has_poses(learner):
+        if self.mounts and history.current.settled and learner and _has_poses(learner):
             for mounting in self.mounts.values():
                 with contextlib.suppress(ValueError):  # a singular fit; more views bring another
-                    updates.append(mounting.update(self.frames, learner, history))
+                    updates.append(mounting.update(self.frames, learner, history, calm=calm))
         return [update for update in updates if update]
 
     def in_use(self, camera: str) -> CameraCalibration | None:

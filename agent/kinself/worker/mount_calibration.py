@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from kinself.calibration.mount import OUTLIER, MountFit, MountProblem
 from kinself.calibration.samples import MAX_FITTED, CameraSamples, MarkerSample
+from kinself.geometry import norm
 from kinself.learning import Learner
 from kinself.perception.corners import CalibrationUpdate, CameraCalibration, has_shifted
 from kinself.perception.frames import CornerRow, FrameResolver
@@ -18,6 +19,7 @@ MIN_VIEWS = 6  # of the base marker, before a mount is used
 ENOUGH_VIEWS = 9  # after which `learn` takes no more for its sake
 GROWTH = 1.4  # of the views, from one fit to the next
 KNOCKED_VIEWS = 2  # in a row that contradict the mount
+DISPUTED_METRES = 0.008
 MOVED_PIXELS = 20.0  # of the base marker, between two views of a camera that may be on the arm
 
 
@@ -30,22 +32,23 @@ class MountCalibrator:
 
     samples: CameraSamples
     latest: MountFit | None = None  # also a rough one, which is good for aiming at the marker
-    views: int = 0  # that count for the present mount
-    _tried: tuple[int, int] = field(default=(0, 0))  # the newest view and the body at the last fit
+    _newest: CornerRow | None = None
+    _tried: object = None  # the newest view, the body and `calm` at the last update
 
     def add(self, row: CornerRow, base: str) -> None:
         rows = self.samples.rows
         corners = row.images[self.samples.reported.camera].corners[base]
         if not rows or has_shifted(rows[-1].corners, corners, MOVED_PIXELS):
             self.samples.add(row, [base])
+            self._newest = row
 
     def update(
-        self, frames: FrameResolver, learner: Learner, history: BodyHistory
+        self, frames: FrameResolver, learner: Learner, history: BodyHistory, *, calm: bool
     ) -> CalibrationUpdate | None:
-        """Call it only while the model is trained, and no change of the body is suspected."""
+        """For a trained model. `calm`: no change of the body is suspected."""
         camera = self.samples.reported.camera
         old = frames.calibration(camera, self.samples.image)
-        if self._tried == (tried := (self.samples.rows[-1].id, history.current.id)):
+        if self._tried == (tried := (self.samples.rows[-1].id, history.current.id, calm)):
             return None
         self._tried = tried
         declared = camera in frames.on_arm
@@ -54,11 +57,14 @@ class MountCalibrator:
             return self._forget(old, spans[-1][0])
         rows = [row for row in self.samples.rows if any(a <= row.id < b for a, b in spans)]
         rows = [row for row in rows if row.id >= old.since][-MAX_FITTED:]
-        self.views = len(rows)
-        if old.mount and len(last := rows[-KNOCKED_VIEWS:]) == KNOCKED_VIEWS:
-            distances = self._problem(last, old, frames, learner, True).distances(old.mount)
-            if (distances > OUTLIER).all():
-                return self._forget(old, last[0].id)
+        if old.mount and rows:
+            distances = self._problem(rows, old, frames, learner, True).distances(old.mount)
+            in_a_row = int(np.cumprod(distances[::-1] > OUTLIER).sum())
+            # A changed arm would explain them too, unless a fixed camera has seen otherwise.
+            if in_a_row >= KNOCKED_VIEWS and (calm or self._is_disputed(frames)):
+                return self._forget(old, rows[-in_a_row].id)
+        if not calm:
+            return None
         if len(rows) < (GROWTH * old.samples if old.mount else 1 if declared else MIN_VIEWS):
             return None
         # A lens that was measured before the camera was knocked still holds.
@@ -73,7 +79,18 @@ class MountCalibrator:
             )
             new = old.model_copy(update={"problem": message})
             return CalibrationUpdate(calibration=new, first_sample=None) if fit.fits else None
-        return self._adopt(fit, old, frames, history.current.id)
+        return self._adopt(fit, old, frames, history.current.id, len(rows))
+
+    def _is_disputed(self, frames: FrameResolver) -> bool:
+        """Whether the other cameras put the tip elsewhere, in this one's newest view."""
+        assert self._newest
+        others = dict(self._newest.detections)
+        camera = self.samples.reported.camera
+        own = {camera: others.pop(camera)}
+        first, second = (frames.resolve(seen, self._newest.images).tip for seen in (own, others))
+        if first is None or second is None:
+            return False
+        return bool(norm(first[:3, 3] - second[:3, 3]) > DISPUTED_METRES)
 
     def _problem(
         self,
@@ -88,7 +105,7 @@ class MountCalibrator:
         return MountProblem(rows, side, lens, lens_known, learner)
 
     def _adopt(
-        self, fit: MountFit, old: CameraCalibration, frames: FrameResolver, body: int
+        self, fit: MountFit, old: CameraCalibration, frames: FrameResolver, body: int, views: int
     ) -> CalibrationUpdate:
         changes: dict[str, object] = {"sides": self.samples.reported.sides, "problem": None}
         if fit.fits:
@@ -99,7 +116,7 @@ class MountCalibrator:
                 "covered": self._covered(),
                 "marker_scale": _marker_scale(frames),
                 "applied": old.reported is None,
-                "samples": self.views,
+                "samples": views,
             }
         elif not old.mount:
             changes["problem"] = (
@@ -115,8 +132,7 @@ class MountCalibrator:
         return (*corners.min(axis=0).tolist(), *corners.max(axis=0).tolist())
 
     def _forget(self, old: CameraCalibration, since: int) -> CalibrationUpdate:
-        self.views = 0
-        self._tried = 0, 0
+        self._tried = None
         problem = (
             f"The camera {old.camera!r} or the hand's marker has moved on the arm. The camera is "
             "not used until its place is measured again: kinself learn"

@@ -104,6 +104,10 @@ async def _look(client: Client, name: str | None, grid: bool) -> Result:
             each["id"]: each["position"] for each in (await client.request("scene"))["markers"]
         }
     markers = [_marker(marker, placed.get(marker.id)) for marker in visible]
+    if others := [each.name for each in await client.cameras() if each.name != camera.name]:
+        told["other_cameras"] = others
+    if camera.mount == "arm":
+        told["note"] = "This camera is on the arm: its pixels hold only until the arm moves."
     return Result({"camera": camera.name, "size": list(size), **told, "markers": markers}, jpeg)
 
 
