@@ -14,10 +14,10 @@ test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2
 
 # LeRobot needs OpenCV 4, while an install of kinself alone gets 5.
-test-opencv4: export PYTHONPATH := $(CURDIR)/.venv/opencv4
+OPENCV4 := PYTHONPATH=$(CURDIR)/.venv/opencv4
 test-opencv4: .venv/installed-dev .venv/opencv4
-	$(BIN)/python -c 'import cv2; assert cv2.__version__.startswith("4."), cv2.__version__'
-	$(BIN)/pytest -q -n 2 tests/devices/camera tests/objects tests/perception/test_intrinsics.py
+	$(OPENCV4) $(BIN)/python -c 'import cv2; assert cv2.__version__.startswith("4."), cv2.__version__'
+	$(OPENCV4) $(BIN)/pytest -q -n 2 tests/devices/camera tests/objects tests/perception/test_intrinsics.py
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .
