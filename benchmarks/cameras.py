@@ -93,7 +93,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("set_ups", nargs="*", default=list(SET_UPS), help=", ".join(SET_UPS))
     parser.add_argument("--moves", type=int, default=40)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--uncalibrated", action="store_true")
     flags = parser.parse_args()
     log_to_stderr("error")
