@@ -21,6 +21,7 @@ from kinself.devices.camera.outline_server import OutlineServer
 from kinself.devices.camera.snapshots import SnapshotServer
 from kinself.devices.camera.source import Frame, Source
 from kinself.errors import KinselfError
+from kinself.heap import trim_heap
 from kinself.mqtt.connection import Connection
 from kinself.settings import Address, Settings
 
@@ -97,6 +98,7 @@ async def serve(address: Address, options: CameraOptions, shutdown: asyncio.Even
     ending = asyncio.create_task(shutdown.wait())
     ending.add_done_callback(lambda _: governor.wake())
     publisher = ObservationPublisher(connection, options.name)
+    used_much = False  # memory, since the heap was last trimmed
     try:
         source.start()
         log.info(
@@ -117,6 +119,10 @@ async def serve(address: Address, options: CameraOptions, shutdown: asyncio.Even
             await motions.answer(connection, frame)
             await snapshots.answer(connection, partial(_snapshot, frame))
             await outlines.save()
+            used_much = used_much or "outlines" in fields or "changes" in fields
+            if used_much and not governor.agent.busy:
+                trim_heap()
+                used_much = False
             if resting:
                 source.pause()
                 await governor.rest(since=began)

@@ -19,6 +19,7 @@ from kinself.devices.camera.segmentation.arrays import (
     dilated,
     eroded,
     joined_to,
+    local_max,
     local_mean,
     local_range,
     opened,
@@ -31,14 +32,18 @@ from kinself.devices.camera.segmentation.lighting import DARKEST_SHADOW, Distort
 
 MIN_AREA = 30  # pixels
 MAX_HOLE = 400
+MAX_GAP = 10  # half the distance between two parts of a thing
+MAX_HULL = 12_000  # the arm, which is larger, is not convex
 CHANGED_BRIGHTNESS = 0.09
 CHANGED_TINT = 0.03  # radians
 SHADOW_TINT = 0.11  # the most that lamps of different colours give a shadow
 MISALIGNMENT = 0.3  # of the background's local range
+BLEED = 0.12  # of a strong colour, which JPEG spreads over its block of pixels
 SHARPNESS = 0.6  # the share of a step that lies within two pixels
 SHARP_SHARE = 0.35  # of the border of a thing
 MIN_STEP = 0.07  # of the logarithm
 MIN_PATTERN = 0.015  # likewise
+HARD_SHARE = 0.4  # of all that is dark
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
 LARGE_SHADOW = 0.02  # of the picture
 _SCALE = 64
@@ -69,11 +74,12 @@ class Foreground:
         expected: Floats,
         patch: Mask,
         guessed: Mask,
-        guess_tint: float = 0.0,
+        guess_spread: tuple[float, float] = (0.0, 0.0),
         most_tint: float = SHADOW_TINT,
     ) -> None:
         self._patch = patch
         self._guessed = guessed
+        self._spread = np.float32(guess_spread[1]) * guessed
         self._picture = picture
         self._expected = expected
         self.distortion = distortion = Distortion.between(picture, expected)
@@ -82,8 +88,11 @@ class Foreground:
         some = grain[::4, ::4][patch[::4, ::4]]
         self._noise = max(1.0, 1.5 * float(np.median(some))) if some.size else 1.0
         slack = MISALIGNMENT * local_range(distortion.expected_level)
-        self._tint = distortion.tint(self._noise + 0.5 * slack * distortion.brightness.clip(max=1))
-        self._tint -= np.float32(guess_tint) * guessed
+        bleed = BLEED * local_max(distortion.colour, max(1, picture.shape[1] // 160))
+        self._tint = distortion.tint(
+            np.maximum(self._noise, bleed) + 0.5 * slack * distortion.brightness.clip(max=1)
+        )
+        self._tint -= np.float32(guess_spread[0]) * guessed
         tolerance = 1 + 1.5 * self._noise + slack
         self.darker = distortion.darker(1 - CHANGED_BRIGHTNESS, tolerance)
         self.brighter = distortion.brighter(1 + CHANGED_BRIGHTNESS, tolerance)
@@ -116,6 +125,33 @@ class Foreground:
 
     @cached_property
     def things(self) -> Mask:
+        return ~without_specks(~(self._parts | self._pockets), MAX_HOLE)
+
+    @cached_property
+    def gaps(self) -> Mask:
+        """Where the table may show through a thing, as in a handle."""
+        return ~self.changed | self.hard_shadows & ~self._pockets
+
+    @cached_property
+    def _pockets(self) -> Mask:
+        """What looks like a shadow between a thing's parts, such as a white label on a white table.
+
+        It lies within their convex hull, and an edge of the picture runs along that hull.
+        """
+        parts = self._parts
+        near = [cv2.convexHull(each) for each in borders(closed(parts, MAX_GAP))]
+        hulls = painted((each for each in near if cv2.contourArea(each) < MAX_HULL), size_of(parts))
+        labels, areas = components(opened(hulls & ~parts, 1))
+        mouths = (labels > 0) & ~eroded(hulls, 1)
+        changed, mouth, edge = (
+            np.bincount(labels[each], minlength=len(areas))
+            for each in ((labels > 0) & closed(self.changed, 1), mouths, mouths & self._near_sharp)
+        )
+        filled = (changed > 0.75 * areas) & (edge >= 0.4 * mouth)
+        return np.asarray(dilated(filled.take(labels), 1) & hulls)
+
+    @cached_property
+    def _parts(self) -> Mask:
         faint = self._likely | self.pattern_hidden | self._spanned_by_edges(self._likely)
         faint &= ~self.certain
         # A thin rim beside a thing is its colour, which JPEG spreads, or the tip of its shadow.
@@ -123,8 +159,7 @@ class Foreground:
             opened(faint & ~dilated(self.hard_shadows & ~self.pattern_hidden, 1), 2), MIN_AREA
         )
         mask = self.certain | faint & dilated(solid, 3)
-        mask = without_specks(opened(closed(mask, 1), 1), MIN_AREA)
-        return ~without_specks(~mask, MAX_HOLE)
+        return without_specks(opened(closed(mask, 1), 1), MIN_AREA)
 
     def _sharply_bordered(self, mask: Mask) -> Mask:
         """Leaves out glare, and the colour that a thing throws onto the table."""
@@ -148,7 +183,7 @@ class Foreground:
 
     @cached_property
     def _near_sharp(self) -> Mask:
-        return dilated(self._steep & (self.steps[0] > 0.7 * self.steps[1]), 2)
+        return dilated(self._steep & (self.steps[0] > self.steps[1]), 2)
 
     @cached_property
     def steps(self) -> tuple[Floats, Floats]:
@@ -190,6 +225,9 @@ class Foreground:
             return None
         counts, edges = np.histogram(np.log(brightness[sample]), 60, (np.log(DARKEST_SHADOW), 0))
         level = np.exp(edges[np.convolve(counts, [1, 2, 3, 2, 1], "same").argmax()] + 0.01)
+        alike = np.abs(brightness[dark & self._patch] / level - 1) < 2 * SHADOW_SPREAD
+        if alike.mean() < HARD_SHARE:  # the shadows are soft, and this is a grey thing
+            return None
         return level, max(0.0, float(np.median(self._tint[sample])))
 
     @cached_property
@@ -198,7 +236,7 @@ class Foreground:
             return np.zeros_like(self.changed)
         level, tint = self._shadow_level
         brightness = self.distortion.brightness
-        spread = SHADOW_SPREAD * (1 + 2 * self._guessed) + self._noise / self.distortion.level
+        spread = SHADOW_SPREAD + self._spread + self._noise / self.distortion.level
         alike = self.darker & (np.abs(brightness / level - 1) < spread)
         alike |= self.brighter & (np.abs(brightness * level - 1) < spread) & ~self._unlike_shadow
         return opened(
@@ -211,8 +249,10 @@ class Foreground:
 
     def _spanned_by_edges(self, likely: Mask) -> Mask:
         level = self._shadow_level[0] if self._shadow_level else 0.0
-        too_dark = self.darker & (self.distortion.brightness < (1 - 3 * SHADOW_SPREAD) * level)
-        explained = dilated(self.hard_shadows, 2) & ~dilated(too_dark & ~self._guessed, 1)
+        too_dark = self.darker & (
+            self.distortion.brightness < (1 - 3 * SHADOW_SPREAD - self._spread) * level
+        )
+        explained = dilated(self.hard_shadows, 2) & ~dilated(too_dark, 1)
         explained |= dilated(self.certain, 2)
         edges = self.sharp & dilated(self.changed, 1) & ~explained
         chains = borders(dilated(without_specks(edges, 8) | likely, 1))

@@ -39,8 +39,8 @@ ON_ARM = 0.9  # of a piece's area
 ROUNDS = 4
 AT_RIM = 0.28
 ENCLOSED = 0.45  # of a piece's border
-NOTCH_RADIUS = 4
-NOTCH = 0.68  # the foreground's share around a point of its border; a straight border has 0.56
+NOTCH_RADIUS = 5
+NOTCH = 0.68  # the foreground's share around a point of its border; a straight border has 0.6
 
 
 def split(picture: Floats, things: Mask, arm: Mask) -> Labels:
@@ -132,7 +132,7 @@ class _Graph:
         share = lengths / perimeters[small]
         at_rim = np.bincount(self.owners, self._rims, count) > AT_RIM * perimeters
         convex = (np.bincount(self.owners, self._in_convex, count) > 0)[small] & at_rim[small]
-        flush = (deepest < NOTCH) & (convex | both_ends | (share > ENCLOSED))
+        flush = (deepest < NOTCH + 0.08 * convex) & (convex | both_ends | (share > ENCLOSED))
 
         saturation = np.sqrt((colours**2).mean(axis=1))
         grey = np.minimum(saturation[small], saturation[large]) < GREY
@@ -142,7 +142,8 @@ class _Graph:
         same = distance < SAME_COLOUR
         on_arm = np.bincount(self.owners, self._on_arm, count) > ON_ARM * areas
         flush &= on_arm[small] == on_arm[large]
-        flush &= same | at_rim[small] | (areas[small] < MIN_GUEST)
+        band = both_ends & (saturation[small] < GREY)
+        flush &= same | band | at_rim[small] | (areas[small] < MIN_GUEST)
         related = grey | same_hue
         tiny = areas[small] < np.where(related | last, MIN_PIECE, MIN_PIECE / 4)
         allowed = (same & ~grey) | (flush & (related | convex)) | tiny

@@ -49,7 +49,7 @@ class Reading:
         self._expected = relit(background.picture, gain)
         cv2.copyTo(guess.picture, unknown.view(np.uint8), self._expected)
         self._foreground = foreground = Foreground(
-            picture, self._expected, self._table, self._guessed, guess.tint_spread
+            picture, self._expected, self._table, self._guessed, guess.spread
         )
         self._uncovered = guess.uncovered(self._expected, ~unknown & ~foreground.changed)
 
@@ -84,7 +84,7 @@ class Reading:
         foreground = self._foreground
         real = foreground.has_sharp_border(self._labels, len(self._areas), self._labels > 0)
         real |= self._share(foreground.pattern_hidden & ~self._uncovered) > 0.3
-        real &= self._share(foreground.changed & ~foreground.hard_shadows) > 0.2  # not a gap
+        real &= self._share(foreground.gaps) < 0.8
         faint = (self._share(self._guessed) > 0.5) & (self._share(foreground.certain) < 0.4)
         return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)))
 

@@ -30,7 +30,6 @@ from kinself.devices.camera.segmentation.arrays import (
     without_specks,
 )
 from kinself.devices.camera.segmentation.lighting import (
-    DARKEST_SHADOW,
     Distortion,
     interpolated,
     light_field,
@@ -63,6 +62,8 @@ class TableGuess:
         self._half = half = width // 2, height // 2
         plain = cv2.medianBlur(to_bytes(resized(picture, half)), 5).astype(np.float32)
         self._surfaces, tops, edgeless = _surfaces(plain, view)
+        self._median = plain
+        self._edgeless = edgeless
         self._palette = None if tops else _widespread(picture, view.patch & ~view.hidden)
         self._pattern = self._has_pattern(picture)
         if not tops:
@@ -74,7 +75,7 @@ class TableGuess:
             self._smooth = _smooth_surfaces(plain, self._surfaces)
         else:
             self._smooth = interpolated(plain, tops[0])
-        self._distortion = distortion = Distortion.between(plain, self._smooth)
+        distortion = Distortion.between(plain, self._smooth)
         self._tint = distortion.tint(1.5)
         deviation = np.abs(distortion.brightness - 1)
         self._plain = (self._tint < PLAIN[0]) & (deviation < PLAIN[1])
@@ -88,8 +89,11 @@ class TableGuess:
         self.extent = resized_mask(
             _hull(top & (self._open | (self._palette is not None))), self._size
         )
-        tints = self._tint[::2, ::2][self._open[::2, ::2]]
-        self.tint_spread = max(0.0, float(np.percentile(tints, 97))) if tints.size else 0.0
+        # How far the surfaces stray from their smoothed colour, in tint and in brightness.
+        tints, deviations = (
+            np.append(each[self._open][::5], 0) for each in (self._tint, deviation)
+        )
+        self.spread = max(0.0, np.percentile(tints, 97)), np.percentile(deviations, 97)
 
     @property
     def plain(self) -> Mask:
@@ -100,12 +104,9 @@ class TableGuess:
     def picture(self) -> Floats:
         """With all else painted over."""
         guess = resized(self._smooth, self._size)
-        brightness = self._distortion.brightness
-        # The median has removed a fine pattern, which is still there under a shadow.
-        shaded = (self._tint < PLAIN[0]) & (brightness < 1) & (brightness > DARKEST_SHADOW)
-        shaded = opened(shaded & (local_range(brightness) < PLAIN[1]), 1)
-        brightened = times(self._picture, resized(1 / brightness.clip(min=0.1), self._size))
-        cv2.copyTo(brightened, resized_mask(shaded, self._size).view(np.uint8), guess)
+        # The median has removed a fine pattern, which is still there under a shadow or glare.
+        patterned = self._picture * resized(self._smooth / (self._median + 1), self._size)
+        cv2.copyTo(patterned, resized_mask(self._edgeless, self._size).view(np.uint8), guess)
         bare = opened(self._plain, 1) | self._open
         bare |= _between(self._surfaces, bare)
         bare = resized_mask(bare, self._size) | self._pattern
@@ -158,10 +159,13 @@ def _smooth_surfaces(picture: Floats, surfaces: list[Mask]) -> Floats:
         colours = resized(relit(grey, gain), size)
         if smooth is None:
             smooth = colours
+            beneath = eroded(surface, 1)
             continue
         own, other = (Distortion.between(picture, each).tint(1.5) for each in (colours, smooth))
         inside = eroded(hull, 3) | (hull & (other > GRAIN[0]))
         inside |= dilated(hull, TILE // 2) & (own < np.minimum(other - PLAIN[0], GRAIN[0]))
+        inside &= ~beneath
+        beneath |= eroded(surface, 1)
         cv2.copyTo(colours, (inside | eroded(surface, 1)).view(np.uint8), smooth)
     return picture if smooth is None else smooth
 

@@ -1,0 +1,150 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import shapely
+
+from kinself.devices.camera.outliner import Outliner
+from kinself.devices.camera.segmentation.background import Background
+from kinself.errors import KinselfError
+from kinself.perception.intrinsics import CameraIntrinsics
+from tests.support.desks import (
+    BUMPED,
+    CAMERA,
+    DUSK,
+    GLARING,
+    HARD,
+    TABLES,
+    Desk,
+    Thing,
+    camera_at,
+    look_from,
+    overlaps,
+)
+from tests.support.photos import webcam
+
+RED = Thing((0.2, -0.1), (40, 40, 200))
+BLACK = Thing((0.3, 0.05), (12, 12, 12), (0.035, 0.05))
+PRINTED = Thing((0.14, 0.08), (30, 170, 220), (0.03, 0.07), label=True)
+THINGS = RED, BLACK, PRINTED
+
+
+def learned(table):
+    desk = Desk(Outliner(), table)
+    assert desk.look() == []
+    return desk
+
+
+def assert_outlined(outlines, things, camera=CAMERA):
+    assert len(outlines) == len(things)
+    assert min(overlaps(outlines, things, camera)) > 0.88
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_things_are_outlined_without_their_shadows_also_after_a_bump(table):
+    desk = learned(table)
+    assert_outlined(outlines := desk.look(*THINGS, light=HARD), THINGS)
+    assert all(each.sure for each in outlines)
+    assert_outlined(desk.look(RED, PRINTED, light=DUSK, camera=BUMPED), (RED, PRINTED), BUMPED)
+
+
+@pytest.mark.parametrize("table", ["white", "mat"])
+def test_light_is_no_thing(table):
+    desk = learned(table)
+    assert desk.look(light=GLARING) == desk.look(light=DUSK) == []
+
+
+def test_a_grey_thing_on_a_white_table():
+    grey = replace(RED, colour=(120, 120, 120))
+    assert_outlined(learned("white").look(grey), [grey])
+
+
+def test_the_colour_is_that_of_daylight():
+    (outline,) = learned("wood").look(replace(RED, colour=(200, 200, 200)), light=DUSK)
+    assert np.ptp(outline.colour) < 20
+
+
+def test_touching_things_of_different_colours_are_split():
+    green = Thing(RED.at, (40, 170, 40), (0.02, 0.02), level=RED.size[2])
+    outlines = learned("wood").look(RED, green)
+    assert len(outlines) == 2 and outlines[0].group == outlines[1].group
+    assert overlaps(outlines, [green])[0] > 0.85
+
+
+@pytest.mark.parametrize("table", ["wood", "mat", "cloth"])
+def test_things_from_the_first_start_count_and_their_places_heal(table):
+    desk = Desk(Outliner(), table)
+    for _ in range(2):
+        assert_outlined(outlines := desk.look(RED), [RED])
+        assert not outlines[0].sure
+    assert desk.look() == []
+    (again,) = desk.look(RED)
+    assert again.sure
+
+
+def test_a_thing_that_was_taken_for_table_leaves_nothing_behind():
+    desk = Desk(Outliner(), "wood")
+    desk.outliner.show_bare(desk.photo(RED), look_from())
+    assert desk.look() == []
+    assert desk.outliner.changes(desk.photo()) == []
+
+
+def test_a_nudged_marker_is_no_thing_and_no_bump():
+    desk = learned("white")
+    assert_outlined(desk.look(RED, marker=(0.02, -0.015)), [RED])
+
+
+def test_a_newly_learned_lens_leaves_the_memory_in_place():
+    matrix = CAMERA.intrinsics.matrix * [[0.85, 1, 1], [1, 0.85, 1], [1, 1, 1]]
+    guessed = camera_at((0.45, 0.3, 0.38), lens=CameraIntrinsics(matrix, np.zeros(5), (1280, 720)))
+    desk = Desk(Outliner(), "mat")
+    desk.look(believed=guessed)
+    assert_outlined(outlines := desk.look(RED), [RED])
+    assert outlines[0].sure
+
+
+def test_what_is_hidden_or_stays_is_never_learned():
+    desk = learned("wood")
+    large = Thing((0.25, 0), (100, 140, 210), (0.3, 0.2, 0.02))
+    for _ in range(3):
+        assert_outlined(desk.look(large), [large])
+    faint = Desk(Outliner(), "white")
+    faint.look(white := replace(RED, colour=(215, 215, 215)), hidden=[white])
+    column, row = (white.silhouette(CAMERA).mean(axis=0) / 2).astype(int)
+    assert not faint.outliner.background.known[row, column]
+
+
+def test_another_resolution_and_darkness():
+    desk = learned("wood")
+    small = camera_at(lens=webcam(640, 480, distortion=(0, 0, 0, 0, 0)))
+    assert_outlined(desk.look(RED, camera=small), [RED], small)
+    assert desk.look(RED, light=replace(DUSK, gain=(0.03, 0.03, 0.03))) is None
+
+
+@pytest.mark.parametrize("level", [60, 255])
+def test_a_blank_picture_from_a_camera_that_looks_away(level):
+    upwards = look_from(camera_at(turn=(1.5, 0, 0)))
+    outliner = Outliner()
+    for _ in range(2):
+        assert outliner.look(np.full((720, 1280, 3), level, np.uint8), upwards) == []
+
+
+def test_only_the_table_within_reach_is_stored_and_only_for_its_user(tmp_path):
+    desk = learned("mat")
+    desk.outliner.background.save(path := tmp_path / "table.npz")
+    assert path.stat().st_mode & 0o777 == 0o600
+    with np.load(path) as saved:
+        rows, columns = np.nonzero(saved["picture"].any(axis=2))
+    angles = np.linspace(0, 2 * np.pi, 100)
+    circle = np.column_stack([0.1 + 0.41 * np.cos(angles), 0.41 * np.sin(angles), 0 * angles])
+    reach = shapely.Polygon(CAMERA.pixels(circle))
+    assert len(rows) > 10_000 and shapely.contains_xy(reach, 2 * columns, 2 * rows).all()
+
+    desk.outliner = Outliner(Background.load(path))
+    assert_outlined(outlines := desk.look(*THINGS, camera=BUMPED), THINGS, BUMPED)
+    assert all(each.sure for each in outlines)
+
+    for damaged in b"", path.read_bytes()[:5000], b"\x93NUMPY":
+        path.write_bytes(damaged)
+        with pytest.raises(KinselfError, match="damaged"):
+            Background.load(path)
