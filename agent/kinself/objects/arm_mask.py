@@ -31,6 +31,7 @@ MAX_PIECES = 48
 MAX_POINTS = 200  # of one piece
 ON_ARM = 0.8  # of a piece's area
 MUCH_OF_ARM = 0.25  # of the arm's area
+HAND_CORE = 0.025  # metres
 # Metres by which the arm may stick out of its capsules.
 DESCRIBED_MARGIN = 0.002
 UNDESCRIBED_MARGIN = 0.02
@@ -59,14 +60,13 @@ def read_picture(
         load = capsule_silhouette(camera, arm.capsules[:, parts]) if holding else EMPTY
         carried = [piece for piece in joined if piece.region.intersects(load)]
     mask |= union(carried).buffer(gap / 2, quad_segs=2)
-    picture = Picture(camera, [], prepared(mask | outside(camera)))
-
     covered = {piece: (piece.region & mask).area for piece in joined}
     certain = [
         piece
         for piece, area in covered.items()
         if area > min(ON_ARM * piece.region.area, MUCH_OF_ARM * mask.area)
     ]
+    picture = Picture(camera, [], prepared(mask | outside(camera)), prepared(union(certain)))
     possible = arm_silhouette(camera, arm, SLIP_MARGIN) if arm else EMPTY
     for piece in pieces:
         colour = piece.outline.colour
@@ -76,15 +76,20 @@ def read_picture(
         cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
         for part in picture.remainder(piece.region, mask) if cut else [piece.region]:
             may_be_arm = like_arm or (piece in joined and part.area < 9 * gap**2)
-            doubtful = may_be_arm and share(part, possible) > ON_ARM
-            picture.pieces.append(Piece(part, piece.outline, doubtful))
+            doubtful = may_be_arm and share(part, possible) > 0.5
+            picture.pieces.append(Piece(part, piece.outline, doubtful, piece in certain))
     return picture
 
 
 def arm_silhouette(camera: PlacedCamera, arm: ArmShape, margin: float = 0.0) -> BaseGeometry:
     """Where it probably is, and `margin` metres more."""
     usual = DESCRIBED_MARGIN if arm.described else UNDESCRIBED_MARGIN
-    return capsule_silhouette(camera, arm.padded(usual + margin, sigmas=1))
+    capsules = arm.padded(usual + margin, sigmas=1)
+    if not (arm.described or margin):  # the ball around an undescribed hand is mostly empty
+        capsules[..., 6] -= np.maximum(arm.capsules[..., 6] - HAND_CORE, 0) * (
+            np.array(arm.parts) == "hand"
+        )
+    return capsule_silhouette(camera, capsules)
 
 
 def _pieces(outlines: Sequence[Outline], camera: PlacedCamera) -> list[Piece]:

@@ -23,7 +23,8 @@ from kinself.scene.objects import FLOOR, TableObject
 # Lengths are in metres.
 FLAT = 0.006  # what is lower is no object, if that is sure to
 SPECK = 0.018
-FLAT_SIGMA = 0.006
+FINGER = 0.022  # what is thinner, and has one outline with the arm, is a part of it
+FLAT_SIGMA = 0.004
 MAX_SIGMA = 0.012  # of its place or height, for an object's shape to count as known
 UNSEEN_SIGMA = 0.15  # of its width, for each whole border that is not seen
 MIN_GUEST = 0.008  # of each size of a thing that is seen within another's outline
@@ -61,7 +62,9 @@ def interpret(picture: Picture) -> list[Found]:
     """The objects, numbered from 1. Each comes after the one that it rests on."""
     camera = picture.camera
     figures = segment(picture)
-    standing = [f for f in figures if not _is_flat(f) and not _attach(f) and not _is_arm(f)]
+    standing = [
+        f for f in figures if not _is_flat(f) and not _attach(f) and not _is_arm(f, f.solid)
+    ]
     standing = [f for f in standing if not any(_is_crumb_of(f, other) for other in standing)]
     # What begins lower in the picture is nearer, or underneath. What lies in a bowl may not.
     standing.sort(key=lambda f: camera.directions(shapely.get_coordinates(f.region))[:, 2].min())
@@ -73,6 +76,8 @@ def interpret(picture: Picture) -> list[Found]:
         if host and share(figure.region, host.silhouette) >= INSIDE and not guest:
             continue  # a label, a reflection or a shadow on its host
         solid = _refit(picture, figure, support, found)
+        if _is_arm(figure, solid):
+            continue
         found.append(_describe(picture, figure, solid, len(found) + 1, support))
     return found
 
@@ -80,14 +85,17 @@ def interpret(picture: Picture) -> list[Found]:
 def _is_flat(figure: Figure) -> bool:
     """Or too small to matter, and to be told from noise."""
     solid = figure.solid
-    flat = figure.fits and solid.extents[2] < FLAT and solid.sigmas[2] < FLAT_SIGMA
+    sure = solid.sigmas[2] < max(FLAT_SIGMA, solid.extents[:2].min() / 12)
+    flat = figure.fits and solid.extents[2] < FLAT and sure
     length, height = solid.extents[:2].max(), solid.extents[2]
     return bool(flat or (length < SPECK and height < SPECK / 2 and not figure.evidence.hidden))
 
 
-def _is_arm(figure: Figure) -> bool:
-    """Beside the arm, only what shows most of a solid's border is taken for a thing."""
-    clear = figure.fits and figure.evidence.supported > 0.6
+def _is_arm(figure: Figure, solid: Solid) -> bool:
+    """Beside the arm, only what shows its foot and most of its border is taken for a thing."""
+    clear = figure.fits and figure.evidence.supported > 0.6 and solid.sigmas[0] < MAX_SIGMA
+    if all(piece.on_arm for piece in figure.pieces) and solid.extents[:2].min() < FINGER:
+        return True
     return all(piece.doubtful for piece in figure.pieces) and not clear
 
 

@@ -17,6 +17,7 @@ SAME_PLACE = 0.012  # metres within which an object keeps its id
 SAME_SIZE = 0.3  # as a share
 MAX_CONTRADICTED = 0.15  # of a border
 MIN_SUPPORTED = 0.4  # of the border that is in view
+SHARP = 0.002  # metres: a sigma that needs no improving
 BETTER = 0.25  # in `Evidence.score`, for a new fit to replace one that is as certain
 
 
@@ -27,11 +28,13 @@ class Check:
     found: Found
     outline: BaseGeometry
     evidence: Evidence
+    bears: bool  # another rests on it, or in it
 
     @classmethod
-    def of(cls, picture: Picture, found: Found) -> Check:
+    def of(cls, picture: Picture, found: Found, known: list[Found]) -> Check:
         border = found.solid.silhouette(picture.camera) if found.fits else found.region
-        return cls(found, found.outline(picture.camera), picture.evidence(border))
+        bears = any(other.thing.support == found.thing.id for other in known)
+        return cls(found, found.outline(picture.camera), picture.evidence(border), bears)
 
     @property
     def possible(self) -> bool:
@@ -60,11 +63,12 @@ def beats(picture: Picture, found: Found, rivals: list[Check], *, sticks_out: bo
     if not any(check.found.fits for check in rivals):
         return found.fits or sticks_out
     stacked = len(rivals) > 1 and any(check.found.thing.support for check in rivals)
-    if not found.fits or (stacked and not sticks_out):
+    # What bears something is partly hidden by that, and was seen better before.
+    if not found.fits or (stacked and not sticks_out) or any(check.bears for check in rivals):
         return False
     score = picture.evidence(found.solid.silhouette(picture.camera)).score
     for check in (check for check in rivals if check.found.fits):
-        ratio = max(found.solid.sigmas[:3]) / max(*check.found.solid.sigmas[:3], 1e-4)
+        ratio = max(*found.solid.sigmas[:3], SHARP) / max(*check.found.solid.sigmas[:3], SHARP)
         margin = (
             -BETTER if ratio < 0.6 else 2 * BETTER if ratio > 1.5 else BETTER * (not sticks_out)
         )
@@ -104,7 +108,7 @@ def in_front(picture: Picture, found: Found, others: list[Found]) -> BaseGeometr
     """All that may hide an object."""
     camera = picture.camera
     thing = found.thing
-    covers = [picture.cover]
+    covers = [picture.cover, picture.arm_outlines]
     for other in others:
         if other.thing.id == thing.id:
             continue

@@ -18,6 +18,7 @@ from kinself.objects.solid import Solid
 from kinself.scene.objects import TableObject
 
 MIN_IN_VIEW = 0.35  # of a silhouette, for its object to be missed
+MIN_REST = 0.02  # metres: what sticks out of a known object by less is an error of its fit
 MIN_FILLED = 0.6  # of what is in view of it, for its place not to be empty
 
 
@@ -83,13 +84,16 @@ class ObjectMemory:
             others = [found for found in self.known if found is not track.found]
             if track.put_down and (again := find_again(picture, track.found, others)):
                 self.tracks[number] = replace(track, found=again)
-        checks = [Check.of(picture, found) for found in self.known]
+        checks = [Check.of(picture, found, self.known) for found in self.known]
         added = self._add_news(picture, checks, now, wanted)
         others = [*added, *(check.found for check in checks if check.possible)]
         claimed = [*added, *(check.found for check in checks if check.shown)]
         for check in checks:
             if check.found.thing.id not in [found.thing.id for found in added]:
                 self._judge(picture, check, added, others, claimed, now)
+        for thing in self.objects:
+            if thing.hidden and thing.support not in (None, *self.tracks):
+                self.remove(thing.id)
         for number, track in self.tracks.items():
             thing = track.found.thing
             support = thing.support if thing.support in self.tracks else None
@@ -123,6 +127,7 @@ class ObjectMemory:
                 ids[found.thing.id] = main.found.thing.id
                 self._note_appearance(main, found)
                 news = interpret(picture.within(rest, explained)) if rest else []
+                news = [each for each in news if each.thing.size.max() > MIN_REST]
                 support = None
             taken = [check.found for check in kept if check.shown]
             for each in (each for each in news if wanted(each.thing)):

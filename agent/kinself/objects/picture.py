@@ -32,6 +32,7 @@ class Piece:
     region: Polygon
     outline: Outline
     doubtful: bool = False  # it may be a part of the arm
+    on_arm: bool = False  # and was cut from the arm's own outline
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Picture:
     camera: PlacedCamera
     pieces: list[Piece]
     cover: BaseGeometry  # the arm, and what is outside the picture
+    arm_outlines: BaseGeometry = EMPTY  # which may stick out of `cover`
 
     @property
     def thinnest(self) -> float:
@@ -104,7 +106,10 @@ class Picture:
         outer = shapely.dwithin(self._outer_borders, points, tolerance)
         supported = (outer | shapely.dwithin(self._borders, points, tolerance)) & ~hidden
         filled = shapely.intersects(self._filled, points)
-        shares = supported, ~(filled | supported | hidden), hidden, supported & filled & ~outer
+        empty = ~(
+            filled | supported | hidden | shapely.dwithin(self.arm_outlines, points, tolerance)
+        )
+        shares = supported, empty, hidden, supported & filled & ~outer
         return Evidence(*np.mean(shares, axis=1).tolist())
 
     def remainder(self, region: BaseGeometry, taken: BaseGeometry) -> list[Polygon]:

@@ -18,6 +18,7 @@ from shapely.geometry.base import BaseGeometry
 from kinself.objects.picture import Evidence, Picture, Piece, groups, polygons, share, union
 from kinself.objects.solid import Solid
 from kinself.objects.solid_fit import fit_solid
+from kinself.objects.tangents import along
 
 CERTAIN = 0.85  # of a border, with which no other subset needs to be tried
 INSIDE = 0.8  # of a piece's area, for it to belong to a silhouette
@@ -80,7 +81,11 @@ def _best_figure(picture: Picture, group: list[Piece]) -> Figure | None:
     def fitted(region: BaseGeometry, thorough: bool = False) -> Figure | None:
         cover = picture.cover
         if region is not around:
-            cover = shapely.GeometryCollection([cover, *picture.remainder(around, region)])
+            neighbours = shapely.MultiPolygon(picture.remainder(around, region))
+            border = shapely.points(along(region.boundary, 16))
+            # What is surrounded by another outline is more likely in front of it than behind.
+            if np.mean(shapely.dwithin(neighbours, border, picture.thinnest / 2)) < MOSTLY:
+                cover = shapely.GeometryCollection([cover, *neighbours.geoms])
         solid = fit_solid(picture.camera, region, cover, thorough=thorough)
         if solid is None:
             return None

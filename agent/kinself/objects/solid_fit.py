@@ -18,10 +18,11 @@ from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import Array, Indices, Mask, norm
 from kinself.objects.solid import Kind, Solid, support
-from kinself.objects.tangents import Tangents, tangents_of
+from kinself.objects.tangents import EDGES, Tangents, tangents_of
 from kinself.perception.placed_camera import PlacedCamera
 
 YAWS = 4  # first guesses, from the longest edges
+SAME_YAW = 0.08  # radians
 ARCS = 6  # of directions, each of which is left out of one first guess
 INDEPENDENT = 16  # residuals: neighbouring ones share their errors
 USUAL_SIZES = np.array([0.02, 0.02, 0.03])  # metres: the prior, for what a picture leaves open
@@ -137,8 +138,7 @@ def fit_solid(
     tangents = tangents_of(camera, region, cover, level)
     if tangents is None:
         return None
-    # A level edge of the solid is at right angles to the normal of its tangent plane.
-    yaws = np.arctan2(tangents.normals[:YAWS, 0], -tangents.normals[:YAWS, 1])
+    yaws = _likely_yaws(tangents)
     sigmas = PRIOR_SIGMAS.copy()
     if known:
         sigmas[2:5] = KNOWN_SIGMA
@@ -169,6 +169,13 @@ def fit_solid(
         for kind, values in zip(guesses.kinds[rows], guesses.values[rows], strict=True)
     ]
     return _likeliest(solids, costs[rows], np.linalg.inv(information[0]))
+
+
+def _likely_yaws(tangents: Tangents) -> Array:
+    """A level edge of the solid is at right angles to the normal of its tangent plane."""
+    yaws = np.arctan2(tangents.normals[:EDGES, 0], -tangents.normals[:EDGES, 1])
+    alike = np.abs(np.sin(2 * (yaws[:, None] - yaws))) < 2 * SAME_YAW
+    return np.asarray(yaws[~np.tril(alike, -1).any(axis=1)][:YAWS])
 
 
 def _likeliest(solids: list[Solid], costs: Array, covariance: Array) -> Solid:

@@ -1,0 +1,179 @@
+"""From one picture's outlines to objects."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from kinself.geometry import norm
+from kinself.objects.arm_mask import read_picture
+from kinself.objects.finder import find_objects, interpret
+from kinself.objects.pointing import object_at
+from kinself.objects.solid import Kind, Solid, support
+from kinself.protocol.camera import Outline
+from kinself.scene.solids import Solids, solids_of
+from tests.objects.conftest import Desk
+
+CAMERA = Desk().camera
+
+
+def outline(*regions, **fields):
+    border = shapely.get_coordinates(shapely.union_all(regions).exterior)
+    return Outline(points=CAMERA.distort(border).tolist(), **fields)
+
+
+def silhouette(kind, at, millimetres, yaw=0.0, level=0.0):
+    return Solid(kind, np.array([*at, *np.array(millimetres) / 1000, yaw]), level).silhouette(
+        CAMERA
+    )
+
+
+def is_in_room(objects, points):
+    solids = Solids([solid for thing in objects for solid in solids_of(thing)])
+    return (solids.to_segments(points, points).min(axis=0) < 0.001).all()
+
+
+@pytest.mark.parametrize("kind", Kind)
+def test_the_support_function_and_its_jacobian(kind, rng):
+    values = np.array([[0.1, -0.2, 0.03, 0.04, 0.05, 0.7]])
+    normals = rng.normal(size=(50, 3))
+    reaches, jacobian = support(np.array([kind]), values, normals)
+    moved, _ = support(np.full(6, kind), values + 1e-7 * np.eye(6), normals)
+    assert pytest.approx(jacobian[0], abs=1e-5) == (moved - reaches).T / 1e-7
+    points = Solid(kind, values[0]).points()
+    assert (normals @ points.T).max(axis=1) == pytest.approx(reaches[0], abs=0.003)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    kind=st.sampled_from([Kind.BOX, Kind.CYLINDER]),
+    at=st.tuples(st.floats(0.1, 0.25), st.floats(0, 0.3)),
+    sizes=st.tuples(st.floats(12, 35), st.floats(12, 20), st.floats(12, 45)),
+    yaw=st.floats(-1.5, 1.5),
+)
+def test_the_truth_is_within_the_stated_errors(kind, at, sizes, yaw):
+    [thing] = find_objects([outline(silhouette(kind, at, sizes, yaw))], CAMERA)
+    assert norm(thing.position[:2] - at) < 3 * thing.sigmas[0]
+    assert abs(thing.top - sizes[2] / 1000) < 3 * thing.sigmas[2]
+
+
+@pytest.mark.parametrize(
+    ("kind", "sizes", "expected", "hollow"),
+    [
+        (Kind.BOX, (30, 14, 24), (60, 28, 24), False),
+        (Kind.CAPSULE, (52, 8, 0), (120, 16, 16), False),
+        (Kind.CYLINDER, (28, 0, 170), (56, 56, 170), False),
+        (Kind.CONE, (35, 70, 55), (140, 140, 55), True),
+    ],
+)
+def test_a_brick_a_pen_a_bottle_and_a_bowl(kind, sizes, expected, hollow):
+    seen = outline(silhouette(kind, (0.2, 0.1), sizes, 0.2), colour=(30, 60, 200), label="it")
+    [thing] = find_objects([seen], CAMERA)
+    assert 1000 * thing.size == pytest.approx(expected, abs=2)
+    assert thing.position[:2] == pytest.approx((0.2, 0.1), abs=0.002)
+    assert thing.yaw == pytest.approx(0.2 if thing.shape == "box" else 0, abs=0.03)
+    assert (thing.hollow, thing.colour, thing.label) == (hollow, "blue", "it")
+
+
+def test_paper_is_no_object_but_what_lies_on_it_is():
+    paper = outline(silhouette(Kind.BOX, (0.2, 0.1), (100, 70, 0), 0.2))
+    block = outline(silhouette(Kind.BOX, (0.2, 0.1), (15, 15, 30)))
+    [thing] = find_objects([paper, block], CAMERA)
+    assert thing.position == pytest.approx((0.2, 0.1, 0.03), abs=0.002)
+
+
+@pytest.mark.parametrize("angle", np.arange(6))
+def test_a_mug_is_hollow_and_its_handle_has_room(angle):
+    handle = np.array([0.2, 0.1]) + 0.05 * np.array([np.cos(angle), np.sin(angle)])
+    body = silhouette(Kind.CYLINDER, (0.2, 0.1), (39, 0, 92))
+    seen = outline(body, silhouette(Kind.BOX, handle, (14, 5, 50), angle, level=0.02))
+    [mug] = find_objects([seen], CAMERA)
+    assert mug.hollow
+    assert mug.position == pytest.approx((0.2, 0.1, 0.092), abs=0.004)
+    assert is_in_room([mug], np.array([[*handle, 0.06]]))
+
+
+def test_a_thing_that_is_split_into_its_labels_is_one():
+    whole = silhouette(Kind.CYLINDER, (0.2, 0.1), (28, 0, 170))
+    label = silhouette(Kind.CYLINDER, (0.2, 0.1), (28, 0, 110))
+    foot = silhouette(Kind.CYLINDER, (0.2, 0.1), (28, 0, 30))
+    parts = [(whole - label.buffer(0.5)).buffer(-1).buffer(1), foot]
+    parts.append((label - foot.buffer(0.5)).buffer(-1).buffer(1))
+    [thing] = find_objects(list(map(outline, parts)), CAMERA)
+    assert thing.top == pytest.approx(0.17, abs=0.003)
+
+
+def test_things_that_share_one_outline_are_parted():
+    places = [(0.2, 0.1), (0.2, 0.15)]
+    both = [silhouette(Kind.CYLINDER, at, (20, 0, 40)) for at in places]
+    objects = sorted(find_objects([outline(*both)], CAMERA), key=lambda each: each.position[1])
+    tops = np.array([[*at, 0.04] for at in places])
+    assert np.array([each.position for each in objects]) == pytest.approx(tops, abs=0.004)
+
+
+def test_what_no_shape_fits_has_all_the_room_of_its_outline():
+    arms = [silhouette(Kind.BOX, (0.2, 0.1), (60, 5, 15), yaw) for yaw in (0, 1, 2)]
+    star = outline(*arms, silhouette(Kind.CYLINDER, (0.2, 0.1), (4, 0, 90)))
+    ends = [
+        [0.2 + r * np.cos(a), 0.1 + r * np.sin(a), 0.014] for a in range(3) for r in (-0.055, 0.055)
+    ]
+    assert is_in_room(find_objects([star], CAMERA), np.array([*ends, [0.2, 0.1, 0.085]]))
+
+
+def test_a_stack_and_a_bowl_with_something_in_it(desk):
+    desk.put("box", "box", (0.2, 0.02), (60, 45, 20), yaw=0.1)
+    desk.put("lid", "cylinder", (0.2, 0.02), (34, 34, 20), "green")
+    desk.put("bowl", "bowl", (0.17, 0.2), (130, 130, 30), "white")
+    block = desk.put("block", "box", (0.16, 0.215), (30, 30, 30), "blue")
+    assert len(desk.look()) == 4
+    assert max(map(desk.error, desk.things)) < 4
+    for upper, lower in ("lid", "box"), ("block", "bowl"):
+        assert desk.object_of(upper).support == desk.object_of(lower).id
+        assert desk.object_of(upper).size == pytest.approx(desk.things[upper].extents, abs=0.004)
+    for point, name in (block.top, "block"), ([0.21, 0.22, 0.004], "bowl"), ([0.3, 0, 0], None):
+        clicked = object_at(desk.memory.known, desk.camera, desk.camera.pixels(np.array(point)))
+        assert clicked is (name and desk.object_of(name))
+
+
+def test_a_top_that_the_arm_hides_is_given_room(desk):
+    desk.move(np.zeros(6))
+    bottle = desk.put("bottle", "cylinder", (0.13, 0.3), (50, 50, 170), "purple")
+    objects = desk.look()
+    assert len(objects) == 1
+    assert is_in_room(objects, bottle.points())
+
+
+@pytest.mark.parametrize("known", ["well", "after a slip", "by its hand alone"])
+def test_the_arm_is_no_object(desk, known, rng):
+    desk.put("block", "box", (0.18, -0.02), (30, 30, 30))
+    for joints in rng.uniform(-0.3, 0.3, (4, 6)):
+        desk.move(joints)
+        arm = desk.shape(wrong_by=0.2 * (known == "after a slip") * np.eye(6)[2])
+        if known == "by its hand alone":
+            hand = {
+                "capsules": arm.capsules[:, -1:],
+                "sigmas": arm.sigmas[:, -1:],
+                "parts": ["hand"],
+            }
+            arm = replace(arm, **hand, whole=False, described=False)
+        assert len(desk.look(arm=arm, hand=desk.camera.pixels(desk.arm.tip()[:3, 3]))) == 1
+
+
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(
+    st.lists(
+        st.lists(st.tuples(st.floats(-2000, 3000), st.floats(300, 500)), min_size=3, max_size=12),
+        max_size=5,
+    )
+)
+def test_any_polygons_give_finite_objects(polygons):
+    with contextlib.suppress(shapely.errors.ShapelyError):  # the daemon reports that
+        for found in interpret(read_picture([Outline(points=p) for p in polygons], CAMERA)):
+            thing = found.thing
+            assert np.isfinite(
+                [*thing.position, *thing.size, *thing.sigmas, *thing.room.flat]
+            ).all()

@@ -1,0 +1,135 @@
+"""Objects from one look to the next."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import shapely
+
+from kinself.objects import messages
+
+LOW = 0.0, 0.2, 0.2, 1.2, 0, 0  # the hand is near the table, in front of the foot
+
+
+def lay(desk):
+    desk.put("bowl", "bowl", (0.09, 0.3), (120, 120, 35), "turquoise")
+    desk.put("block", "box", (0.135, 0.215), (30, 30, 30), yaw=0.2)
+    desk.put("lid", "cylinder", (0.2, 0.03), (36, 36, 20), "green")
+    assert len(desk.look()) == 3
+
+
+def carry(desk, name, to, *, off=(0, 0), onto=None):
+    """As pick and place would. It comes to lie `off` from where the arm believes."""
+    seen = desk.object_of(name)
+    desk.memory.remove(seen.id)
+    thing = desk.things.pop(name)
+    at = np.add(to, off).tolist()
+    top = desk.put(name, thing.shape, at, 1000 * thing.extents, thing.colour, thing.yaw).top[2]
+    support = onto and desk.object_of(onto).id
+    return desk.memory.expect(replace(seen, position=np.array([*to, top]), support=support))
+
+
+def test_nothing_changes_while_the_arm_moves_and_the_outlines_tremble(desk, rng):
+    lay(desk)
+    desk.detector = lambda found: [
+        each.model_copy(update={"points": rng.normal(each.points, 0.5).tolist()}) for each in found
+    ]
+    hidden = 0
+    for joints in rng.normal(LOW, 0.3, (12, 6)):
+        desk.move(joints)
+        hidden += sum(each.hidden for each in desk.look())
+    assert hidden
+    assert desk.changes <= 2  # a fit may improve
+    assert [each.id for each in desk.look()] == [1, 2, 3]
+
+
+def test_one_picture_neither_makes_nor_removes_an_object(desk):
+    lay(desk)
+    whole = desk.outlines()
+    shifted = whole[2].model_copy(update={"points": np.add(whole[2].points, (-150, 50)).tolist()})
+    for flicker in [*whole, shifted], whole[1:]:
+        pictures = iter([flicker, whole, whole])
+        desk.detector = lambda _found, pictures=pictures: next(pictures)
+        assert [each.id for each in desk.look()] == [1, 2, 3]
+    assert desk.changes == 1
+
+
+def test_what_is_gone_is_forgotten_once_its_place_is_seen(desk):
+    lay(desk)
+    block = desk.object_of("block").id
+    desk.move(LOW)
+    del desk.things["block"]
+    assert [each.hidden for each in desk.look() if each.id == block] == [True]
+    desk.move(np.negative(LOW))
+    assert block not in [each.id for each in desk.look()]
+
+
+def test_a_nudged_thing_keeps_its_id_and_another_in_its_place_does_not(desk):
+    lay(desk)
+    block, lid = desk.object_of("block").id, desk.object_of("lid").id
+    desk.things["block"].pose[0, 3] += 0.008
+    desk.put("lid", "cylinder", (0.2, 0.03), (36, 36, 70), "green")
+    assert len(desk.look()) == 3
+    assert max(map(desk.error, desk.things)) < 2
+    assert desk.object_of("block").id == block
+    assert desk.object_of("lid").id > lid
+
+
+@pytest.mark.parametrize("colour", ["red", "green"])
+def test_a_thing_is_found_where_it_was_really_put_down(desk, colour):
+    lay(desk)
+    desk.things["block"].colour = colour
+    if colour == "green":  # a detector joins it with the lid
+        desk.detector = joined
+    number = carry(desk, "block", (0.2, 0.03), off=(0.004, 0.003), onto="lid")
+    assert len(desk.look()) == 3
+    block = desk.object_of("block")
+    assert (block.id, block.hidden, block.support) == (number, False, desk.object_of("lid").id)
+    assert desk.error("block") < 2.5
+    assert block.size == pytest.approx([0.03] * 3, abs=0.002)
+
+    del desk.things["block"]
+    assert number not in [each.id for each in desk.look()]
+    assert len(desk.memory.objects) == 2
+
+
+def joined(outlines):
+    green = [each for each in outlines if each.colour == (40, 170, 70)]
+    region = shapely.union_all([shapely.Polygon(each.points).buffer(1) for each in green]).buffer(
+        -1
+    )
+    points = shapely.get_coordinates(region).tolist()
+    return [
+        *(o for o in outlines if o not in green),
+        green[0].model_copy(update={"points": points}),
+    ]
+
+
+def test_a_thing_that_was_snatched_is_not_found(desk):
+    lay(desk)
+    number = carry(desk, "block", (0.24, 0.12))
+    del desk.things["block"]
+    assert number not in [each.id for each in desk.look()]
+
+
+@pytest.mark.parametrize("offset", [(0, 0), (-0.02, 0.035), (0.02, -0.035), (0.03, 0.02)])
+def test_a_bowl_keeps_its_id_and_what_was_put_into_it(desk, offset):
+    lay(desk)
+    bowl = desk.object_of("bowl")
+    for name, side in ("block", 1), ("lid", -1):
+        spot = bowl.position[:2] + side * np.array(offset) + (side < 0) * np.array([-0.01, 0.0])
+        number = carry(desk, name, spot, off=(0.002, 0), onto="bowl")
+        assert number in [each.id for each in desk.look()]
+    assert len(desk.look()) == 3
+    assert desk.object_of("bowl").id == bowl.id
+
+
+def test_the_store_keeps_what_the_arm_hides(desk):
+    lay(desk)
+    desk.move(LOW)
+    before = desk.look()
+    saved = json.loads(json.dumps(messages.saved(desk.memory)))
+    desk.memory = messages.restored(saved)
+    assert [(o.id, *o.position) for o in desk.look()] == [(o.id, *o.position) for o in before]
+    assert messages.saved(desk.memory) == saved
