@@ -59,6 +59,17 @@ async def test_the_jaws_tell_the_true_width(seeing):
     assert seeing.distance(1, THERE) < 0.003
 
 
+async def test_an_unsure_object_is_come_down_on_from_higher_up_with_wider_jaws(seeing):
+    seeing.lay(BLOCK)
+    room = np.array([[*HERE, 0.06, 0.05, 0.05, 0.0]])
+    seen = replace(
+        BLOCK, position=np.append(HERE + 0.008, 0.03), sigmas=np.full(4, 0.006), room=room
+    )
+    seeing.change(objects=[seen])
+    await seeing.run("pick", object=1)
+    assert (len(seeing.grasps), seeing.carried[0]) == (1, BLOCK)
+
+
 async def test_a_thing_of_10_mm_is_taken_without_touching_the_table(seeing):
     seeing.lay(thing(1, HERE, (50, 20, 10)))
     await seeing.run("pick", object=1)

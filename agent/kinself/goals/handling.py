@@ -12,7 +12,7 @@ from kinself.errors import Refusal
 from kinself.geometry import Array, norm, rotation_error, transform
 from kinself.goals.evidence import check_nearby, check_standing, too_unsure
 from kinself.goals.measuring import ORIENTATION_NOISE, measure
-from kinself.goals.motion import move_to_joints, move_with_replanning, rise, set_gripper
+from kinself.goals.motion import move_straight, move_to_joints, rise, set_gripper
 from kinself.goals.recovery import ModelContradicted, finish_diagnosis, with_recovery
 from kinself.goals.robot import MoveResult, Robot
 from kinself.perception.frames import oriented
@@ -73,14 +73,13 @@ def found_again(robot: Robot, thing: TableObject, known: list[TableObject]) -> T
     return min(alike, key=lambda each: float(norm(each.position - thing.position)), default=same)
 
 
-async def reveal(robot: Robot, things: list[TableObject]) -> tuple[MotionPlan, MoveResult]:
-    """Takes the arm out of the camera's view of them, and looks at the objects."""
-    if (eye := robot.viewpoint) is None:
-        moved = await move_to_joints(robot, robot.present)
-    else:
-        moved = await move_with_replanning(robot, partial(robot.planner.plan_reveal, things, eye))
+async def reveal(robot: Robot, things: list[TableObject]) -> None:
+    """Takes the arm out of the camera's view of them if need be, and looks at the objects."""
+    if (eye := robot.viewpoint) is not None:
+        plan = partial(robot.planner.plan_reveal, things, eye)
+        if np.ptp((await plan(robot.present)).path, axis=0).any():
+            await move_straight(robot, plan, look=False, from_anywhere=True)
     await robot.look_for_objects()
-    return moved
 
 
 async def go_above(

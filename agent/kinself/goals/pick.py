@@ -72,7 +72,7 @@ async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -
             robot.take_object(target.thing.id)
         await robot.set_load(held)
         robot.report(0.8)
-    await move_vertically(robot, grasp, LIFT)
+    await move_vertically(robot, grasp, LIFT if held else max(LIFT, grasp.rise))
     return held is not None
 
 

@@ -18,7 +18,7 @@ from kinself.goals.handling import (
     shifted,
 )
 from kinself.goals.measuring import MAX_RESIDUAL, measure
-from kinself.goals.motion import blocked, move_vertically, set_gripper
+from kinself.goals.motion import blocked, move_to_joints, move_vertically, set_gripper
 from kinself.goals.robot import Outcome, Robot
 from kinself.planning.results import LIFT, Grasp
 from kinself.planning.tasks import ReleaseTarget
@@ -51,10 +51,10 @@ async def place(goal: Place, robot: Robot) -> Outcome:
     robot.report(0.8)
     aside = -RELEASE_CLEARANCE * release.base_from_marker[:3, :3] @ release.held.closing
     leaving = replace(shifted(release, aside), target=expected.id)
-    plan, result = await move_vertically(robot, leaving, LIFT, look=robot.objects is None)
-    if robot.objects is not None:
-        supports = [each for each in known if each.id in release.supports]
-        plan, result = await reveal(robot, [expected, *supports])
+    sees_objects = robot.objects is not None
+    plan, result = await move_vertically(robot, leaving, LIFT, look=not sees_objects)
+    if sees_objects:
+        await reveal(robot, [expected, *(each for each in known if each.id in release.supports)])
     found = found_again(robot, expected, known)
     if found and not found.hidden and found.shape != "unsure":
         return _judge(found, target)
@@ -65,6 +65,8 @@ async def place(goal: Place, robot: Robot) -> Outcome:
             "or been taken. Look what is there: kinself objects",
             verified=True,
         )
+    if sees_objects:  # but not this one, so the hand is the only evidence
+        plan, result = await move_to_joints(robot, robot.present)
     hand = await measure(robot, plan, result, for_tool=False)
     error = float(norm(hand.residual - correction)) if hand.verified else hand.sigma
     if hand.contradicts_model and error and error > MAX_RESIDUAL:

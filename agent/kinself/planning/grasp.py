@@ -32,6 +32,7 @@ STEP = 0.016  # between the waypoints of a vertical line
 SPEED = 0.12  # metres a second along it
 LINE_TOLERANCE = 0.0015  # metres from it
 LINE_SLOPE = 0.05  # metres more for each metre of height
+SLACK = 2  # times that tolerance for a line that was chosen, as the camera may have shifted it
 IK_TOLERANCES = 0.001, 0.05  # metres and radians
 GRASP_ANGLE_TOLERANCE = 0.07  # radians, of the hand at the grasp
 APPROACH_ANGLE_TOLERANCE = 0.3  # radians, on the way to it
@@ -181,14 +182,16 @@ class GraspPlanner:
             needed = max(needed, MARKER_PLANE_MARGIN + candidate.clearance - lowest)
         return float(np.clip(needed, 0, max(candidate.max_rise, candidate.grips_below - lowest)))
 
-    def _line(self, grasp: Grasp, start: Array, begin: float, end: float) -> Array | None:
+    def _line(
+        self, grasp: Grasp, start: Array, begin: float, end: float, slack: float = 1.0
+    ) -> Array | None:
         """Configurations between two heights above the grasp. The wrist may give way higher up."""
         path = [start]
         for height in np.linspace(begin, end, 2 + int(abs(end - begin) / STEP)):
             task = self._task(grasp, height)
             joints = self._planner.solver.refine(task, path[-1][None])[0][0]
             solution = reachability.assess(self._learner, task, joints)
-            off_line = solution.error > LINE_TOLERANCE + LINE_SLOPE * height
+            off_line = solution.error > slack * LINE_TOLERANCE + LINE_SLOPE * height
             jumps = np.abs(joints - path[-1]).max() > MAX_JOINT_STEP
             if off_line or jumps or solution.angle_error > APPROACH_ANGLE_TOLERANCE:
                 return None
@@ -201,7 +204,7 @@ class GraspPlanner:
         begin = float(
             reachability.assess(self._learner, task, present).position[2] - task.position[2]
         )
-        line = self._line(grasp, present, begin, height)
+        line = self._line(grasp, present, begin, height, SLACK)
         if line is None:
             raise Refusal("unreachable", "The hand cannot move straight up or down from here.")
         # A tiny first segment would end in a sharp bend, at which the arm all but stops.

@@ -19,6 +19,7 @@ from kinself.planning.results import Grasp
 from kinself.planning.tasks import GraspTarget
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject, Scene
+from kinself.scene.solids import solids_of
 
 UP = np.array([0.0, 0.0, 1.0])
 TILTS = (0.0, 0.25, 0.5, 0.75, 1.0)  # radians from the vertical
@@ -33,6 +34,8 @@ MIN_GRIP = 0.006  # of the fingers' very ends below its top, where the table all
 APPROACH_HEIGHT = 0.025  # of the fingertips, before they come down
 SQUEEZE = 0.011  # by which the jaws are told to close beyond the object's width
 MAX_SLIDE = 0.02  # of a grasp from the object's middle, along its length
+MAX_SIGMA = 0.006  # of an object, that the jaws allow for
+MAX_ABOVE = 0.08  # that the hand starts higher, over what an unsure object may take up
 TABLE_CLEARANCE = 0.001  # beyond the table's margin. For a FLAT object, as much within it
 FLAT = 0.025  # a lower object is held by the fingers' very ends
 
@@ -43,10 +46,11 @@ class Room:
 
     clearance: float  # between it and the fixed jaw, as that comes down
     spare: float  # on both sides together
+    sigmas: float  # of a seen object's sides, which come on top on either side
 
 
-AMPLE = Room(0.007, 0.022)
-SNUG = Room(0.0045, 0.012)  # for where neighbours leave no more
+AMPLE = Room(0.007, 0.022, 1.0)
+SNUG = Room(0.0045, 0.012, 0.5)  # for where neighbours leave no more
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +82,17 @@ def grasps(
     level = float(target.top[2] - target.height)
     own = target.thing.id if target.thing else None
     supports = [each for each in scene.supports_at(target.top - target.height * UP) if each != own]
-    depth = min(MAX_DEPTH, target.height / 2, max(target.height - MIN_HEIGHT, 0.0))
+    unsure, unsure_height, above = _doubts(target)
+    depth = min(MAX_DEPTH, target.height / 2) + unsure_height
+    depth = min(depth, max(target.height - MIN_HEIGHT, 0.0))
 
     def candidate(tilt: float, side: _Side, room: Room, slide: float = 0.0) -> Candidate:
         closing = np.array([np.cos(side.yaw), np.sin(side.yaw), 0.0])
         along = cross(-UP, closing)
         rotation = so3_exp(tilt * cross(outwards, UP)) @ np.column_stack([closing, along, -UP])
-        pushed = 0.0 if jaws.gaps is None else min(room.clearance, (jaws.widest - side.width) / 2)
+        extra = unsure * room.sigmas
+        clearance = min(room.clearance + extra, (jaws.widest - side.width) / 2)
+        pushed = 0.0 if jaws.gaps is None else clearance
         offset = 0.0 if jaws.gaps is None else side.width / 2 + pushed
         tips = target.top - offset * closing + slide * along - depth * UP
         marker = transform(tips, rotation) @ invert(jaws.marker_from_jaws)
@@ -102,9 +110,9 @@ def grasps(
             length=side.length,
             seen_as=target.thing if target.sized else None,
         )
-        opening = jaws.opening_around(side.width, room.spare)
+        opening = jaws.opening_around(side.width, room.spare + 2 * extra)
         squeeze = jaws.opening_for(side.width - SQUEEZE) if jaws.measured else 0.0
-        rise = depth + APPROACH_HEIGHT
+        rise = depth + above + APPROACH_HEIGHT
         return Candidate(
             Grasp(np.empty(0), marker, rise, opening, squeeze, held, level, own, supports),
             max_rise=depth / 2,
@@ -125,6 +133,15 @@ def grasps(
                 for slide in _slides(side)
             ]
         yield others
+
+
+def _doubts(target: GraspTarget) -> tuple[float, float, float]:
+    """The sigmas of its sides and of its height, and how far its top as an obstacle is higher."""
+    if (thing := target.thing) is None:
+        return 0.0, 0.0, 0.0
+    place, size, height, _ = np.minimum(thing.sigmas * target.sized, MAX_SIGMA)
+    highest = max(solid.centre[2] + solid.extent[2] for solid in solids_of(thing))
+    return float(np.hypot(place, size / 2)), height, np.clip(highest - target.top[2], 0, MAX_ABOVE)
 
 
 def _meets_square(
