@@ -26,6 +26,7 @@ _CORNERS = np.array([[1, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]])
 CARD = [[*0.027 * _CORNERS[i - 1], *0.027 * _CORNERS[i], 0.004] for i in range(4)]  # its edges
 EDGE_RADIUS = 0.006  # to which a held object's edges are rounded
 FINGER_RADIUS = 0.004  # of the capsule to a tool, on an arm with no description
+JAW_RADIUS = 0.011  # the same among objects: a jaw's thickness lies outside its tool's point
 MAX_MOUNT_SIGMA = 0.01  # metres: of the marker's place on the hand, for it to be used
 
 
@@ -79,7 +80,8 @@ class ArmModel:
             return described_model(
                 self.learner.arm, self.description, self.registration, hand, held
             )
-        fingers = _fingers(0, scene.tools, [1.0] if scene.opening is None else openings)
+        openings = [1.0] if scene.opening is None else openings
+        fingers = _fingers(0, scene.tools, openings, JAW_RADIUS if scene.objects else FINGER_RADIUS)
         hand = fingers
         if self.hand_radius and not (tight and scene.tools.keys() & {FINGERTIPS, JAW}):
             hand = Capsules.join(_ball(0, np.zeros(3), self.hand_radius), fingers)
@@ -101,7 +103,7 @@ class ArmModel:
             ]
         if self.hand:
             marker = Capsules.of(link, CARD) if tight else _ball(link, np.zeros(3), MARKER_RADIUS)
-            carried = Capsules.join(marker, _fingers(link, scene.tools, openings))
+            carried = Capsules.join(marker, _fingers(link, scene.tools, openings, FINGER_RADIUS))
             parts.append(carried.moved(self.registration.hand_from_marker))
         placed = self.registration if self.hand else None
         parts += camera_bodies.on_description(self.cameras, self.description, placed)
@@ -131,12 +133,12 @@ def _ball(link: int, centre: Array, radius: float) -> Capsules:
     return Capsules.of(link, np.array([*centre, *centre, radius]))
 
 
-def _fingers(link: int, tools: dict[str, Tool], openings: list[float]) -> Capsules:
-    """A thin capsule from the marker that ends at each tool's point, and the jaw's as it moves."""
+def _fingers(link: int, tools: dict[str, Tool], openings: list[float], radius: float) -> Capsules:
+    """A capsule from the marker that ends at each tool's point, and the jaw's as it moves."""
     tips = {name: [tool.marker_from_tool[:3, 3]] for name, tool in tools.items()}
     if tips.keys() >= {FINGERTIPS, JAW}:
         (fixed,), (widest,) = tips[FINGERTIPS], tips[JAW]
         tips[JAW] = [fixed + opening * (widest - fixed) for opening in sorted(set(openings))]
     points = np.reshape([point for each in tips.values() for point in each], (-1, 3))
-    ends = normalize(points) * np.maximum(norm(points) - FINGER_RADIUS, 0)[:, None]
-    return Capsules.of(link, np.column_stack([0 * ends, ends, np.full(len(ends), FINGER_RADIUS)]))
+    ends = normalize(points) * np.maximum(norm(points) - radius, 0)[:, None]
+    return Capsules.of(link, np.column_stack([0 * ends, ends, np.full(len(ends), radius)]))
