@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kinself.errors import Refusal
-from kinself.goals import handling
+from kinself.goals import looking
 from kinself.scene.solids import depth_in
 from tests.support.things import least_gap, thing
 
@@ -233,7 +233,7 @@ async def test_the_arm_leaves_the_cameras_view_of_a_thing(seeing):
         return (np.linalg.norm(axes[:, :, None] - sight, axis=3).min(axis=(0, 2)) - radii).min()
 
     assert gap() < 0
-    await handling.reveal(seeing, [behind])
+    await looking.reveal(seeing, [behind])
     assert gap() > 0.015
 
 
@@ -244,3 +244,19 @@ async def test_a_position_still_names_the_top_and_a_spot_on_another(seeing):
     assert (refusal.reason, refusal.details["object"]) == ("crowded", 2)
     await seeing.run("place", position=lower.position.tolist())
     assert seeing.truth[1].support == 2
+
+
+async def test_what_the_arm_hides_is_looked_at_before_it_is_picked(seeing):
+    seeing.lay(behind := thing(1, THERE, (30, 30, 30)))
+    await seeing.run("reach", position=[0.2, -0.15, 0.08], tool="fingertips", direction=[0, 0, -1])
+    seeing.change(objects=[])
+    await seeing.run("pick", pixel=THERE.tolist())
+    assert (seeing.looks, len(seeing.grasps), seeing.held.seen_as.id) == (1, 1, behind.id)
+
+
+async def test_a_hidden_neighbour_is_looked_at_before_it_is_blamed(seeing):
+    seeing.lay(BLOCK)
+    await seeing.run("pick", object=1)
+    await seeing.run("reach", position=[0.2, -0.15, 0.08], tool="fingertips", direction=[0, 0, -1])
+    seeing.change(objects=[thing(2, THERE, (30, 30, 30), hidden=True)])
+    assert (await seeing.run("place", position=FLOOR)).verified

@@ -30,7 +30,7 @@ async def execute(
 
 
 async def move_with_replanning(
-    robot: Robot, plan: Planning, grippers: Array | None = None
+    robot: Robot, plan: Planning, grippers: Array | None = None, *, look: bool = True
 ) -> tuple[MotionPlan, MoveResult]:
     """`plan` is asked again after each contact, and whenever the scene has changed."""
     await rise(robot)
@@ -44,7 +44,7 @@ async def move_with_replanning(
                 raise blocked(contacts[-1], ", and finds no way round") from None
             raise
         try:
-            result = await execute(robot, planned, grippers)
+            result = await execute(robot, planned, grippers, look=look)
             if not result.blocked:
                 if robot.remembers_contacts:
                     await robot.planner.note_traversed(np.vstack([*traversed, planned.path]))
@@ -62,7 +62,12 @@ async def move_with_replanning(
 
 
 async def move_to_joints(
-    robot: Robot, goal: Array, opening: float | None = None, grippers: Array | None = None
+    robot: Robot,
+    goal: Array,
+    opening: float | None = None,
+    grippers: Array | None = None,
+    *,
+    look: bool = True,
 ) -> tuple[MotionPlan, MoveResult]:
     """The gripper goes to `opening` meanwhile, or each of several to its value in `grippers`."""
     if grippers is not None and len(grippers):
@@ -70,7 +75,10 @@ async def move_to_joints(
     elif opening is not None:
         grippers = robot.layout.grippers_at(opening)
     return await move_with_replanning(
-        robot, lambda present: robot.planner.plan_to_joints(goal, present, opening), grippers
+        robot,
+        lambda present: robot.planner.plan_to_joints(goal, present, opening),
+        grippers,
+        look=look,
     )
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm
-from kinself.goals.handling import found_again, go_above, has_moved, named_object, reveal
+from kinself.goals.going_above import go_above
+from kinself.goals.looking import found_again, has_moved, named_object, reveal
 from kinself.goals.motion import move_vertically, set_gripper
 from kinself.goals.robot import Outcome, Robot
 from kinself.goals.roll import find_roll
@@ -32,8 +33,8 @@ async def pick(goal: Pick, robot: Robot) -> Outcome:
     if robot.holding:
         remedy = "Place that first." if robot.held else "Open it first: kinself grip 1"
         raise Refusal("invalid", f"The hand already holds something. {remedy}")
+    target = _target(goal, await named_object(goal, robot), robot)
     known = robot.objects or []
-    target = _target(goal, robot)
     if why := await find_roll(robot):
         raise Refusal("untrained", why)
     if await _grasp(robot, target):
@@ -52,7 +53,8 @@ async def pick(goal: Pick, robot: Robot) -> Outcome:
 
 async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -> bool:
     """Whether the hand has lifted it. If not, it is open and above the place."""
-    grasp, _ = await go_above(robot, partial(robot.planner.choose_grasp, target), opens=True)
+    choose = partial(robot.planner.choose_grasp, target)
+    grasp, _ = await go_above(robot, choose, opens=True, exact=not target.sized)
     if target.sized and target.thing and has_moved(robot, target.thing):
         return False
     robot.report(0.4)
@@ -76,9 +78,8 @@ async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -
     return held is not None
 
 
-def _target(goal: Pick, robot: Robot) -> GraspTarget:
+def _target(goal: Pick, thing: TableObject | None, robot: Robot) -> GraspTarget:
     """The camera supplies what the goal leaves open, if it sees an object that agrees with it."""
-    thing = named_object(goal, robot)
     if thing and (goal.object or abs((goal.height or thing.top) - thing.top) < LEVEL_ERROR):
         seen = _as_seen(goal, thing, robot)
         if goal.pixel and goal.height:

@@ -8,15 +8,9 @@ from functools import partial
 import numpy as np
 
 from kinself.errors import Refusal
-from kinself.geometry import Array, norm
-from kinself.goals.handling import (
-    found_again,
-    go_above,
-    has_moved,
-    named_object,
-    reveal,
-    shifted,
-)
+from kinself.geometry import Array, norm, normalize
+from kinself.goals.going_above import go_above, shifted
+from kinself.goals.looking import found_again, has_moved, named_object, reveal, with_id
 from kinself.goals.measuring import MAX_RESIDUAL, measure
 from kinself.goals.motion import blocked, move_to_joints, move_vertically, set_gripper
 from kinself.goals.robot import Outcome, Robot
@@ -30,6 +24,7 @@ from kinself.scene.solids import Solids, depth_in, solids_of
 EARLY_RELEASE_HEIGHT = 0.005  # above the planned release, for an object that meets the table sooner
 RELEASE_CLEARANCE = 0.003  # of the fixed jaw from an object that it has let go, not to drag it
 TOLERANCE = 0.01  # an object that is seen further from its spot is misplaced
+TRUSTED_SECONDS = 15.0  # for which an object that the arm now hides is taken to be where it was
 SIGMAS = np.array([0.002, 0.002, 0.002, 0.1])  # of an object that was let go, and not yet seen
 
 
@@ -81,28 +76,30 @@ async def place(goal: Place, robot: Robot) -> Outcome:
 
 
 async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Grasp, Array]:
+    support = _support(goal, await named_object(goal, robot, TRUSTED_SECONDS), robot)
     known = robot.objects or []
-    if support := _support(goal, robot):
-        target = _onto(support, goal.yaw)
-    elif goal.pixel:
-        target = ReleaseTarget(robot.locate(goal.pixel, 0.0, goal.camera), goal.yaw)
-    else:
-        spot = np.array(goal.position) if goal.position else robot.base_from(goal.frame)[:3, 3]
-        target = ReleaseTarget(spot, goal.yaw)
-    above = await go_above(robot, partial(robot.planner.choose_release, target), opens=False)
-    while support and has_moved(robot, support):
+    while True:
+        target = _onto(support, goal.yaw, robot) if support else _spot(goal, robot)
+        choose = partial(robot.planner.choose_release, target)
+        above = await go_above(robot, choose, opens=False, exact=target.into is None)
+        if not (support and has_moved(robot, support)):
+            return target, *above
         await reveal(robot, [support])
         name = support.name
         if (support := found_again(robot, support, known)) is None:
             raise Refusal("unseen", f"The camera no longer sees {name}. Choose another place.")
-        target = _onto(support, goal.yaw)
-        above = await go_above(robot, partial(robot.planner.choose_release, target), opens=False)
-    return target, *above
 
 
-def _support(goal: Place, robot: Robot) -> TableObject | None:
+def _spot(goal: Place, robot: Robot) -> ReleaseTarget:
+    if goal.pixel:
+        return ReleaseTarget(robot.locate(goal.pixel, 0.0, goal.camera), goal.yaw)
+    spot = np.array(goal.position) if goal.position else robot.base_from(goal.frame)[:3, 3]
+    return ReleaseTarget(spot, goal.yaw)
+
+
+def _support(goal: Place, thing: TableObject | None, robot: Robot) -> TableObject | None:
     """A pixel on what lies in a bowl means the bowl. Of a stack, the top is meant."""
-    if (thing := named_object(goal, robot)) is None:
+    if thing is None:
         return None
     objects = sorted(robot.objects or [], key=lambda each: each.top)
     for other in objects if goal.pixel else []:
@@ -114,13 +111,20 @@ def _support(goal: Place, robot: Robot) -> TableObject | None:
     return thing
 
 
-def _onto(support: TableObject, yaw: float | None) -> ReleaseTarget:
-    if support.sigmas[[0, 2]].max() > TOLERANCE:
+def _onto(support: TableObject, yaw: float | None, robot: Robot) -> ReleaseTarget:
+    """On a stack the spot is nearer the middle of what is below, so errors do not add up."""
+    if support.sigmas[[0, 2]].max() > max(TOLERANCE, support.hollow * support.size[1] / 6):
         message = f"The camera cannot make out the top of {support.name}."
         remedy = 'Move it clear of other things, or give the "position" of its top.'
         raise Refusal("unseen", f"{message} {remedy}", **support.fields)
     spot = np.append(support.position[:2], support.level)
-    return ReleaseTarget(spot, yaw, support if support.hollow else None)
+    if support.hollow:
+        return ReleaseTarget(spot, yaw, support)
+    if (below := with_id(robot, support.support)) and not below.hollow:
+        offset = (below.position - spot)[:2]
+        if norm(offset) < 2 * TOLERANCE:
+            spot[:2] += normalize(offset) * min(norm(offset), support.size[1] / 6, TOLERANCE / 2)
+    return ReleaseTarget(spot, yaw, unsure_level=float(support.sigmas[2]))
 
 
 async def _let_go(robot: Robot, release: Grasp, correction: Array) -> TableObject:

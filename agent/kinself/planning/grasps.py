@@ -28,7 +28,6 @@ ROUND_YAWS = 12  # directions in which a cylinder is tried
 ALIGNED = 0.3  # radians within which the jaws turn a box square to themselves
 SQUARE = 1.25  # a box that is no longer than so many widths has no narrow side
 # Lengths are in metres.
-MAX_DEPTH = 0.02  # of the fingertips below the object's top
 MIN_HEIGHT = 0.006  # of the fingertips above what it stands on
 MIN_GRIP = 0.006  # of the fingers' very ends below its top, where the table allows no more
 APPROACH_HEIGHT = 0.025  # of the fingertips, before they come down
@@ -42,15 +41,16 @@ FLAT = 0.025  # a lower object is held by the fingers' very ends
 
 @dataclass(frozen=True)
 class Room:
-    """What the open jaws leave around an object, in metres."""
+    """How the open jaws stand around an object, in metres."""
 
     clearance: float  # between it and the fixed jaw, as that comes down
     spare: float  # on both sides together
     sigmas: float  # of a seen object's sides, which come on top on either side
+    depth: float  # of the fingertips below its top, at most
 
 
-AMPLE = Room(0.007, 0.022, 1.0)
-SNUG = Room(0.0045, 0.012, 0.5)  # for where neighbours leave no more
+AMPLE = Room(0.007, 0.022, 1.0, 0.02)
+SNUG = Room(0.0045, 0.012, 0.5, 0.009)  # for where neighbours leave no more
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +83,16 @@ def grasps(
     own = target.thing.id if target.thing else None
     supports = [each for each in scene.supports_at(target.top - target.height * UP) if each != own]
     unsure, unsure_height, above = _doubts(target)
-    depth = min(MAX_DEPTH, target.height / 2) + unsure_height
-    depth = min(depth, max(target.height - MIN_HEIGHT, 0.0))
+    deepest = max(target.height - MIN_HEIGHT, 0.0)
+
+    def depth_for(room: Room) -> float:
+        return min(min(room.depth, target.height / 2) + unsure_height, deepest)
 
     def candidate(tilt: float, side: _Side, room: Room, slide: float = 0.0) -> Candidate:
         closing = np.array([np.cos(side.yaw), np.sin(side.yaw), 0.0])
         along = cross(-UP, closing)
         rotation = so3_exp(tilt * cross(outwards, UP)) @ np.column_stack([closing, along, -UP])
+        depth = depth_for(room)
         extra = unsure * room.sigmas
         clearance = min(room.clearance + extra, (jaws.widest - side.width) / 2)
         pushed = 0.0 if jaws.gaps is None else clearance
@@ -122,7 +125,9 @@ def grasps(
         )
 
     for tilt in TILTS:
-        level_sides = [side for side in sides if _meets_square(target, side, tilt, outwards, depth)]
+        level_sides = [
+            side for side in sides if _meets_square(target, side, tilt, outwards, depth_for(AMPLE))
+        ]
         narrow = [side for side in level_sides if side.width <= SQUARE * narrowest]
         yield [candidate(tilt, side, AMPLE) for side in narrow]
         others = [candidate(tilt, side, AMPLE) for side in level_sides if side not in narrow]

@@ -10,7 +10,7 @@ from kinself.errors import Refusal
 from kinself.geometry import Array, cross, norm, so3_exp, transform
 from kinself.planning.grasps import AMPLE, SNUG, UP, Candidate, Room
 from kinself.planning.jaws import Jaws
-from kinself.planning.results import LIFT, Grasp
+from kinself.planning.results import Grasp
 from kinself.planning.tasks import ReleaseTarget
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject, Scene
@@ -20,6 +20,7 @@ TILTS = (0.0, 0.15, -0.15, 0.3, -0.3)  # radians: an object that is let go so ne
 DROP_TILTS = (0.0, 0.3, -0.3, 0.6)  # in a hollow object it need not
 # Lengths are in metres.
 RELEASE_HEIGHT = 0.003  # of an object that is let go, as it may sit askew in the jaws
+APPROACH = 0.03  # from which it is lowered
 MAX_RISE = 0.006  # more, if the fingers would be too near the table
 WALL_CLEARANCE = 0.008  # between it and the side of a hollow object, where there is so much
 LEVEL_STEP = 0.015  # between the heights from which it is dropped into one
@@ -48,7 +49,9 @@ def releases(
         centre = spot + (lowest + RELEASE_HEIGHT + drop) * UP
         marker = transform(centre - rotation @ held.centre, rotation)
         opening = jaws.opening_around(gap, room.spare)
-        grasp = Grasp(np.empty(0), marker, LIFT, opening, 0.0, held, float(spot[2]), None, supports)
+        grasp = Grasp(
+            np.empty(0), marker, APPROACH, opening, 0.0, held, float(spot[2]), None, supports
+        )
         return Candidate(grasp, MAX_RISE, cost=cost)
 
     x, y, _ = base_from_marker @ held.closing
@@ -69,10 +72,10 @@ def releases(
                 ]
         return
     # Unturned if possible: an error that the grasp and the release share then cancels.
-    yield [candidate(target.spot, yaw, 0.0, AMPLE) for yaw in unturned]
+    yield [candidate(target.spot, yaw, 0.0, AMPLE, target.unsure_level) for yaw in unturned]
     for tilt in TILTS:
         for room in (AMPLE, SNUG) if scene.objects else (AMPLE,):
-            yield [candidate(target.spot, yaw, tilt, room) for yaw in yaws]
+            yield [candidate(target.spot, yaw, tilt, room, target.unsure_level) for yaw in yaws]
 
 
 def _yaws(target: ReleaseTarget, jaws: Jaws, held: HeldObject, outwards: Array) -> list[float]:

@@ -11,6 +11,7 @@ from kinself.scene.objects import TableObject
 from kinself.scene.shapes import between_segments
 
 SIGHT_MARGIN = 0.015  # metres between the arm and a line of sight, so that their outlines part
+OUTLINE_MARGIN = 0.03  # the same for an arm with no description, which may stick out
 TOWARDS_HOME = np.array([0, 0.15, 0.3, 0.45, 0.7, 1])  # shares of the way
 JOINT_STEPS = np.array([-0.3, -0.15, -0.07, 0.07, 0.15, 0.3])  # of one joint's range, from there
 CORNERS = 8  # of a footprint, at most
@@ -30,11 +31,12 @@ def revealing_path(
     steps = (JOINT_STEPS[:, None, None] * np.diag(arm.high - arm.low)).reshape(-1, len(present))
     centres = present + TOWARDS_HOME[:, None] * (arm.home - present)
     drawn = np.vstack([centres, *(centre + steps for centre in centres)]).clip(arm.low, arm.high)
-    model = planner.checkers.model
+    model = planner.checkers.bare.model
     segments = model.segments(drawn)
     axes = segments.starts[:, 0, :, None], segments.ends[:, 0, :, None]
     gaps = between_segments(*axes, eye[None, None, None], _sight_ends(things, eye)[None, None])
-    hidden = ((gaps - model.radii[:, None]).min(axis=1) < SIGHT_MARGIN).mean(axis=1)
+    margin = SIGHT_MARGIN if planner.model.description else OUTLINE_MARGIN
+    hidden = ((gaps - model.radii[:, None]).min(axis=1) < margin).mean(axis=1)
     travel = np.abs(drawn - present)
     costs = HIDDEN_COST * hidden + travel.max(axis=1) + travel.mean(axis=1)
     order = np.argsort(costs - VISIBILITY_WORTH * visibility.probability(drawn))

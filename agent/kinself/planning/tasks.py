@@ -232,3 +232,4 @@ class ReleaseTarget:
     spot: Array  # (3,), for the middle of its underside
     yaw: float | None  # of the line along which the jaws close; None: as suits the arm
     into: TableObject | None = None  # a hollow object, in which any other spot will do as well
+    unsure_level: float = 0.0  # metres by which the surface there may be higher

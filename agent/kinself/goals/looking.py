@@ -1,0 +1,110 @@
+"""Which object a goal means, and what the camera shows of it once the arm is out of the way."""
+
+from __future__ import annotations
+
+import time
+from functools import partial
+
+import numpy as np
+
+from kinself.errors import Refusal
+from kinself.geometry import norm
+from kinself.goals.evidence import check_standing
+from kinself.goals.motion import move_straight, rise
+from kinself.goals.robot import Robot
+from kinself.protocol.goals import Spot
+from kinself.scene.objects import TableObject
+
+MOVED = 0.005  # metres: an object that is seen so far from where it was has moved
+STRAYED = 0.15  # metres that one may have rolled or been pushed
+ALIKE = 1.6  # the ratio of two objects' longest sides, within which they may be the same
+UNKNOWN_SIZE = np.array([0.1, 0.1, 0.03])  # metres: what is uncovered at a pixel with no object
+
+
+async def named_object(goal: Spot, robot: Robot, trusted_seconds: float = 0) -> TableObject | None:
+    """The one that the goal names by its id, or that its pixel shows.
+
+    If the arm hides it, or may, it moves aside for a look, unless that was seen so recently.
+    """
+    thing = _named(goal, robot)
+    if robot.objects is None or goal.camera:  # a camera on the arm would move with it
+        return thing
+    if thing is None and goal.pixel and not getattr(goal, "height", None):
+        top = robot.locate(goal.pixel, UNKNOWN_SIZE[2] / 2)
+        doubtful = TableObject(0, "cylinder", np.append(top[:2], UNKNOWN_SIZE[2]), UNKNOWN_SIZE)
+    elif thing and is_doubtful(thing, trusted_seconds):
+        doubtful = thing
+    else:
+        return thing
+    await check_standing(robot)
+    return _named(goal, robot) if await look_behind_arm(robot, doubtful) else thing
+
+
+def is_doubtful(thing: TableObject, trusted_seconds: float = 0) -> bool:
+    remembered = thing.hidden and time.monotonic() - thing.seen > trusted_seconds
+    return remembered or thing.shape == "unsure"
+
+
+def _named(goal: Spot, robot: Robot) -> TableObject | None:
+    if goal.object is None:
+        return robot.object_at(goal.pixel, goal.camera) if goal.pixel and robot.objects else None
+    if robot.objects is None:
+        raise Refusal(
+            "unseen",
+            "Objects are not seen, so they have no ids. The camera must see the table's marker "
+            'and send outlines. Or else give a "position" or a "pixel".',
+        )
+    if (thing := with_id(robot, goal.object)) is None:
+        known = ", ".join(each.name for each in robot.objects[:20]) or "none"
+        raise Refusal("invalid", f"There is no object {goal.object}. On the table: {known}.")
+    return thing
+
+
+def with_id(robot: Robot, number: int | None) -> TableObject | None:
+    return next((each for each in robot.objects or [] if each.id == number), None)
+
+
+def has_moved(robot: Robot, thing: TableObject) -> bool:
+    """Since the goal began. The objects are looked at again after a pause for a person."""
+    now = with_id(robot, thing.id)
+    return robot.objects is not None and not (now and norm(now.position - thing.position) < MOVED)
+
+
+def found_again(robot: Robot, thing: TableObject, known: list[TableObject]) -> TableObject | None:
+    """As the last look showed it: under its id, or as the nearest like it that was not `known`."""
+    same = with_id(robot, thing.id)
+    if same and not same.hidden:
+        return same
+    ids = {each.id for each in known}
+    alike = [
+        each
+        for each in robot.objects or []
+        if each.id not in ids
+        and not each.hidden
+        and 1 / ALIKE < each.size.max() / thing.size.max() < ALIKE
+        and norm(each.position - thing.position) < STRAYED
+    ]
+    return min(alike, key=lambda each: float(norm(each.position - thing.position)), default=same)
+
+
+async def reveal(robot: Robot, things: list[TableObject]) -> None:
+    """Takes the arm out of the camera's view of them if need be, and looks at the objects."""
+    await _step_aside(robot, things)
+    await robot.look_for_objects()
+
+
+async def look_behind_arm(robot: Robot, thing: TableObject) -> bool:
+    """The same, but with no look, and False, if the arm is not what hides it."""
+    if moved := await _step_aside(robot, [thing]):
+        await robot.look_for_objects()
+    return moved
+
+
+async def _step_aside(robot: Robot, things: list[TableObject]) -> bool:
+    if (eye := robot.viewpoint) is None:
+        return False
+    await rise(robot)
+    plan = partial(robot.planner.plan_reveal, things, eye)
+    if moves := bool(np.ptp((await plan(robot.present)).path, axis=0).any()):
+        await move_straight(robot, plan, look=False, from_anywhere=True)
+    return moves
