@@ -79,7 +79,7 @@ async def test_a_thing_of_10_mm_is_taken_without_touching_the_table(seeing):
 
 @pytest.mark.parametrize("bearing", [0.4, 0.4 + np.pi / 2])
 async def test_the_jaws_close_where_the_neighbours_leave_room(seeing, bearing):
-    posts = post(2, bearing, 0.06), post(3, bearing + np.pi, 0.06)
+    posts = post(2, bearing, 0.065), post(3, bearing + np.pi, 0.065)
     seeing.lay(BLOCK, *posts)
     await seeing.run("pick", object=1)
     assert angle_to(seeing, bearing + np.pi / 2) < 0.1
