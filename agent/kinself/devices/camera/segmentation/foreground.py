@@ -38,7 +38,7 @@ CHANGED_BRIGHTNESS = 0.09
 CHANGED_TINT = 0.03  # radians
 SHADOW_TINT = 0.11  # the most that lamps of different colours give a shadow
 MISALIGNMENT = 0.3  # of the background's local range
-BLEED = 0.12  # of a strong colour, which JPEG spreads over its block of pixels
+BLEED = 0.15  # of a strong colour, which JPEG spreads over its block of pixels
 SHARPNESS = 0.6  # the share of a step that lies within two pixels
 SHARP_SHARE = 0.35  # of the border of a thing
 MIN_STEP = 0.07  # of the logarithm
@@ -88,10 +88,9 @@ class Foreground:
         some = grain[::4, ::4][patch[::4, ::4]]
         self._noise = max(1.0, 1.5 * float(np.median(some))) if some.size else 1.0
         slack = MISALIGNMENT * local_range(distortion.expected_level)
-        bleed = BLEED * local_max(distortion.colour, max(1, picture.shape[1] // 160))
-        self._tint = distortion.tint(
-            np.maximum(self._noise, bleed) + 0.5 * slack * distortion.brightness.clip(max=1)
-        )
+        self._tint = distortion.tint(self._noise + 0.5 * slack * distortion.brightness.clip(max=1))
+        strongest = local_max(distortion.colour, max(1, picture.shape[1] // 160))
+        self._tint *= distortion.colour > BLEED * strongest
         self._tint -= np.float32(guess_spread[0]) * guessed
         tolerance = 1 + 1.5 * self._noise + slack
         self.darker = distortion.darker(1 - CHANGED_BRIGHTNESS, tolerance)
@@ -112,7 +111,7 @@ class Foreground:
         if np.count_nonzero(shadows) < MIN_AREA:
             return SHADOW_TINT
         tints = self.distortion.tint(self._noise / 2)[shadows] / depth[shadows].clip(min=0.1)
-        return float(np.clip(4 * np.median(tints), 0, SHADOW_TINT))
+        return float(np.clip(6 * np.percentile(tints, 30), 0, SHADOW_TINT))
 
     @cached_property
     def unlike_light(self) -> Mask:
@@ -147,7 +146,11 @@ class Foreground:
             np.bincount(labels[each], minlength=len(areas))
             for each in ((labels > 0) & closed(self.changed, 1), mouths, mouths & self._near_sharp)
         )
-        filled = (changed > 0.75 * areas) & (edge >= 0.4 * mouth)
+        filled = (changed > 0.8 * areas) & (edge >= 0.4 * mouth)
+        # But not a part of a long shadow that passes between two things.
+        shadows, lengths = components(self.hard_shadows)
+        within = (labels > 0) & self.hard_shadows
+        filled &= np.bincount(labels[within], lengths[shadows[within]], len(areas)) < 6 * areas**2
         return np.asarray(dilated(filled.take(labels), 1) & hulls)
 
     @cached_property

@@ -33,12 +33,13 @@ MIN_PIECE = 60
 MIN_GUEST = 100  # within another piece, it may be a thing in a bowl
 CONVEX = 0.92  # of the area of the convex hull
 SAME_COLOUR = 0.08
+SHADING = 0.55  # of the logarithm: two greys that differ more are not one in another light
 SAME_HUE = 0.3  # radians
 GREY = 0.13  # the saturation of white, grey and black
 ON_ARM = 0.9  # of a piece's area
 ROUNDS = 4
 AT_RIM = 0.28
-ENCLOSED = 0.45  # of a piece's border
+ENCLOSED = 0.6  # of a piece's border
 NOTCH_RADIUS = 5
 NOTCH = 0.68  # the foreground's share around a point of its border; a straight border has 0.6
 
@@ -58,7 +59,7 @@ def split(picture: Floats, things: Mask, arm: Mask) -> Labels:
     cores |= things & ~joined_to(things, cores)
     seeds, areas = components(cores, connectivity=4)
     labels = _flood(to_bytes(picture), seeds, things, len(areas))
-    graph = _Graph(labels, seeds, shares, arm)
+    graph = _Graph(labels, seeds, shares, level, arm)
     for number in range(ROUNDS):
         graph.join(last=number == ROUNDS - 1)
     return np.asarray(graph.owners.take(labels))
@@ -81,10 +82,22 @@ def _convex_parts(mask: Mask) -> Mask:
     return painted(solid, size_of(mask)) & mask
 
 
+def _notches(index: Labels, depths: Floats, places: Floats, count: int) -> tuple[Floats, Floats]:
+    """At the two ends of each common border, the deeper first. 0: it does not reach the outline."""
+    index, places, depths = (each[depths > 0] for each in (index, places, depths))
+    one_end = np.zeros(count, complex)
+    one_end[index] = places
+    ends = np.zeros((count, 2))
+    np.maximum.at(ends, (index, (np.abs(places - one_end[index]) > 4).astype(int)), depths)
+    return ends.max(axis=1), ends.min(axis=1)
+
+
 class _Graph:
     """The region adjacency graph of the pieces."""
 
-    def __init__(self, labels: Labels, seeds: Labels, shares: Floats, arm: Mask) -> None:
+    def __init__(
+        self, labels: Labels, seeds: Labels, shares: Floats, level: Floats, arm: Mask
+    ) -> None:
         things = labels > 0
         count = seeds.max() + 1
         self.owners = np.arange(count, dtype=np.int32)
@@ -94,7 +107,7 @@ class _Graph:
         self._on_arm = np.bincount(labels[things & arm], minlength=count)
         self._in_convex = np.bincount(labels[_convex_parts(things)], minlength=count)
         cores = seeds > 0
-        planes = [*(shares[cores].T - 1), np.ones(np.count_nonzero(cores))]
+        planes = [*(shares[cores].T - 1), np.log(level[cores]), np.ones(np.count_nonzero(cores))]
         self._colour_sums = np.stack([np.bincount(seeds[cores], p, count) for p in planes], axis=1)
         filled = local_mean(things, NOTCH_RADIUS)
         contacts = []  # one for each two neighbouring pixels of different pieces
@@ -112,7 +125,8 @@ class _Graph:
         count = len(self.owners)
         areas = np.bincount(self.owners, self._areas, count)
         sums = np.stack([np.bincount(self.owners, s, count) for s in self._colour_sums.T], axis=1)
-        colours = sums[:, :3] / np.maximum(sums[:, 3:], 1)
+        means = sums[:, :4] / np.maximum(sums[:, 4:], 1)
+        colours, levels = means[:, :3], means[:, 3]
         ones, others = self.owners[self._ones], self.owners[self._others]
         apart = ones != others
         perimeters = np.bincount(self.owners, self._rims, count)
@@ -123,30 +137,28 @@ class _Graph:
         pairs, index, lengths = np.unique(keys, return_inverse=True, return_counts=True)
         small, large = np.divmod(pairs, count)
 
-        notches, places = self._notches[apart], self._places[apart]
-        deepest = np.zeros(len(pairs))
-        np.maximum.at(deepest, index, notches)
-        an_end = np.zeros(len(pairs), complex)
-        an_end[index[notches > 0]] = places[notches > 0]
-        both_ends = np.bincount(index, (notches > 0) & (np.abs(places - an_end[index]) > 4)) > 0
-        share = lengths / perimeters[small]
-        at_rim = np.bincount(self.owners, self._rims, count) > AT_RIM * perimeters
-        convex = (np.bincount(self.owners, self._in_convex, count) > 0)[small] & at_rim[small]
-        flush = (deepest < NOTCH + 0.08 * convex) & (convex | both_ends | (share > ENCLOSED))
+        deeper, shallower = _notches(index, self._notches[apart], self._places[apart], len(pairs))
 
         saturation = np.sqrt((colours**2).mean(axis=1))
         grey = np.minimum(saturation[small], saturation[large]) < GREY
         cosine = (colours[small] * colours[large]).mean(axis=1)
-        same_hue = cosine > np.cos(SAME_HUE) * saturation[small] * saturation[large]
+        related = grey | (cosine > np.cos(SAME_HUE) * saturation[small] * saturation[large])
         distance = np.sqrt(((colours[small] - colours[large]) ** 2).mean(axis=1))
-        same = distance < SAME_COLOUR
+        same = (distance < SAME_COLOUR) & (
+            ~grey | (np.abs(levels[small] - levels[large]) < SHADING)
+        )
+        share = lengths / perimeters[small]
+        at_rim = (np.bincount(self.owners, self._rims, count) > AT_RIM * perimeters)[small]
+        convex = np.bincount(self.owners, self._in_convex, count)[small] > 0
         on_arm = np.bincount(self.owners, self._on_arm, count) > ON_ARM * areas
-        flush &= on_arm[small] == on_arm[large]
-        band = both_ends & (saturation[small] < GREY)
-        flush &= same | band | at_rim[small] | (areas[small] < MIN_GUEST)
-        related = grey | same_hue
+
+        smooth = deeper < NOTCH
+        band = (shallower > 0) & (at_rim | same | (saturation[small] < GREY))
+        enclosed = (share > ENCLOSED - 0.2 * same) & (at_rim | same | (areas[small] < MIN_GUEST))
+        part = related & (smooth & (band | enclosed) | convex & band & (shallower < NOTCH))
+        part |= convex & at_rim & (deeper < NOTCH - 0.03)
         tiny = areas[small] < np.where(related | last, MIN_PIECE, MIN_PIECE / 4)
-        allowed = (same & ~grey) | (flush & (related | convex)) | tiny
+        allowed = (same & ~grey) | (part & (on_arm[small] == on_arm[large])) | tiny
         parents = np.arange(count, dtype=np.int32)
         order = np.flatnonzero(allowed)[np.argsort((share + same - distance)[allowed])]
         parents[small[order]] = large[order]  # the last, which is the best, counts
