@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from kinself.devices.camera.images import Image
 from kinself.devices.camera.segmentation.arrays import (
@@ -82,7 +83,9 @@ def _convex_parts(mask: Mask) -> Mask:
     return painted(solid, size_of(mask)) & mask
 
 
-def _notches(index: Labels, depths: Floats, places: Floats, count: int) -> tuple[Floats, Floats]:
+def _notches(
+    index: NDArray[np.intp], depths: Floats, places: Floats, count: int
+) -> tuple[Floats, Floats]:
     """At the two ends of each common border, the deeper first. 0: it does not reach the outline."""
     index, places, depths = (each[depths > 0] for each in (index, places, depths))
     one_end = np.zeros(count, complex)
