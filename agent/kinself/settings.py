@@ -115,6 +115,7 @@ class Settings(Address):
     camera: Name | None = None
     settle: Annotated[float, Field(ge=0, le=30)] = 0.3
     speed: Annotated[float, Field(ge=0.01, le=1)] = 0.5
+    pause: bool = True  # for somebody within reach
     link_radius: Annotated[float, Field(ge=0, le=0.5)] = 0.02
     preset: Name | None = None  # the maker's description of the arm, such as "so101"
     table: bool = True  # the arm stands on a table

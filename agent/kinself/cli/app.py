@@ -36,7 +36,7 @@ PANELS: dict[str, list[Any]] = {
     "Run": [services.run, services.arm, camera.camera],
     "Simulate": [simulators.demo, simulators.sim, simulators.mujoco],
     "Connect other programs": [services.view, services.home_assistant, services.mcp],
-    "Move the arm": [*goals.COMMANDS, status.stop, status.resume],
+    "Move the arm": [*goals.COMMANDS, status.stop, status.resume, status.unpause],
     "Move it by hand": [routine.teach, routine.limp],
     "Ask the agent": [
         status.status,

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import time
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,12 +29,18 @@ class ActiveCommand:
 
     id: str
     path: Array  # whole joint lists, from where the arm stood
+    times: Array  # at which each is due
     result: ArmResult | None = None
     result_time: float = 0.0
     final_joints: Array | None = None  # where the arm stood at the result
     halted_for: str | None = None  # the new box that it was halted for
     paused: bool = False  # it was halted for a pause
-    passed: int = 0  # the row of `path` at which the arm was last read
+    # When the arm was lately read, and at which row of `path`.
+    readings: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=100))
+
+    @property
+    def passed(self) -> int:
+        return self.readings[-1][1] if self.readings else 0
 
     @property
     def travelled(self) -> Array:
@@ -70,6 +77,8 @@ class ArmProxy:
         self._why_offline: str | None = None
         self._warning: str | None = None
         self.changed = Condition()
+        self.on_reading: Callable[[Array], None] | None = None
+        self.on_command: Callable[[ActiveCommand], None] = lambda _command: None
         self.online = False
         self.stop_name: str | None = None  # of the stop that the bridge holds
         self.layout = JointLayout(stored) if stored else None
@@ -127,11 +136,14 @@ class ArmProxy:
             raise Refusal("invalid", "Its joints are not as many as in arm/info.")
         self.joints = np.array(joints)
         self._state_at = time.monotonic()
+        if self.on_reading:
+            self.on_reading(self.joints)
         command = self._command
         if command and not command.result and self.ready:
             learned = self.known_layout.learned
             path = command.path[:, learned]
-            command.passed = advanced(path, command.passed, self.joints[learned])
+            row = advanced(path, command.passed, self.joints[learned])
+            command.readings.append((self._state_at, row))
 
     def _on_result(self, result: ArmResult) -> None:
         self.last_result = result
@@ -162,6 +174,7 @@ class ArmProxy:
 
     def begin(self, command: ActiveCommand) -> None:
         self._command = command
+        self.on_command(command)
 
     def end(self) -> None:
         self._command = None

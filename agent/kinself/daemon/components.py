@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 from kinself.daemon.arm_cameras import ArmCameras
 from kinself.daemon.arm_proxy import ArmProxy
+from kinself.daemon.arm_sweep import ArmSweep
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
 from kinself.daemon.base_watch import BaseWatch
 from kinself.daemon.camera_calibrations import CameraCalibrations
 from kinself.daemon.goal_executor import GoalExecutor
 from kinself.daemon.goal_history import GoalHistory
+from kinself.daemon.intruder_watch import IntruderWatch
 from kinself.daemon.jaw_watch import LiveJawWatch
 from kinself.daemon.limp import LimpMode
 from kinself.daemon.misplaced_boxes import MisplacedBoxes
@@ -123,7 +125,23 @@ class Components:
             store.fact("objects"),
         )
         self.cameras.listeners.append(self.objects.on_frame)
-        self.pause.looks.append(self.objects.look)
+        self.intruders = IntruderWatch(
+            self.pause,
+            self.arm,
+            ArmSweep(self.arm, self.worker, self.background),
+            frames,
+            self.cameras.locator,
+            self.objects,
+            self.storage,
+            self.publisher,
+            store.fact("accepted_regions") or {},
+        )
+        self.pause.watch = self.intruders
+        self.pause.looks += [self.intruders.look, self.objects.look]
+        if settings.pause:
+            self.cameras.listeners.append(self.intruders.on_frame)
+            self.arm.on_command = self.intruders.on_command
+            self.background.start(self.intruders.run())
         mover = Mover(
             self.arm, self.gate, self.worker, recorder, self.scene, self.publisher, self.pause
         )

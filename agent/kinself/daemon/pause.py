@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Awaitable, Callable
+from typing import Protocol
 
 from kinself.condition import Condition
 from kinself.daemon.status_publisher import StatusPublisher
@@ -11,6 +12,16 @@ from kinself.errors import Refusal
 
 CLEAR_SECONDS = 2.0
 PATIENCE_SECONDS = 60.0
+
+
+class Watch(Protocol):
+    """Whoever reports the causes. Both methods are called with the arm at rest."""
+
+    async def begin(self) -> None:
+        """Returns once it has reported on the present."""
+
+    async def keep_watching(self) -> None:
+        """Before each move."""
 
 
 class Pause:
@@ -27,6 +38,7 @@ class Pause:
         self.cause: str | None = None  # in sentences, with the remedy
         self.exempt = False  # the running goal needs the owner's hand on the arm
         self.just_ended = False  # no move has been completed since a pause
+        self.watch: Watch | None = None
         self.brake: Callable[[], None] = lambda: None
         self.looks: list[Callable[[], Awaitable[object]]] = []
 
@@ -47,6 +59,8 @@ class Pause:
     async def begin(self, *, exempt: bool) -> None:
         """At a goal's start, so that it plans nothing around a hand."""
         self.exempt = exempt
+        if self.watch and not exempt:
+            await self.watch.begin()
         await self.wait()
 
     async def look(self) -> None:
@@ -55,6 +69,8 @@ class Pause:
 
     async def wait(self) -> None:
         """Refuses as `interrupted` if there is still a cause after a minute."""
+        if self.watch:
+            await self.watch.keep_watching()
         if not self.due:
             return
         deadline = time.monotonic() + PATIENCE_SECONDS

@@ -67,7 +67,9 @@ class SafetyGate:
             waypoints = layout.clip(np.vstack([start, waypoints]) + lag_offset)
             delay = 2 * float(np.max(np.abs(waypoints[0] - start) / layout.speeds))
             times = np.append(0, times) + max(SHORTEST_SECONDS, delay)
-        command = ActiveCommand(uuid.uuid4().hex, np.vstack([start, waypoints]))
+        command = ActiveCommand(
+            uuid.uuid4().hex, np.vstack([start, waypoints]), np.append(0, times)
+        )
         message = ArmCommand(id=command.id, waypoints=waypoints.tolist(), times=times.tolist())
         self._arm.begin(command)
         self._channel.main.send("arm/command", message)

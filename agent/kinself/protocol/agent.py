@@ -56,6 +56,7 @@ class State(LenientMessage):
     holding: bool = False
     sees_objects: bool = False  # False: only the boxes and the table are avoided
     paused: bool = False
+    watching: bool = False  # for people, in the running goal or the last
     problem: str | None = None
 
 

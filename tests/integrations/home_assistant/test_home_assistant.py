@@ -79,6 +79,7 @@ def test_similar_names_do_not_share_a_button():
             {"Problem": "ON", "Diagnosis": "No camera is online. Hot.", "Camera": "OFF"},
         ),
         ({"expected_error": 0.001234}, {"Expected error": "1.23", "Activity": "idle"}),
+        ({"paused": True}, {"Paused": "ON", "Problem": "OFF"}),
         ({"camera_online": True}, {"Camera": "ON", "Samples": "3", "Learner": "screw"}),
         ({"problem": AWKWARD * 20}, {"Problem": "ON", "Diagnosis": (AWKWARD * 20)[:255]}),
     ],

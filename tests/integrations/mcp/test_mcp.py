@@ -7,13 +7,16 @@ import io
 import json
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import mcp
 import numpy as np
 import pytest
 from PIL import Image
 
+from kinself.integrations.mcp import tools
 from kinself.integrations.mcp.server import ArmServer
+from kinself.protocol.agent import GoalStatus
 from kinself.settings import Address
 from tests.support.canned import CannedAgent
 from tests.support.live import KINSELF, free_port, until
@@ -194,3 +197,21 @@ async def test_arguments_that_a_host_sends_as_json_text_are_decoded(table):
         assert (
             "pixel: must be" in fields(await model.call_tool("locate", {"pixel": "[1,"}))["message"]
         )
+
+
+async def test_a_pause_and_its_end_are_reported_as_progress():
+    reports = []
+
+    async def goal(_kind, progress, **_fields):
+        for message in None, "Paused.", None, None:
+            progress(GoalStatus(id="a", state="running", progress=0.4, message=message))
+            await asyncio.sleep(0)
+        return GoalStatus(id="a", state="succeeded")
+
+    async def report(*reported):
+        reports.append(reported)
+
+    await tools.call(SimpleNamespace(goal=goal), "go", {"pose": "home"}, report)
+    values, messages = zip(*reports, strict=True)
+    assert messages == (None, "Paused.", None)
+    assert values[0] < values[1] < values[2] < 0.41

@@ -30,6 +30,7 @@ LeRobot = Annotated[Path | None, Option(help="LeRobot's calibration file for thi
     camera="Which of several cameras is the tip or the base.",
     settle="Seconds from the end of a move to its first frame.",
     speed="The share of each joint's top speed.",
+    pause="Pause while somebody is within the arm's reach.",
     learner="The learner.",
     plugins="A folder of learners as .py files.",
     link_radius="Half the thickness of the arm, metres.",

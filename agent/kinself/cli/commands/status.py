@@ -40,6 +40,12 @@ def resume(session: AgentSession) -> None:
 
 
 @agent_command
+def unpause(session: AgentSession) -> None:
+    """End a pause that nobody causes: for a thing, or for a camera that is gone."""
+    session.request("unpause", lambda answer: answer["message"])
+
+
+@agent_command
 def cancel(
     session: AgentSession,
     goal: Annotated[str | None, Argument(help="A goal's id.", show_default="all")] = None,

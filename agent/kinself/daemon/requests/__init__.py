@@ -46,6 +46,7 @@ def handlers(components: Components) -> dict[str, Handler]:
     save_tool = partial(tools.save_tool, scene, storage, publisher)
     return {
         "cancel": _quick(_cancel, components.executor),
+        "unpause": _quick(components.intruders.overrule),
         "pose/save": _quick(poses.save, robot, storage, publisher),
         "pose/remove": _quick(poses.remove, robot.poses, storage, publisher),
         "pose/list": _quick(poses.list_all, robot.poses),
@@ -61,7 +62,7 @@ def handlers(components: Components) -> dict[str, Handler]:
         "contact/clear": _quick(keepouts.clear_contacts, scene),
         "locate": _slow(camera.locate, components.cameras),
         "objects": _slow(objects.list_all, components.objects, components.cameras),
-        "camera/list": _quick(camera.list_all, locator),
+        "camera/list": _slow(camera.list_all, locator),
         "tool/set": _quick(tools.set_tool, save_tool),
         "tool/remove": _quick(tools.remove, scene, publisher),
         "tool/touch": _slow(tools.touch, tools.Touches(), robot, save_tool),

@@ -73,6 +73,8 @@ class OutlineServer:
             if self._previous is not None and np.array_equal(sample, self._previous):
                 fields["frozen"] = True
             self._previous = sample
+        elif self._outliner:
+            self._outliner.rest()
         return fields
 
     def _take_look(self, frame: Frame) -> Look | None:

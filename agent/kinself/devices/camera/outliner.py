@@ -67,6 +67,11 @@ class Outliner:
         self._changes.calibrate(picture, reading.occupied | view.hidden)
         return _outlines(fine, reading.things, reading.balanced, known, size_of(image))
 
+    def rest(self) -> None:
+        """Frames go by without `changes`."""
+        if self._changes:
+            self._changes.forget_room()
+
     def changes(self, image: Image, size: tuple[int, int] | None = None) -> list[Outline] | None:
         """Coarse outlines of all that is not the background of the last look, the arm included.
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from PIL import Image, ImageDraw
 
-from kinself.devices.sim.options import COLOURS, LINK
+from kinself.devices.sim.options import COLOURS, LINK, SKIN
 from kinself.devices.sim.shape import CORNERS, apply
 from kinself.devices.sim.table_arm import TableArm
 from kinself.devices.sim.things import Thing
@@ -70,7 +70,7 @@ class Canvas:
                 red, green, blue = (np.array(colour) * brightness).astype(int)
                 self.polygon(face, (red, green, blue))
 
-    def capsule(self, ends: Array, radius: float) -> None:
+    def capsule(self, ends: Array, radius: float, fill: Colour = LINK) -> None:
         """Draws a capsule as an outlined line with round ends."""
         if not self._in_front(ends):
             return
@@ -78,7 +78,7 @@ class Canvas:
         on_surface = middle + radius * self._camera_from_world[0, :3]
         pixels = self.pixels(np.vstack([ends, middle, on_surface]))
         pixel_radius = float(norm(pixels[3] - pixels[2]))
-        for half_width, colour in (pixel_radius, HAND), (max(1, pixel_radius - 2), LINK):
+        for half_width, colour in (pixel_radius, HAND), (max(1, pixel_radius - 2), fill):
             self._pen.line(pixels[:2].ravel().tolist(), colour, round(2 * half_width))
             for end in pixels[:2]:
                 self._pen.ellipse([*(end - half_width), *(end + half_width)], colour)
@@ -90,7 +90,9 @@ class Canvas:
                 self.polygon(apply(pose, scale * side * SQUARE), (grey, grey, grey))
 
 
-def draw_scene(canvas: Canvas, arm: TableArm, markers: list[tuple[Array, float]]) -> Image.Image:
+def draw_scene(
+    canvas: Canvas, arm: TableArm, markers: list[tuple[Array, float]], visitor: Array | None
+) -> Image.Image:
     """Draws the table, the arm, the things and the markers, each of which is a pose and a side."""
     solids: list[tuple[Array, Callable[[], None]]] = []  # a point to sort by, and how to draw
     shape = arm.shape
@@ -107,6 +109,8 @@ def draw_scene(canvas: Canvas, arm: TableArm, markers: list[tuple[Array, float]]
         solids.append((centre, partial(canvas.box, fingertips, box, HAND)))
     for thing in arm.scene.things.values():
         solids += _parts(canvas, thing)
+    for row in () if visitor is None else visitor:
+        solids.append((row[:3], partial(canvas.capsule, row[:6].reshape(2, 3), row[6], SKIN)))
     for pose, side in markers:
         in_front = pose[:3, 3] + side / 2 * pose[:3, 2]  # of whatever carries it
         solids.append((in_front, partial(canvas.marker, pose, side)))

@@ -40,6 +40,7 @@ class InjectedFault(StrictMessage):
         "camera_moved",
         "marker_moved",
         "dropped",
+        "visitor",
         "repaired",
     ]
     joint: Name | None = None  # the third, if none is named

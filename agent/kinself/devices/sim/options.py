@@ -20,6 +20,7 @@ COLOURS = {
     "white": (250, 250, 250),
 }
 LINK = 126, 130, 138  # the arm's colour
+SKIN = 205, 160, 130
 Colour = Literal["red", "green", "blue", "yellow", "purple", "orange", "turquoise", "white"]
 _Length = Annotated[float, Field(ge=0.005, le=0.4)]
 

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from kinself.devices.sim.options import COLOURS, LINK
+from kinself.devices.sim.options import COLOURS, LINK, SKIN
 from kinself.devices.sim.shape import CORNERS, apply
 from kinself.devices.sim.table_arm import TableArm
 from kinself.devices.sim.things import Thing
@@ -21,7 +21,7 @@ from kinself.protocol.camera import Outline
 MIN_AREA = 30  # pixels
 
 
-def outlines(camera: PlacedCamera, arm: TableArm) -> list[Outline]:
+def outlines(camera: PlacedCamera, arm: TableArm, visitor: Array | None = None) -> list[Outline]:
     """What is nearer hides what is further, and a bowl hides the foot of what lies in it."""
 
     def hull(points: Array) -> BaseGeometry:
@@ -47,6 +47,8 @@ def outlines(camera: PlacedCamera, arm: TableArm) -> list[Outline]:
         seen.append((region, COLOURS[thing.colour], thing.shape == "bowl"))
     in_front = shapely.union_all([region for region, _, _ in seen])
     seen.append((shapely.union_all([part for _, part in parts]).difference(in_front), LINK, False))
+    if visitor is not None:
+        seen.append((capsule_silhouette(camera, visitor), SKIN, False))
     assert camera.intrinsics.size
     corners = camera.undistort(np.array([(0, 0), np.subtract(camera.intrinsics.size, 1)]))
     return [

@@ -17,7 +17,7 @@ from kinself.devices.sim.faults import InjectedFault
 from kinself.devices.sim.ground_truth import GroundTruthArm
 from kinself.devices.sim.options import SimOptions
 from kinself.devices.sim.table_arm import TableArm
-from kinself.devices.sim.table_camera import LOOK_TOPIC, TableCamera
+from kinself.devices.sim.table_camera import LOOK_TOPIC, VISITOR, TableCamera
 from kinself.errors import Refusal
 from kinself.mqtt.connection import Connection
 from kinself.protocol.codec import decode
@@ -47,22 +47,26 @@ class Simulator:
         self._intact = body, self.camera.world_from_camera
 
     def inject(self, fault: InjectedFault) -> None:
-        """Applies a fault to the arm, the camera, the table's marker or the held cube."""
+        """Applies a fault to the arm, the camera, the base marker or the load, or shows a hand."""
         markers, base = self.camera.objects, self.camera.options.base
         if fault.cause == "repaired":
             self.arm.body, self.camera.world_from_camera = self._intact
             markers[base] = np.eye(4)
+            if isinstance(self.camera, TableCamera):
+                self.camera.visitor = None
         elif fault.cause == "marker_moved":
             markers[base] = markers[base] @ fault.marker_displacement()
         elif fault.cause == "camera_moved":
             displacement = fault.camera_displacement()
             self.camera.world_from_camera = self.camera.world_from_camera @ displacement
-        elif fault.cause != "dropped":
+        elif fault.cause not in ("dropped", "visitor"):
             self.arm.body = fault.of_body(self.arm.body, self.arm.joints)
-        elif isinstance(self.arm, TableArm):
+        elif not (isinstance(self.arm, TableArm) and isinstance(self.camera, TableCamera)):
+            raise Refusal("invalid", "This arm has no table. Simulate the arm so101.")
+        elif fault.cause == "dropped":
             self.arm.scene.drop()
         else:
-            raise Refusal("invalid", "This arm has no cubes to drop. Simulate the arm so101.")
+            self.camera.visitor, self.camera.watches = VISITOR, True
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         if self._snapshots:

@@ -38,6 +38,10 @@ TIP_SIDE = 0.035
 BASE_SIDE = 0.06
 CUBE_MARKER_SCALE = 0.8  # the side of a cube's marker, over that of the cube
 SNAPSHOT_POLL_SECONDS = 0.02
+# A hand and a forearm that reach in from the front, as capsules. The arm passes through them.
+VISITOR = np.array(
+    [[0.26, 0.12, 0.06, 0.38, 0.14, 0.07, 0.03], [0.4, 0.14, 0.07, 0.9, 0.2, 0.2, 0.04]]
+)
 
 
 class TableCamera(SimCamera):
@@ -51,6 +55,8 @@ class TableCamera(SimCamera):
         self.lens = LENS
         self.snapshots = SnapshotServer(NAME, enabled=find_spec("PIL") is not None)
         self.asked = False  # for outlines, by the agent's look
+        self.watches = False  # it sends `changes`, which is costly, from the first visitor on
+        self.visitor: Array | None = None
         self._table_arm = arm
         forward = normalize(CAMERA_TARGET - CAMERA_POSITION)
         right = normalize(cross(forward, np.array([0, 0, 1.0])))
@@ -90,16 +96,17 @@ class TableCamera(SimCamera):
 
     def _observation(self) -> Observation:
         answers = self.options.outlines and self.options.camera_on == "table"
+        asked, self.asked = self.asked, False
         found = None
-        if self.asked and answers:
-            found = outlines(PlacedCamera(self.lens, self._pose()), self._table_arm)
-        self.asked = False
+        if answers and (asked or self.watches):
+            found = outlines(PlacedCamera(self.lens, self._pose()), self._table_arm, self.visitor)
         return Observation(
             size=SIZE,
             lens=self.lens.message,
             markers=self.expose(),
             looks=answers or None,
-            outlines=found,
+            outlines=found if asked else None,
+            changes=found if self.watches else None,
         )
 
     def picture(self) -> Image:
@@ -108,7 +115,7 @@ class TableCamera(SimCamera):
 
         markers = [(pose, self._side(name)) for name, pose in self._markers_in_world().items()]
         canvas = Canvas(self._pose(), self.lens.project, SIZE)
-        return draw_scene(canvas, self._table_arm, markers)
+        return draw_scene(canvas, self._table_arm, markers, self.visitor)
 
     def jpeg(self) -> bytes:
         """`picture`, encoded."""

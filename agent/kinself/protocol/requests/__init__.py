@@ -15,6 +15,7 @@ VERBS: dict[str, tuple[type[Request], type[Response]]] = {
     "export": (model.Export, model.Exported),
     "cancel": (goals.Cancel, goals.Cancelled),
     "resume": (Request, Response),
+    "unpause": (Request, Response),
     "pose/save": (Named, Response),
     "pose/remove": (Named, Response),
     "pose/list": (Request, places.PoseList),

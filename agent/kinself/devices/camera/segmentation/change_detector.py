@@ -26,12 +26,13 @@ from kinself.devices.camera.segmentation.arrays import (
     size_of,
     without_specks,
 )
-from kinself.devices.camera.segmentation.foreground import SHADOW_TINT, Foreground
-from kinself.devices.camera.segmentation.lighting import MIN_LEVEL, light_field, relit
+from kinself.devices.camera.segmentation.lighting import MIN_LEVEL, light_field, relit, unshadowed
+from kinself.devices.camera.segmentation.shadow_invariant import unlike_light
 
 CELLS = 160 * 90
 MIN_CELLS = 8
-TINT_MARGIN = 0.03  # radians by which shadows may get more colour than at the look
+SAME_LIGHT = 0.04  # of the gain's logarithm
+LIGHT_MEMORY = 0.75  # from one frame to the next
 EDGE = 15  # levels of `contrast`
 ALIGNED = 0.6  # the share of the background's edges that are in place, with things before others
 SAME_VIEW = 0.25  # the least share of the table that must look as it did
@@ -48,6 +49,10 @@ class _Reference:
     @cached_property
     def contrast(self) -> Image:
         return alignment.contrast(self.picture)
+
+    @cached_property
+    def ceiling(self) -> Floats:
+        return unshadowed(self.picture, (self.picture.shape[1] // 4, self.picture.shape[0] // 4))
 
     @cached_property
     def _edges(self) -> tuple[NDArray[np.intp], Floats]:
@@ -93,23 +98,35 @@ class ChangeDetector:
         known = resized_mask(known, self.size, share=0.99)
         table = known & resized_mask(table, self.size)
         self._reference = _Reference(resized(scenery, self.size), known, table)
-        self._most_tint = SHADOW_TINT
         self._bumped = False
+        self._usual_light: Floats | None = None  # the gain's logarithm, over the latest frames
+        self._light_changes = False
+        self._changed = np.zeros_like(known)
+        self._untrusted = np.zeros_like(known)
 
     def calibrate(self, picture: Floats, occupied: Mask) -> None:
         """With the look's own picture, in which all is known. What else stands out is ignored."""
-        if foreground := self._compare(picture):
-            self._most_tint = foreground.shadow_tint + TINT_MARGIN
-            false = foreground.unlike_light & ~dilated(resized_mask(occupied, self.size, 0), 1)
+        if (changed := self._compare(picture)) is not None:
+            false = changed & ~dilated(resized_mask(occupied, self.size, 0), 1)
             reference = self._reference
             self._reference = replace(reference, known=reference.known & ~dilated(false, 1))
 
+    def forget_room(self) -> None:
+        """Until the next look, nothing new counts beyond the table: a chair may have been moved."""
+        self._untrusted = ~self._reference.table
+
     def find(self, image: Image) -> Mask | None:
         """The cells that have changed. None: it is another view."""
-        foreground = self._compare(image)
-        return without_specks(closed(foreground.unlike_light, 1), MIN_CELLS) if foreground else None
+        if (changed := self._compare(image)) is None:
+            return None
+        if self._light_changes:  # a lamp lights the room quite otherwise than the flat table
+            room = ~self._reference.table
+            self._untrusted = self._untrusted | (dilated(changed & ~self._changed, 3) & room)
+        changed &= self._changed | ~self._untrusted
+        self._changed = without_specks(closed(changed, 1), MIN_CELLS)
+        return self._changed
 
-    def _compare(self, image: Image | Floats) -> Foreground | None:
+    def _compare(self, image: Image | Floats) -> Mask | None:
         picture = resized(image, self.size).astype(np.float32)
         reference = self._follow(picture)
         half = self.size[0] // 2, self.size[1] // 2
@@ -117,12 +134,16 @@ class ChangeDetector:
         gain, agree = light_field(*small, resized_mask(reference.known, half, share=0.99), passes=3)
         if 4 * np.count_nonzero(agree) < SAME_VIEW * np.count_nonzero(reference.table):
             return None
+        light = cv2.log(gain)
+        step = light - (light if self._usual_light is None else self._usual_light)
+        self._usual_light = light - LIGHT_MEMORY * step
+        self._light_changes = cv2.mean(rms(step))[0] > SAME_LIGHT
         expected = relit(reference.picture, resized(gain, self.size))
         ignored = ~reference.known
         if self._bumped:  # what is not in the table's plane has shifted by a cell or two
             ignored |= dilated(rms(local_range(cv2.log(expected + 10))) > 0.3, 1)
         cv2.copyTo(picture, ignored.view(np.uint8), expected)
-        return Foreground(picture, expected, reference.table, ignored, most_tint=self._most_tint)
+        return unlike_light(picture, expected, reference.ceiling)
 
     def _follow(self, picture: Floats) -> _Reference:
         contrast = alignment.contrast(picture)

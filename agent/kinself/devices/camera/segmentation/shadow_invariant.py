@@ -1,0 +1,79 @@
+"""Tells things from light and shadow in a small picture, even skin from wood.
+
+With q = picture / expected in each channel, a shadow scales q, and tints it between blue and red
+since its light has another colour temperature. It leaves (q_b - 2 q_g + q_r), from green to
+magenta, near zero. That is the illumination invariant of Finlayson and Hordley, to first order.
+"""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from kinself.devices.camera.segmentation.arrays import (
+    Floats,
+    Mask,
+    closed,
+    components,
+    eroded,
+    local_range,
+    opened,
+    rms,
+)
+from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW
+
+# An orthogonal basis for q, of which the last two have unit length.
+_AXES = np.array([[1 / 3] * 3, [1, 0, -1] / np.sqrt(2), [1, -2, 1] / np.sqrt(6)], np.float32)
+NOISE = 1.0  # levels of 255, in a cell that averages many pixels
+LEAST_DIFFERENCE = 4.0  # levels: in the dark, ratios mean little
+CLIPPED = 248
+MISALIGNMENT = 0.3  # of the background's local range
+# What light may do along each axis: a share of the brightness, and of its change.
+INVARIANT_BASE, INVARIANT_SLOPE = 0.02, 0.04
+TEMPERATURE_BASE, MAX_TEMPERATURE_SLOPE = 0.035, 0.5
+SHADOW = 0.85  # a brightness at which a shadow's colour can be measured
+BRIGHTER = 0.08
+SHARP_STEP = 0.08  # of the brightness, over three cells
+SHARP_SHARE = 0.5  # of a border
+
+
+def unlike_light(picture: Floats, expected: Floats, ceiling: Floats) -> Mask:
+    """`ceiling` is by how much each cell may get brighter, if it was learned in a shadow."""
+    floor = expected + BLACK
+    ratios = 1 + (picture - expected) / floor
+    brightness, temperature, invariant = cv2.split(cv2.transform(ratios, _AXES))
+    slacks = cv2.split(MISALIGNMENT * local_range(cv2.transform(cv2.log(floor), _AXES)))
+    blue, green, red = cv2.split(floor)
+    noise = NOISE / np.minimum(np.minimum(blue, green), red)
+    change = np.abs(brightness - 1)
+
+    def excess(values: Floats, base: float, slope: float, slack: Floats) -> Floats:
+        return np.asarray(np.abs(values) / ((base + slack) * brightness + slope * change + noise))
+
+    tint = excess(invariant, INVARIANT_BASE, INVARIANT_SLOPE, slacks[2])
+    shadows = eroded((tint < 1) & (brightness > DARKEST_SHADOW) & (brightness < SHADOW), 1)
+    slope = _temperature_slope(np.abs(temperature[shadows]) / change[shadows])
+    tint = np.maximum(tint, excess(temperature, TEMPERATURE_BASE, slope, slacks[1]))
+    tint *= cv2.inRange(np.minimum(picture, expected), (0, 0, 0), (CLIPPED,) * 3) > 0
+    black = brightness < DARKEST_SHADOW - noise
+    bright = brightness > ceiling + BRIGHTER + slacks[0] + noise
+    differs = rms(picture - expected) > LEAST_DIFFERENCE
+    unlike = (tint > 1) | black | _sharply_bordered(bright & differs, brightness)
+    return opened(closed(unlike & differs, 1), 1)
+
+
+def _temperature_slope(slopes: Floats) -> float:
+    """Under lamps of one colour no shadow is tinted. Some of the dark cells may be a hand's."""
+    if not len(slopes):
+        return MAX_TEMPERATURE_SLOPE
+    quartile = np.partition(slopes, len(slopes) // 4)[len(slopes) // 4]
+    return min(5 * float(quartile), MAX_TEMPERATURE_SLOPE)
+
+
+def _sharply_bordered(mask: Mask, brightness: Floats) -> Mask:
+    """Without glare, which fades towards its border."""
+    labels, areas = components(mask)
+    rim = mask & ~eroded(mask, 1)
+    length = np.bincount(labels[rim], minlength=len(areas))
+    sharp = np.bincount(labels[rim & (local_range(brightness) > SHARP_STEP)], minlength=len(areas))
+    return np.asarray((sharp > SHARP_SHARE * length).take(labels))
