@@ -1,5 +1,7 @@
 """Several cameras' views of one marker."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -104,3 +106,11 @@ def test_a_fixed_camera_never_becomes_the_tip():
     assert_allclose(
         frames.resolve(*seen(None, webcam=FRONT, wrist=SIDEWAYS)).tip, SIDEWAYS, atol=1e-5
     )
+
+
+def test_a_guessed_lens_is_left_out_beside_a_known_one():
+    detections, images = seen(None, a=FRONT, b=SIDEWAYS)
+    images["a"] = replace(images["a"], lens=None)
+    assert miss(FrameResolver("7", "0", "a").resolve(detections, images).tip) < 1e-5
+    del detections["b"], images["b"]
+    assert miss(FrameResolver("7", "0", "a").resolve(detections, images).tip) < 0.05

@@ -114,15 +114,13 @@ class FrameResolver:
         elif self.tip == CAMERA and mount == "room" and camera == self.camera:
             self.camera = None  # the store remembers an earlier camera of that name
 
-    def mount(
-        self, camera: str, image: ImageCorners | None, sample: int | None = None
-    ) -> CameraMount | None:
+    def mount(self, camera: str, image: ImageCorners | None) -> CameraMount | None:
         """Where on the arm it is. None: it is fixed, or its place there is not known yet."""
         if self.rides_on_hand(camera):
             return AT_THE_TIP
         if image is None or camera not in self.on_arm:
             return None
-        return self.calibration(camera, image, sample).mount
+        return self.calibration(camera, image).mount
 
     def _is_placed(self, camera: str, markers: dict[str, Array]) -> bool:
         """Whether it is the base, or sees the base marker."""
@@ -131,14 +129,10 @@ class FrameResolver:
         return self.base in markers and oriented(markers[self.base])
 
     def shows_tip(
-        self,
-        camera: str,
-        markers: dict[str, Array],
-        image: ImageCorners | None = None,
-        sample: int | None = None,
+        self, camera: str, markers: dict[str, Array], image: ImageCorners | None = None
     ) -> bool:
         """Whether it sees the tip's marker, or is on the hand, and is itself placed."""
-        mount = self.mount(camera, image, sample)
+        mount = self.mount(camera, image)
         on_hand = mount is not None and not mount.held
         return self._is_placed(camera, markers) and (on_hand or self.tip in markers)
 
@@ -152,15 +146,13 @@ class FrameResolver:
                 name for name in sorted(detections) if self.shows_tip(name, detections[name])
             )
             self.camera = next(showing, None)
-        # Beside a camera with a known lens, one with a guessed lens would only spoil the samples.
-        known = {each.camera for each in self.calibrations if each.lens} & detections.keys()
+        spoiling = self._spoiling(detections, images, sample)
         views = []
         for name in sorted(detections, key=lambda name: (name != self.camera, name)):
-            image = images.get(name)
-            guessed = image and not self.calibration(name, image, sample).lens
-            if guessed and known - {name} and name != self.camera:
-                continue
-            if view := self.place(name, detections[name], image, remember=True, sample=sample):
+            view = self.place(
+                name, detections[name], images.get(name), remember=True, sample=sample
+            )
+            if view and name not in spoiling:
                 views.append(view)
         tip = self.fused_tip(views)
         ids = {key for view in views for key in view.markers} - {self.tip, self.base}
@@ -169,6 +161,16 @@ class FrameResolver:
         main = [v for v in views if v.name not in self.on_arm or self.rides_on_hand(v.name)][:1]
         fused = [view for view in views if self._measures_tip(view)] != main
         return BaseFramePoses(tip, main[0].camera if main else None, markers, fused)
+
+    def _spoiling(self, detections: Detections, images: Images, sample: int | None) -> set[str]:
+        """The cameras with a guessed lens, if a fixed one with a known lens measures the tip."""
+        if CAMERA in (self.tip, self.base):  # only that camera measures it
+            return set()
+        guessed = {n for n, image in images.items() if not self.calibration(n, image, sample).lens}
+        fitted = {each.camera for each in self.calibrations if each.lens}
+        others = detections.keys() - guessed - self.on_arm
+        measured = any(name in fitted or self.shows_tip(name, detections[name]) for name in others)
+        return guessed if measured else set()
 
     def _mount_on_hand(self, view: PlacedView) -> CameraMount | None:
         if self.rides_on_hand(view.name):

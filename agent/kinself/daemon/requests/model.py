@@ -110,6 +110,7 @@ async def scene(
     found = await api.view(robot.present)
     positions = found.positions.tolist()
     errors = [None] * len(positions) if found.residuals is None else found.residuals.tolist()
+    await locator.update()
     markers = locator.in_base_frame()
     curve = await storage.do(Store.fact, "curve") or []
     return Scene(
