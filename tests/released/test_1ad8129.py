@@ -77,8 +77,8 @@ def test_a_backup_is_restored_whole(tmp_path):
 async def as_it_was_left(stage):
     """The simulator with its slipped elbow, a cube in its hand, and no lens in its frames."""
     simulator = await stage.simulator("so101", **STATE["simulator"])
-    simulator.camera._observation = lambda age, markers: Observation(
-        age=age, size=simulator.camera.lens.size, markers=markers
+    simulator.camera._observation = lambda: Observation(
+        size=simulator.camera.lens.size, markers=simulator.camera.expose()
     )
     simulator.inject(InjectedFault(**STATE["fault"]))
     for path in map(np.array, STATE["pick"]):
