@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -67,7 +68,11 @@ def read_picture(
         if area > min(ON_ARM * piece.region.area, MUCH_OF_ARM * mask.area)
     ]
     picture = Picture(camera, [], prepared(mask | outside(camera)), prepared(union(certain)))
-    possible = arm_silhouette(camera, arm, SLIP_MARGIN) if arm else EMPTY
+    possible = EMPTY
+    if arm:
+        margin = SLIP_MARGIN if _is_displaced(picture, arm, joined) else CABLE_MARGIN
+        possible = arm_silhouette(camera, arm, margin + (not arm.described) * CABLE_MARGIN)
+    picture = replace(picture, near_arm=prepared(possible | picture.arm_outlines.buffer(gap / 2)))
     for piece in pieces:
         colour = piece.outline.colour
         like_arm = piece in certain or (
@@ -76,9 +81,18 @@ def read_picture(
         cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
         for part in picture.remainder(piece.region, mask) if cut else [piece.region]:
             may_be_arm = like_arm or (piece in joined and part.area < 9 * gap**2)
-            doubtful = may_be_arm and share(part, possible) > 0.5
+            doubtful = may_be_arm and share(part, possible) > ON_ARM
             picture.pieces.append(Piece(part, piece.outline, doubtful, piece in certain))
     return picture
+
+
+def _is_displaced(picture: Picture, arm: ArmShape, joined: list[Piece]) -> bool:
+    """Whether the arm's outline leaves its capsules, and those of its hand are partly empty."""
+    axes = arm.capsules[0, np.array(arm.parts) == "hand", :6].reshape(-1, 3)
+    points = shapely.points(picture.camera.ideal(axes))
+    on_outline = shapely.dwithin(union(joined), points, picture.thinnest)
+    sticks_out = share(picture.arm_outlines, picture.cover) < 0.95
+    return bool(sticks_out and len(axes) and np.mean(on_outline) < ON_ARM)
 
 
 def arm_silhouette(camera: PlacedCamera, arm: ArmShape, margin: float = 0.0) -> BaseGeometry:

@@ -6,8 +6,9 @@ import colorsys
 import math
 
 Rgb = tuple[int, int, int]
-ALIKE = 40  # levels of 255, after the brighter is dimmed by at most
-SHADE = 0.6
+SHADE = 0.55  # the least that shading leaves of a colour
+ALIKE = 0.15  # of a colour's length, besides
+NOISE = 12  # levels of 255
 
 # Each word holds up to this hue, in degrees.
 _HUES = [
@@ -35,4 +36,4 @@ def is_alike(one: Rgb | None, other: Rgb | None) -> bool:
         return False
     dark, bright = sorted((one, other), key=sum)
     scale = max(SHADE, sum(dark) / max(1, sum(bright)))
-    return math.dist(dark, [scale * level for level in bright]) < ALIKE
+    return math.dist(dark, [scale * level for level in bright]) < NOISE + ALIKE * math.hypot(*dark)

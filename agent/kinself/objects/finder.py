@@ -11,7 +11,7 @@ from shapely.geometry.base import BaseGeometry
 
 from kinself.objects.arm_mask import read_picture
 from kinself.objects.colours import Rgb, colour_word
-from kinself.objects.picture import Picture, share
+from kinself.objects.picture import Picture, share, union
 from kinself.objects.room import attachment_room, handle_room, outline_room, with_hidden_room
 from kinself.objects.segmentation import CERTAIN, INSIDE, Figure, segment
 from kinself.objects.solid import Solid
@@ -178,6 +178,8 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
     solid = replace(
         solid, sigmas=(*np.clip(solid.sigmas[:3], doubt, bound).tolist(), solid.sigmas[3])
     )
+    # It may also go on within its own outline, where the fit has cut that off.
+    cover = shapely.union_all([cover, *picture.remainder(union(figure.pieces), figure.region)])
     if figure.region.dwithin(cover, picture.thinnest):
         solid = with_hidden_room(camera, solid, cover, picture.tolerance(figure.region))
     return solid

@@ -18,6 +18,8 @@ SAME_SIZE = 0.3  # as a share
 MAX_CONTRADICTED = 0.15  # of a border
 MIN_SUPPORTED = 0.4  # of the border that is in view
 SHARP = 0.002  # metres: a sigma that needs no improving
+OBSCURED = 0.25  # of a border
+MUCH = 0.3  # of an outline
 BETTER = 0.25  # in `Evidence.score`, for a new fit to replace one that is as certain
 
 
@@ -41,6 +43,11 @@ class Check:
         return self.evidence.contradicted <= MAX_CONTRADICTED or self.evidence.fits
 
     @property
+    def obscured(self) -> bool:
+        """This picture shows too little of it to speak against the earlier ones."""
+        return self.possible and self.found.fits and self.evidence.hidden > OBSCURED
+
+    @property
     def shown(self) -> bool:
         in_view = max(MIN_SUPPORTED, 1 - self.evidence.hidden)
         return self.possible and self.evidence.supported >= MIN_SUPPORTED * in_view
@@ -52,6 +59,8 @@ def is_rival(found: Found, support: int | None, check: Check) -> bool:
     if support == known.id:
         return False
     inside = share(found.region, check.outline)
+    if check.obscured and inside > (0.3 if found.fits else 0.1):
+        return True
     if not check.shown:
         # Only a fit that is sure of itself may speak against what the arm has put there.
         doubted = known.support is not None and found.thing.shape == "unsure"
@@ -59,22 +68,41 @@ def is_rival(found: Found, support: int | None, check: Check) -> bool:
     return inside > 0.3 or (not known.support and share(check.outline, found.region) > 0.5)
 
 
-def beats(picture: Picture, found: Found, rivals: list[Check], *, sticks_out: bool) -> bool:
+def beats(picture: Picture, found: Found, rivals: list[Check], sticks_out: float) -> bool:
+    """`sticks_out` is the share of the new fit's outline that the rivals do not explain."""
     if not any(check.found.fits for check in rivals):
-        return found.fits or sticks_out
+        return found.fits or sticks_out > 0
     stacked = len(rivals) > 1 and any(check.found.thing.support for check in rivals)
     # What bears something is partly hidden by that, and was seen better before.
     if not found.fits or (stacked and not sticks_out) or any(check.bears for check in rivals):
         return False
+    if any(check.obscured for check in rivals) and not _is_sharper(found, rivals):
+        return False
     score = picture.evidence(found.solid.silhouette(picture.camera)).score
-    for check in (check for check in rivals if check.found.fits):
-        ratio = max(*found.solid.sigmas[:3], SHARP) / max(*check.found.solid.sigmas[:3], SHARP)
-        margin = (
-            -BETTER if ratio < 0.6 else 2 * BETTER if ratio > 1.5 else BETTER * (not sticks_out)
-        )
-        if score <= check.evidence.score + margin:
-            return False
-    return True
+    return all(
+        score > check.evidence.score + _margin(found, check.found, sticks_out)
+        for check in rivals
+        if check.found.fits
+    )
+
+
+def _is_sharper(found: Found, rivals: list[Check]) -> bool:
+    """And no smaller."""
+    known = [check.found.thing for check in rivals]
+    sigma = found.thing.sigmas[:3].max()
+    return all(
+        sigma < each.sigmas[:3].max() and found.thing.top > each.top - 2 * sigma for each in known
+    )
+
+
+def _margin(found: Found, known: Found, sticks_out: float) -> float:
+    """By which a new fit's score must exceed a known one's. Growing is easier than shrinking."""
+    ratio = max(*found.solid.sigmas[:3], SHARP) / max(*known.solid.sigmas[:3], SHARP)
+    if sticks_out > MUCH:
+        return 0.0
+    if ratio > 1.5 or found.thing.top < known.thing.top - 3 * known.thing.sigmas[2]:
+        return 2 * BETTER
+    return -BETTER if ratio < 0.6 else 0.0 if sticks_out else BETTER
 
 
 def is_same(known: Found, found: Found, *, put_down: bool) -> bool:

@@ -118,8 +118,9 @@ class ObjectMemory:
             rivals = [check for check in kept if is_rival(found, support, check)]
             explained = shapely.union_all([EMPTY, *(check.outline for check in rivals)])
             grown = explained.buffer(picture.tolerance(found.region))
-            rest = picture.remainder(found.region, grown) if rivals else []
-            if not rivals or beats(picture, found, rivals, sticks_out=bool(rest)):
+            rest = picture.remainder(found.region, grown | picture.cover) if rivals else []
+            sticks_out = sum(part.area for part in rest) / max(found.region.area, 1)
+            if not rivals or beats(picture, found, rivals, sticks_out):
                 kept = [check for check in kept if check not in rivals]
                 news = [found]
             else:
@@ -129,7 +130,7 @@ class ObjectMemory:
                 news = interpret(picture.within(rest, explained)) if rest else []
                 news = [each for each in news if each.thing.size.max() > MIN_REST]
                 support = None
-            taken = [check.found for check in kept if check.shown]
+            taken = [check.found for check in kept if check.shown or check.obscured]
             for each in (each for each in news if wanted(each.thing)):
                 added.append(self._add(_changed(each, support=support, seen=now), taken + added))
                 ids.setdefault(found.thing.id, added[-1].thing.id)
@@ -167,7 +168,8 @@ class ObjectMemory:
         """Keeps, remembers or forgets a known object. The `claimed` own their pixels."""
         number = check.found.thing.id
         track = self.tracks.pop(number)
-        if any(collide(track.found, found) for found in added):
+        rivals = [found for found in added if found.thing.shape != "unsure" or not check.obscured]
+        if any(collide(track.found, found) for found in rivals):
             return
         if check.shown:
             self.tracks[number] = Track(_changed(track.found, seen=now, hidden=False))

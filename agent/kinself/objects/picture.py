@@ -41,7 +41,7 @@ class Evidence:
 
     supported: float  # along an outline's border
     contradicted: float  # over the bare table
-    hidden: float  # behind the arm, or outside the picture
+    hidden: float  # behind the arm or another thing, or outside the picture
     inner: float = 0.0  # that part of `supported` which is between two outlines
 
     @property
@@ -63,6 +63,7 @@ class Picture:
     pieces: list[Piece]
     cover: BaseGeometry  # the arm, and what is outside the picture
     arm_outlines: BaseGeometry = EMPTY  # which may stick out of `cover`
+    near_arm: BaseGeometry = EMPTY  # where a detector may take a thing for a part of the arm
 
     @property
     def thinnest(self) -> float:
@@ -97,7 +98,8 @@ class Picture:
         """In pixels, within which two borders are the same."""
         return AGREEING_SIGMAS * edge_sigma(self.camera, region)
 
-    def evidence(self, silhouette: BaseGeometry) -> Evidence:
+    def evidence(self, silhouette: BaseGeometry, nearer: BaseGeometry = EMPTY) -> Evidence:
+        """`nearer` are other things, which may hide it."""
         if silhouette.is_empty:
             return Evidence(0, 1, 0)
         points = shapely.points(along(silhouette.boundary, BORDER_POINTS))
@@ -105,10 +107,9 @@ class Picture:
         hidden = shapely.dwithin(self.cover, points, tolerance)
         outer = shapely.dwithin(self._outer_borders, points, tolerance)
         supported = (outer | shapely.dwithin(self._borders, points, tolerance)) & ~hidden
+        hidden |= shapely.intersects(nearer, points) & ~supported
         filled = shapely.intersects(self._filled, points)
-        empty = ~(
-            filled | supported | hidden | shapely.dwithin(self.arm_outlines, points, tolerance)
-        )
+        empty = ~(filled | supported | hidden | shapely.intersects(self.near_arm, points))
         shares = supported, empty, hidden, supported & filled & ~outer
         return Evidence(*np.mean(shares, axis=1).tolist())
 

@@ -19,6 +19,7 @@ STEP = 0.04  # metres of the staircase
 MAX_STEPS = 6
 MAX_SLENDERNESS = 4  # height over width
 HIDDEN_STEPS = 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.13  # metres
+MAX_UNSEEN = 0.1  # of what a larger solid adds to the silhouette, for an outline's errors
 MAX_SHIFT = 0.045
 MIN_SLOPE = 0.1  # a ray that falls less is followed only as far as one that falls so much
 HANDLE = 0.03  # metres by which a mug's handle sticks out
@@ -38,8 +39,8 @@ def with_hidden_room(
 
     The solid is made taller, and then nearer, for as long as it appears where that is `possible`.
     """
-    possible = (possible | solid.silhouette(camera)).buffer(tolerance, quad_segs=2)
-    shapely.prepare(possible)
+    seen = solid.silhouette(camera)
+    possible = (possible | seen).buffer(tolerance, quad_segs=2)
     eye, extents = camera.eye, solid.extents
 
     def taller(extra: float, of: Solid = solid) -> Solid:
@@ -49,9 +50,12 @@ def with_hidden_room(
         rise = (eye[2] - solid.level) * shift / max(float(norm(solid.centre - eye[:2])), 0.1)
         return replace(taller(rise, solid.raised(eye, solid.level + rise)), level=solid.level)
 
+    def is_possible(larger: BaseGeometry) -> bool:
+        return bool((larger - possible).area <= MAX_UNSEEN * (larger.area - seen.area))
+
     def furthest(variant: Callable[[float], Solid], limit: float) -> float:
         steps = [step for step in HIDDEN_STEPS if step <= limit and solid.kind < Kind.ROD]
-        fitting = takewhile(lambda step: possible.contains(variant(step).silhouette(camera)), steps)
+        fitting = takewhile(lambda step: is_possible(variant(step).silhouette(camera)), steps)
         return max(fitting, default=0.0)
 
     place, size, height, yaw = solid.sigmas

@@ -62,7 +62,7 @@ def segment(picture: Picture) -> list[Figure]:
     queue = groups(picture.pieces, picture.thinnest / 2)
     while queue and len(figures) < MAX_FIGURES:
         group = queue.pop(0)
-        if figure := _best_figure(picture, group):
+        if figure := _best_figure(picture, group, figures):
             figures.append(figure)
             others, own = _take_out(picture, figure, group)
             figure.host = hosts.get(max(figure.pieces, key=lambda piece: piece.region.area))
@@ -71,12 +71,15 @@ def segment(picture: Picture) -> list[Figure]:
     return figures
 
 
-def _best_figure(picture: Picture, group: list[Piece]) -> Figure | None:
+def _best_figure(picture: Picture, group: list[Piece], earlier: list[Figure]) -> Figure | None:
     whole = picture.smoothed(union(group))
     if whole.area < 2 * picture.thinnest**2:
         return None
     near = [piece for piece in picture.pieces if piece.region.dwithin(whole, picture.thinnest)]
     around = whole if near == group else picture.smoothed(union(near))
+
+    beside = [f.silhouette for f in earlier if f.fits and share(whole, f.silhouette) < 1 - MOSTLY]
+    nearer = shapely.GeometryCollection([each for each in beside if each.dwithin(whole, 3)])
 
     def fitted(region: BaseGeometry, thorough: bool = False) -> Figure | None:
         cover = picture.cover
@@ -90,10 +93,10 @@ def _best_figure(picture: Picture, group: list[Piece]) -> Figure | None:
         if solid is None:
             return None
         silhouette = solid.silhouette(picture.camera)
-        return Figure(solid, silhouette, picture.evidence(silhouette), region, thorough)
+        return Figure(solid, silhouette, picture.evidence(silhouette, nearer), region, thorough)
 
     def is_certain(figure: Figure) -> bool:
-        return figure.evidence.supported + figure.evidence.hidden / 2 >= CERTAIN
+        return figure.evidence.supported + 0.7 * figure.evidence.hidden >= CERTAIN
 
     first = fitted(whole)
     if first is None or is_certain(first):
@@ -105,7 +108,7 @@ def _best_figure(picture: Picture, group: list[Piece]) -> Figure | None:
             break
     else:
         tried += filter(None, [fitted(whole, thorough=True)])
-    return max((each for each in tried if each.fits), key=lambda each: each.score, default=first)
+    return max(tried, key=lambda each: (each.fits, each.score))
 
 
 def _subsets(picture: Picture, group: list[Piece], whole: BaseGeometry) -> list[BaseGeometry]:

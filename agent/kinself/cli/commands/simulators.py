@@ -20,7 +20,7 @@ def demo(
     picture: Annotated[Path, Option(help="Where to save the picture.")] = Path("kinself-demo.png"),
     seed: Annotated[int, Option(min=0, help="Changes the camera's noise.")] = 0,
 ) -> None:
-    """Watch a simulated arm learn itself and move cubes. It needs no broker and no hardware."""
+    """Watch a simulated arm learn itself and tidy a table. It needs no broker and no hardware."""
     need_extra("demo", "amqtt", "matplotlib", "PIL")
     from kinself.cli.demo.plot import draw_demo
     from kinself.cli.demo.scenario import run_demo

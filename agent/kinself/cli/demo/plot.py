@@ -12,23 +12,27 @@ from matplotlib.figure import Figure
 from kinself.cli.demo.scenario import SLIP_DEGREES, DemoResult, Transfer
 from kinself.cli.plots import BLUE, ORANGE, RED, log_millimetres, save
 
-CROP = {"xlim": (350, 950), "ylim": (690, 90)}  # pixels
+CROP = {"xlim": (370, 990), "ylim": (720, 100)}  # pixels
 
 
 def draw_demo(result: DemoResult, path: Path) -> None:
     """The first pick, the model's error through the slip, and the second pick."""
     figure = Figure(figsize=(12, 4.1), layout="constrained")
     before, curve, after = figure.subplots(1, 3, width_ratios=(1, 1.25, 1))
-    _draw_transfer(before, result.transfers[0], "It learns, and picks a cube")
+    _draw_transfer(before, result.transfers[0], "It learns, and sees what is there")
     _draw_curve(curve, result)
-    _draw_transfer(after, result.transfers[1], "It picks again")
+    _draw_transfer(after, result.transfers[1], "It tidies on")
     save(figure, path)
 
 
 def _draw_transfer(axes: Axes, transfer: Transfer, title: str) -> None:
     axes.imshow(transfer.picture)
-    axes.plot(*transfer.spot_pixel, "x", color=transfer.colour, markersize=10, markeredgewidth=2)
-    caption = f"It set the {transfer.colour} cube {transfer.error * 1000:.1f} mm from the cross."
+    axes.plot(*transfer.way.T, "--", color="black", linewidth=1.5)
+    tag = {"boxstyle": "round", "facecolor": "white", "linewidth": 0.5, "pad": 0.2}
+    for each in transfer.objects:
+        if each.pixel:
+            axes.annotate(str(each.id), each.pixel, (9, 9), textcoords="offset points", bbox=tag)
+    caption = f"The {transfer.name}'s way {'into' if transfer.in_bowl else 'towards'} the bowl"
     axes.set(title=title, xlabel=caption, xticks=[], yticks=[], **CROP)
 
 

@@ -17,28 +17,43 @@ from kinself.client import Client, Refusal
 from kinself.daemon.agent import serve
 from kinself.devices.sim.faults import InjectedFault
 from kinself.devices.sim.ground_truth import GroundTruthArm
-from kinself.devices.sim.options import SimOptions
+from kinself.devices.sim.options import SimOptions, ThingSpec
 from kinself.devices.sim.simulator import Simulator
 from kinself.devices.sim.table_arm import TableArm
 from kinself.devices.sim.table_camera import TableCamera
-from kinself.geometry import norm
+from kinself.geometry import Array, norm
 from kinself.mqtt.embedded_broker import embedded_broker
+from kinself.protocol.requests.objects import SeenObject
 from kinself.settings import Settings
 
-MOVES = 32
+MOVES = 26
 SLIP_DEGREES = 10
-GOALS = (0.2, 0.02, 0.22), (0.12, 0.25, 0.25), (0.22, 0.14, 0.18)
-SPOTS = {"red": np.array([0.15, -0.01, 0.0]), "blue": np.array([0.18, 0.07, 0.0])}
+GOALS = (0.18, -0.02, 0.26), (0.12, 0.25, 0.25), (0.2, 0.24, 0.2)
+THINGS = [
+    ThingSpec(
+        name="bowl", shape="bowl", colour="turquoise", at=(0.14, 0), size=(0.12, 0.12, 0.035)
+    ),
+    ThingSpec(
+        name="bottle", shape="cylinder", colour="purple", at=(0.2, 0.115), size=(0.05, 0.05, 0.15)
+    ),
+    ThingSpec(
+        name="brick", shape="box", colour="red", at=(0.19, 0.24), size=(0.05, 0.026, 0.022), yaw=1.7
+    ),
+    ThingSpec(
+        name="lid", shape="cylinder", colour="yellow", at=(0.13, 0.32), size=(0.034, 0.034, 0.02)
+    ),
+]
 
 
 @dataclass
 class Transfer:
-    """One cube, picked and placed."""
+    """One thing, put into the bowl."""
 
-    colour: str
-    picture: Image  # the camera's, with the cube lifted
-    spot_pixel: tuple[float, float]
-    error: float  # true, in metres
+    name: str
+    picture: Image  # the camera's, with the thing lifted
+    objects: list[SeenObject]  # as the agent knew them then
+    way: Array  # (k, 2): the pixels along which the fingertips carried it
+    in_bowl: bool  # truly
 
 
 @dataclass
@@ -53,7 +68,16 @@ class DemoResult:
 
 @contextlib.asynccontextmanager
 async def _robot(seed: int) -> AsyncIterator[tuple[Client, Simulator]]:
-    options = SimOptions(noise=0.0005, turn_noise=0.003, delay=0.01, fps=60, speedup=200, seed=seed)
+    options = SimOptions(
+        noise=0.0005,
+        turn_noise=0.003,
+        delay=0.01,
+        fps=60,
+        speedup=200,
+        seed=seed,
+        cubes=[],
+        things=THINGS,
+    )
     with tempfile.TemporaryDirectory() as folder:
         async with embedded_broker() as broker:
             settings = Settings(
@@ -77,22 +101,24 @@ async def _robot(seed: int) -> AsyncIterator[tuple[Client, Simulator]]:
 
 
 async def run_demo(seed: int) -> DemoResult:
-    """Learn, pick, slip a horn, diagnose, pick again."""
-    print("A simulated SO-101, built a little wrong, stands on a table with three cubes.")
+    """Learn, tidy one thing away, slip a horn, diagnose, and tidy the other away."""
+    print("A simulated SO-101, built a little wrong, stands on a table with four unmarked things.")
     print("The agent has the maker's figures, and a camera with 0.5 mm of noise.\n")
     async with _robot(seed) as (client, simulator):
         demo = _Demo(client, simulator, np.random.default_rng(seed))
         await demo.learn()
-        await demo.transfer("red")
+        await demo.survey()
+        await demo.transfer("brick")
         await demo.slip()
         reporting = asyncio.create_task(demo.report_recovery())
         try:
             await demo.reach()
-            await demo.transfer("blue")
+            await demo.transfer("lid")
         finally:
             reporting.cancel()
         await demo.measure()
-        print("\nThe arm was blocked on its way." if demo.arm.contacts else "\nIt hit nothing.")
+        pushed = norm(demo.arm.scene.things["bottle"].centre[:2] - THINGS[1].at) > 0
+        print("\nIt hit something." if demo.arm.contacts or pushed else "\nIt hit nothing.")
     return demo.result
 
 
@@ -129,17 +155,33 @@ class _Demo:
             f"It expects {expected * 1000:.1f} mm."
         )
 
-    async def transfer(self, colour: str) -> None:
-        cube = self.arm.scene.cubes[colour]
-        u, v = self._camera.pixel(cube.top).round()
-        print(f"\nPicking the {colour} cube, at the pixel ({u:.0f}, {v:.0f}):")
-        await self._client.pick(pixel=(u, v), height=cube.size)
+    async def survey(self) -> None:
+        await self._client.go("home")
+        print("\nFrom their outlines in the one picture, it knows:")
+        for each in await self._client.objects():
+            error = min(norm(each.position - true.top) for true in self.arm.scene.things.values())
+            kind = " ".join(filter(None, ["hollow" * each.hollow, each.colour, each.shape]))
+            print(
+                f"  {each.id}: a {kind}, {each.height * 1000:.0f} mm high. "
+                f"Its true error is {error * 1000:.1f} mm"
+            )
+
+    async def transfer(self, name: str) -> None:
+        thing, bowl = (self.arm.scene.things[each] for each in (name, "bowl"))
+        await self._client.go("home")
+        objects = await self._client.objects()
+        ids = {each.colour: each.id for each in objects}
+        print(f"\nPicking object {ids[thing.colour]}, to place it in object {ids[bowl.colour]}:")
+        await self._client.pick(object=ids[thing.colour])
         picture = self._camera.picture()
-        u, v = self._camera.pixel(SPOTS[colour]).round()
-        await self._client.place(pixel=(u, v))
-        error = float(norm(cube.underside - SPOTS[colour]))
-        print(f"  Placed at ({u:.0f}, {v:.0f}), with a true error of {error * 1000:.1f} mm")
-        self.result.transfers.append(Transfer(colour, picture, (u, v), error))
+        self.arm.carried.clear()
+        await self._client.place(object=ids[bowl.colour])
+        way = np.array([self._camera.pixel(point) for point in self.arm.carried])
+        in_bowl = bool(bowl.level_under(thing))
+        print(
+            f"  The {name} went past the bottle, and lies {'in' if in_bowl else 'beside'} the bowl."
+        )
+        self.result.transfers.append(Transfer(name, picture, objects, way, in_bowl))
 
     async def slip(self) -> None:
         print(f"\nThe elbow's horn slips by {SLIP_DEGREES}°, and nobody tells the agent.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
+from collections import deque
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from kinself.devices.sim.things import Thing
 from kinself.geometry import Array
 from kinself.protocol.devices import Outcome
 
+MAX_CARRIED = 2000
 TICK_SECONDS = 0.01  # between two updates of the scene
 
 
@@ -26,6 +28,7 @@ class TableArm(SimArm):
     def __init__(self, body: GroundTruthArm, shape: ArmShape, options: SimOptions) -> None:
         super().__init__(body, options)
         self.shape = shape
+        self.carried: deque[Array] = deque(maxlen=MAX_CARRIED)  # the fingertips' places with a load
         things = [*map(Thing.of, options.cubes), *map(Thing.of, options.things)]
         self.scene = TableScene(shape, {thing.name: thing for thing in things})
 
@@ -64,7 +67,10 @@ class TableArm(SimArm):
             elapsed = (time.monotonic() - began) * self.speedup
             due = steps[done : step_times.searchsorted(elapsed) + 1]
             gaps = gripper.gap(due[:, gripper.joint])
-            reached, obstacle = self.scene.sweep(self.body.links(due), gaps)
+            links = self.body.links(due)
+            reached, obstacle = self.scene.sweep(links, gaps)
+            if self.scene.held:
+                self.carried.extend(self.shape.fingertips(links[:reached])[:, :3, 3])
             done += reached
             self._resting = steps[done]
             if obstacle:
