@@ -8,6 +8,7 @@ import pytest
 from kinself.daemon import pause
 from kinself.errors import Refusal
 from tests.support.live import until
+from tests.support.showing import guide_to
 
 HAND = "Somebody is within the arm's reach."
 
@@ -91,3 +92,23 @@ async def test_what_it_carries_stays_in_the_jaws(table, visit):
     await goal
     assert table.held is red
     assert (await table.client.state()).holding
+
+
+async def test_a_routine_pauses_in_a_taught_path_and_goes_on_with_its_steps(table, visit):
+    tap, end = table.stage.tap, swung(table)
+    visit(True)  # the owner's own hand holds up no teaching
+    async with table.client.by_hand("swing", held=True):
+        await guide_to(table.stage, end, seconds=0.5)
+        await guide_to(table.stage, [0] * 6, seconds=0.5)
+    visit(False)
+    steps = [*await table.client.routine("swing"), {"kind": "grip", "opening": 1}]
+    await table.client.set_routine("swing", steps)
+    since = len(tap.received)
+    goal = await paused_in_mid_move(table, visit, "run", name="swing")
+    assert not goal.done()
+    visit(False)
+    await goal
+    farthest = max(np.max(each["waypoints"], axis=0)[0] for each in tap.all("arm/command")[-2:])
+    assert farthest == pytest.approx(end[0], abs=0.03)
+    assert table.arm.joints == pytest.approx([0, 0, 0, 0, 0, 1.7], abs=0.02)
+    assert len(tap.all("goal/status", since, state="succeeded")) == 1

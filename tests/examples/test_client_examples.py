@@ -39,3 +39,11 @@ async def test_the_examples_do_what_they_say(table, capfd):
     assert "red: not sorted" in capfd.readouterr().out
     assert not (await table.client.state()).holding
     assert np.linalg.norm(table.cubes["red"].underside - red) < 0.006
+
+
+@pytest.mark.slow
+async def test_the_routine_lines_the_cubes_up(table, capfd):
+    example = await run(table, "routine.py")
+    assert "Lined up" in capfd.readouterr().out
+    for colour, spot in example["SPOTS"].items():
+        assert np.linalg.norm(table.cubes[colour].underside - spot) < 0.006, colour

@@ -13,7 +13,7 @@ from kinself.scene.objects import TableObject
 from kinself.scene.scene import SceneChanged
 from tests.support.showing import guided, moving_a_cube
 
-HERE, THERE = np.array([0.14, -0.2]), np.array([0.12, -0.06])
+HERE, THERE = np.array([0.14, -0.21]), np.array([0.12, -0.06])
 RAISED = [0.0, -0.3, 0.2, 0.6, 0.0, 0.0]
 FOLDED = [0.0, -1.73, 1.55, 1.15, 0.0, 0.0]
 
@@ -91,9 +91,9 @@ async def test_tremor_and_idle_time_are_left_out(gripping):
 
 async def test_a_grasp_that_closes_on_nothing_ends_it(taught):
     taught.grasped = lambda _robot: 0.0
-    with pytest.raises(Refusal, match=r"Step 5 \(grasp\)") as refusal:
+    with pytest.raises(Refusal, match=r"Step 4 \(grasp\)") as refusal:
         await taught.run("run", name="it")
-    assert (refusal.value.reason, refusal.value.details["step"]) == ("missed", "5")
+    assert (refusal.value.reason, refusal.value.details["step"]) == ("missed", "4")
     assert taught.opening > 0.4
 
 
@@ -108,16 +108,20 @@ async def test_a_grasp_that_closes_on_nothing_ends_it(taught):
 )
 async def test_nothing_moves_if_a_late_step_is_not_free(taught, change):
     change(taught)
-    with pytest.raises(Refusal, match=r"Step [46] \(path\)") as refusal:
+    with pytest.raises(Refusal, match=r"Step [35] \(path\)") as refusal:
         await taught.run("run", name="it")
     assert (refusal.value.reason, taught.sent) == ("no_path", 0)
 
 
 async def test_what_it_grasps_and_what_it_puts_that_into_are_no_obstacles(taught):
-    bowl = TableObject(2, "cylinder", np.array([*THERE, 0.035]), np.array([0.1, 0.1, 0.035]))
+    bowl = TableObject(2, "cylinder", np.array([*THERE, 0.035]), np.array([0.16, 0.16, 0.035]))
     taught.change(objects=[cube(HERE), replace(bowl, hollow=True)])
     await taught.run("run", name="it")
     assert not taught.holding
+    moved = replace(bowl, hollow=True, position=np.add(bowl.position, [0, 0.055, 0]))
+    taught.change(objects=[cube(HERE), moved])
+    with pytest.raises(Refusal, match="too near the object 2"):  # its wall
+        await taught.run("run", name="it")
 
 
 async def test_it_may_push_what_it_was_shown_to_push(trained):

@@ -56,3 +56,19 @@ def test_grasps_and_releases_are_told_from_other_strokes(levels, ends_empty, kin
     found = demonstration.strokes(openings, arm, ends_empty=ends_empty)
     assert " ".join(stroke.kind for stroke in found) == kinds
     assert [stroke.at for stroke in found] == sorted(stroke.at for stroke in found)
+
+
+def test_a_grasp_is_where_the_arm_turned_back_though_the_jaws_were_late():
+    times = np.arange(0, 4, PERIOD)
+    height = np.abs(times - 2)[:, None] * 0.3
+    openings = np.interp(times, [1.7, 2.15], [0.5, 0.2])
+    smoothed = demonstration.smooth(np.column_stack([openings, height]))
+    grasp = demonstration.strokes(smoothed[:, 0], smoothed[:, 1:], ends_empty=False)[-1]
+    assert (grasp.kind, times[grasp.at]) == ("grasp", pytest.approx(2))
+
+
+def test_readings_that_arrive_together_are_spread_out_again():
+    sent = PERIOD * np.arange(100)
+    arrived = np.where((sent > 1) & (sent < 1.5), 1.5, sent)
+    assert np.abs(demonstration.spread_bursts(arrived) - sent).max() < 0.13
+    assert demonstration.spread_bursts(sent) == pytest.approx(sent)

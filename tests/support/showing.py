@@ -50,4 +50,5 @@ async def guide_to(stage, joints, seconds):
     done = stage.sim.arm.hand.done
     stage.tap.send("sim/guide", {"joints": list(map(float, joints)), "seconds": seconds})
     await until(lambda: stage.sim.arm.hand.done > done)
-    await stage.tap.wait("arm/state", len(stage.tap.received), joints=stage.sim.arm.joints.tolist())
+    since = len(stage.tap.received)
+    await until(lambda: len(stage.tap.all("arm/state", since)) >= 5)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import time
 from collections.abc import Callable
 
@@ -17,7 +16,7 @@ from kinself.protocol.devices import LIMP_LEASE_SECONDS, ArmResult
 
 ANSWER_SECONDS = 3.0
 RENEWAL_SECONDS = LIMP_LEASE_SECONDS / 5
-MIN_SPACING = 0.02  # seconds between two recorded readings, however fast a bridge sends them
+MAX_RATE = 60  # readings a second that are kept, however fast a bridge sends them
 
 
 class LimpMode:
@@ -78,21 +77,29 @@ class LimpMode:
     ) -> tuple[Array, Array]:
         arm = self._arm
         began = time.monotonic()
-        renewed = reported = -np.inf
-        times = [0.0]
-        readings = [arm.joints]
-        while arm.ready and not (self._ending or self._result) and times[-1] < seconds:
-            await asyncio.sleep(MIN_SPACING)
-            await arm.changed.until(lambda: arm.joints is not readings[-1], RENEWAL_SECONDS)
-            times.append(now := time.monotonic() - began)
-            readings.append(arm.joints)
-            if now - renewed >= RENEWAL_SECONDS:
-                renewed = now
+        rows = [np.append(0.0, arm.whole)]
+        reported = -np.inf
+
+        def note(joints: Array) -> None:
+            now = time.monotonic() - began
+            if len(rows) <= MAX_RATE * now and len(joints) == len(rows[0]) - 1:
+                rows.append(np.append(now, joints))
+
+        def over() -> bool:
+            return not arm.ready or self._ending or self._result is not None
+
+        arm.on_reading = note
+        try:
+            while not over() and (now := time.monotonic() - began) < seconds:
+                if now - reported >= seconds / 100:
+                    reported = now
+                    report(max(now, 1e-3) / seconds)
                 self._gate.keep_limp(command)
-            if now - reported >= seconds / 100:
-                reported = now
-                report(now / seconds)
-        return np.array(times), np.array(readings)
+                await arm.changed.until(over, RENEWAL_SECONDS)
+        finally:
+            arm.on_reading = None
+        table = np.array([*rows, [time.monotonic() - began, *rows[-1][1:]]])
+        return table[:, 0], table[:, 1:]
 
     async def _hold(self) -> ArmResult | None:
         try:

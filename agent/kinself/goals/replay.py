@@ -25,6 +25,7 @@ from kinself.protocol.steps import Grasp, Path, Release, Step, flattened
 from kinself.scene.scene import SceneChanged
 
 AT_START = 0.06  # radians or metres of any joint: an arm so near a path goes straight onto it
+NEARLY_THERE = 0.2  # left of a path, in configuration space
 TOLERANCE = 0.01  # metres by which the hand may miss a path's end
 MIN_LAG = 0.003  # a smaller miss by the encoders is not worth a correction
 MAX_CORRECTIONS = 2
@@ -36,7 +37,7 @@ class TaughtSteps:
     def __init__(self, steps: list[Step], robot: Robot) -> None:
         self._steps = list(flattened(steps))
         self._robot = robot
-        self._touches: dict[str, Array] = {}  # for each path, as `Carrying` has them
+        self._checked: dict[str, Carrying] = {}  # by the number of each path
         self._seen = False  # the camera has confirmed the model during this routine
 
     async def check(self, *, among_objects: bool = True) -> None:
@@ -70,10 +71,11 @@ class TaughtSteps:
             if step.number in spots:  # what has been let go there lies on top
                 spots[step.number][2] = np.inf
             if isinstance(step.action, Path):
-                shown_with = [[*at, np.inf] for at in step.action.touches]
-                touches = np.array([*spots.values(), *shown_with]).reshape(-1, 3)
-                self._touches[step.number] = touches
-                hand = replace(hands[step.number], touches=touches if among_objects else None)
+                self._checked[step.number] = hand = replace(
+                    hands[step.number],
+                    spots=np.reshape([*spots.values()], (-1, 3)) if among_objects else None,
+                    touches=np.reshape(step.action.touches, (-1, 2)),
+                )
                 with step.naming():
                     await robot.planner.check_shown(paths[step.number], hand)
 
@@ -91,7 +93,8 @@ class TaughtSteps:
     def _hand(self, number: str | None = None) -> Carrying:
         robot = self._robot
         opening = None if robot.layout.learned.all() else robot.opening
-        return Carrying(opening, robot.held, self._touches[number] if number else None)
+        checked = self._checked[number] if number else Carrying(None)
+        return replace(checked, opening=opening, held=robot.held)
 
     async def _shown(self, path: Path) -> ShownPath:
         points = path.points
@@ -114,7 +117,7 @@ class TaughtSteps:
         hand = await measure(robot, plan, result, for_tool=shown.tool is not None)
         if result.blocked:
             # What is being set down may meet the table a little early.
-            if not sets_down or robot.ahead > AT_START or _miss(end, hand.modelled) > TOLERANCE:
+            if not sets_down or robot.ahead > NEARLY_THERE or _miss(end, hand.modelled) > TOLERANCE:
                 await motion.back_off(robot, result, plan)
                 raise motion.blocked(result)
         else:

@@ -26,6 +26,7 @@ LONGEST_PATH = 60.0  # a longer one is cut where it is slowest
 MIN_JAW_TRAVEL = 0.04  # less is the owner's fingers shifting
 JAW_NOISE = 0.005
 JAW_PAUSE_SECONDS = 0.4  # without progress, after which the jaws have arrived
+OVERLAP_SECONDS = 0.3  # by which a stroke may be early or late for the arm's halt
 SAME_PLACE = 0.05  # of the arm, for two strokes of the jaws to be one
 
 
@@ -36,6 +37,12 @@ class Stroke:
     at: int
     kind: Literal["grip", "grasp", "release"]
     opening: float
+
+
+def spread_bursts(times: Array) -> Array:
+    """Readings that were held up arrive together. Each is dated back to keep the usual spacing."""
+    usual = 0.8 * np.ptp(times) / len(times) * np.arange(len(times))
+    return np.asarray(np.minimum.accumulate((times - usual)[::-1])[::-1] + usual)
 
 
 def resample(times: Array, values: Array) -> Array:
@@ -79,8 +86,9 @@ def _still_for(samples: Array, guess: int) -> int:
 def strokes(openings: Array, samples: Array, *, ends_empty: bool) -> list[Stroke]:
     """What the jaws did, in order.
 
-    Jaws close once the hand has arrived, and open before it leaves. The last closing before an
-    opening, or before the end, is a grasp, unless it shuts them.
+    Jaws close once the hand has arrived, and open before it leaves. People overlap these, so each
+    stroke is put where the arm was slowest, about the end of a closing or the start of an opening.
+    The last closing before an opening, or before the end, is a grasp, unless it shuts them.
     """
     moves = _jaw_moves(openings, samples)
     first = float(openings[0])
@@ -89,14 +97,19 @@ def strokes(openings: Array, samples: Array, *, ends_empty: bool) -> list[Stroke
     if first <= NEARLY_CLOSED or (moves and openings[moves[0][1]] < first):
         found.append(Stroke(0, "grip", first))
     closes = [bool(openings[end] < openings[start]) for start, end in moves] + [ends_empty]
+    speeds = np.abs(np.gradient(samples, axis=0)).max(axis=1)
+    overlap = round(OVERLAP_SECONDS / PERIOD)
     for index, (start, end) in enumerate(moves):
         opening = float(openings[end])
+        about = end if closes[index] else start
+        earliest = max(about - overlap, found[-1].at if found else 0)
+        at = earliest + int(speeds[earliest : max(about, earliest) + overlap].argmin())
         if closes[index]:
             grasps = opening > NEARLY_CLOSED and not closes[index + 1]
-            found.append(Stroke(end, "grasp" if grasps else "grip", opening))
+            found.append(Stroke(at, "grasp" if grasps else "grip", opening))
         else:
             holds = bool(found) and found[-1].kind == "grasp"
-            found.append(Stroke(start, "release" if holds else "grip", opening))
+            found.append(Stroke(at, "release" if holds else "grip", opening))
     return found
 
 

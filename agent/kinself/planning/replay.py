@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from kinself.planning.tasks import PoseTask
 from kinself.protocol.steps import CLEAR
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject, Scene
+from kinself.scene.solids import depth_in
 
 UP = np.array([0.0, 0.0, 1.0])
 # Metres by which a path may be nearer than it was shown, as the model has changed since.
@@ -27,17 +29,18 @@ TABLE_ALLOWANCE = FINE
 SELF_ALLOWANCE = 0.01
 RISES = np.array([0.0, 0.02, 0.04, 0.07, 0.1, 0.15])  # above a start, to come down to it from
 JOINING_SPEED = 0.3  # radians a second, onto the path
+RIM = 0.015  # metres within a hollow object's outline, up to which jaws are at its rim
 MAX_DEPTH = 2.5  # widths: jaws that are higher above the table hold nothing that stands on it
 
 
-class ReplayQueries:
+class ReplayQueries(ABC):
     """The part of `PlanningApi`, which documents the methods, that is about shown paths."""
 
     planner: MotionPlanner
     tools: dict[str, Tool]
 
-    def _require_model(self, *, rotations: bool) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _require_model(self, *, rotations: bool) -> None: ...
 
     def _solve(self, shown: ShownPath) -> Array:
         self._require_model(rotations=shown.tool is not None)
@@ -150,14 +153,19 @@ class ReplayQueries:
         """The boxes, and the objects that are not to be touched."""
         planner = self.planner
         boxes = {box.name: box for box in planner.boxes if not planner.stands_on(box)}
-        objects = [
-            each
-            for each in planner.scene.objects
-            if carrying.touches is not None
-            and not any(is_at(each, row) and each.level <= row[2] for row in carrying.touches)
-        ]
+        objects = []
+        bowls = []  # the hand goes into these, and so keeps clear of their walls
+        for each in planner.scene.objects:
+            if carrying.spots is None or any(is_at(each, at) for at in carrying.touches):
+                continue
+            spots = [spot for spot in carrying.spots if is_at(each, spot) and each.level <= spot[2]]
+            if spots and each.hollow and min(depth_in(each, spot) for spot in spots) > RIM:
+                bowls.append(each.id)
+            elif spots:
+                continue
+            objects.append(each)
         scene = replace(planner.scene, boxes=boxes, objects=objects, held=carrying.held)
-        return self._among(scene, carrying.opening)
+        return self._among(scene.allowing_contact(None, bowls), carrying.opening)
 
     def _among(self, scene: Scene, opening: float | None) -> CollisionChecker:
         """For its solids alone, with the margins of a move's ends."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -62,13 +62,14 @@ class ShownPath:
 class Carrying:
     """The state of the hand along a path, and the objects that it is meant to touch.
 
-    An object may be touched if it is at a row (x, y, level) of `touches`, and if what rests on it
-    or in it would be no higher than that level.
+    An object may be touched if it is at a row (x, y) of `touches`. So may one at a row (x, y, z) of
+    `spots`, if its own `level` is no higher than z. Without `spots`, all objects are left out.
     """
 
     opening: float | None
     held: HeldObject | None = None
-    touches: Array | None = None  # None: all objects are left out
+    spots: Array | None = None  # of the grasps and releases
+    touches: Array = field(default_factory=lambda: np.zeros((0, 2)))
 
 
 def is_at(thing: TableObject, point: Array) -> bool:

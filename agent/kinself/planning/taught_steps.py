@@ -28,7 +28,8 @@ def taught_steps(recording: Recording, replay: ReplayQueries) -> list[dict[str, 
     scale = joint_scale(planner.learner)
     jaws = np.zeros(len(recording.times)) if recording.openings is None else recording.openings
     readings = np.column_stack([recording.joints * scale, jaws])
-    readings = demonstration.smooth(demonstration.resample(recording.times, readings))
+    arrivals = demonstration.spread_bursts(recording.times)
+    readings = demonstration.smooth(demonstration.resample(arrivals, readings))
     readings = readings[_unfolded(recording, readings[:, :-1] / scale, planner)]
     if not len(readings) or np.ptp(readings, axis=0).max() < MIN_TRAVEL:
         raise Refusal("invalid", "The arm was hardly moved, so no routine is saved.")
