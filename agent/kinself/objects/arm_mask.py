@@ -68,7 +68,7 @@ def read_picture(
         if area > min(ON_ARM * piece.region.area, MUCH_OF_ARM * mask.area)
     ]
     picture = Picture(camera, [], prepared(mask | outside(camera)), prepared(union(certain)))
-    possible = EMPTY
+    possible: BaseGeometry = EMPTY
     if arm:
         margin = SLIP_MARGIN if _is_displaced(picture, arm, joined) else CABLE_MARGIN
         possible = arm_silhouette(camera, arm, margin + (not arm.described) * CABLE_MARGIN)
@@ -109,10 +109,12 @@ def arm_silhouette(camera: PlacedCamera, arm: ArmShape, margin: float = 0.0) -> 
 def _pieces(outlines: Sequence[Outline], camera: PlacedCamera) -> list[Piece]:
     """The largest first. A polygon may cross itself, or leave what the lens model reaches."""
     assert camera.intrinsics.size
+    pixels = np.reshape([point for outline in outlines for point in outline.points], (-1, 2))
+    ideal = camera.undistort(np.clip(pixels, -1, camera.intrinsics.size))
+    ends = np.cumsum([len(outline.points) for outline in outlines], dtype=int)
     pieces = []
-    for outline in outlines:
-        points = camera.undistort(np.clip(outline.points, -1, camera.intrinsics.size))
-        points = points[np.isfinite(points).all(axis=1)]
+    for outline, border in zip(outlines, np.split(ideal, ends), strict=False):
+        points = border[np.isfinite(border).all(axis=1)]
         if len(points) > MAX_POINTS:
             points = shapely.get_coordinates(shapely.LineString(points).simplify(0.5))
             points = points[:: 1 + len(points) // MAX_POINTS]

@@ -88,11 +88,12 @@ class Picture:
         """
         gap = self.thinnest / 3
         grown = polygons(region.buffer(gap, **_SHARP))
-        closed = shapely.union_all([EMPTY, *(Polygon(part.exterior) for part in grown)])
-        closed = closed.buffer(-gap, **_SHARP)
+        filled = [Polygon(part.exterior) if part.interiors else part for part in grown] or [EMPTY]
+        closed = (shapely.union_all(filled) if filled[1:] else filled[0]).buffer(-gap, **_SHARP)
         radius = max(self.thinnest / 2, bumps * 2 * closed.area / max(closed.length, 1))
         opened = closed.buffer(-radius, **_SHARP).buffer(radius + 0.1, **_SHARP)
-        return shapely.MultiPolygon(polygons(opened & closed))
+        smooth = opened & closed
+        return smooth if isinstance(smooth, Polygon) else shapely.MultiPolygon(polygons(smooth))
 
     def tolerance(self, region: BaseGeometry) -> float:
         """In pixels, within which two borders are the same."""

@@ -104,7 +104,7 @@ def _best_figure(picture: Picture, group: list[Piece], earlier: list[Figure]) ->
     tried = [first]
     for figure in filter(None, map(fitted, _subsets(picture, group, whole))):
         tried.append(figure)
-        if is_certain(figure) and figure.region.area > 0.7 * whole.area:
+        if is_certain(figure) and figure.region.area > 0.5 * whole.area:
             break
     else:
         tried += filter(None, [fitted(whole, thorough=True)])

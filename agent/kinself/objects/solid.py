@@ -130,8 +130,7 @@ class Solid:
 
     def _hull(self, camera: PlacedCamera, placed: Array) -> Polygon:
         pixels = camera.ideal(placed)
-        middle = camera.ideal(np.append(self.centre, self.level + self.extents[2] / 2))
-        pixels += self.lean * (pixels - middle)[:, ::-1] * (-1, 1)
+        pixels += self.lean * (pixels - pixels.mean(axis=0))[:, ::-1] * (-1, 1)
         hull = shapely.LineString(pixels).convex_hull
         return hull if isinstance(hull, Polygon) else Polygon()
 

@@ -6,19 +6,22 @@ a few dozen tangents, linear in all but the yaw. They are solved by Gauss-Newton
 Geman-McClure weights, for all kinds and several first guesses in one batch. Tangents rest on the
 outline's bumps, so the last steps also use points along it, each against the nearest plane.
 
-A seventh unknown lets the solid lean in the picture, since the table's tilt is not known exactly.
+The table's tilt is not known exactly, so an outline that leans a little is also tried upright.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from shapely import affinity
 from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import Array, Indices, Mask, norm
 from kinself.objects.solid import Kind, Solid, support
-from kinself.objects.tangents import EDGES, Tangents, tangents_of
+from kinself.objects.tangents import EDGES, Tangents, lean_of, tangents_of
 from kinself.perception.placed_camera import PlacedCamera
 
 YAWS = 4  # first guesses, from the longest edges
@@ -26,12 +29,14 @@ SAME_YAW = 0.08  # radians
 ARCS = 6  # of directions, each of which is left out of one first guess
 INDEPENDENT = 16  # residuals: neighbouring ones share their errors
 USUAL_SIZES = np.array([0.02, 0.02, 0.03])  # metres: the prior, for what a picture leaves open
-PRIOR_SIGMAS = np.array([1.0, 1.0, 0.05, 0.05, 0.05, 1.0, 0.015])  # x, y, sizes, yaw and lean
+PRIOR_SIGMAS = np.array([1.0, 1.0, 0.05, 0.05, 0.05, 1.0])  # x, y, sizes and yaw
+LEAN_SIGMA = 0.04  # radians
+LEANS = 0.025, 0.14  # the least that matters, and the most that is tried
 KNOWN_SIGMA = 0.0005  # metres: of sizes that were measured before
 OUTLIER_SIGMAS = 2.5
 # The width of the weights in each step, as a multiple of that.
-HULL_WIDTHS = np.inf, 10, 3
-POINT_WIDTHS = 2.5, 1.4, 1, 1
+HULL_WIDTHS = np.inf, 6
+POINT_WIDTHS = 2.5, 1.3, 1
 FOLLOWED = 5  # of the guesses, besides the best of each kind
 # Costs are in χ². A cone has a size more than a cylinder, and few things lie on a round side.
 KIND_COSTS = np.array([1.0, 0.0, 3.0, 2.5, 2.0])
@@ -50,18 +55,17 @@ class _Guesses:
     """s solids, which are improved side by side."""
 
     kinds: Indices
-    values: Array  # (s, 7)
-    priors: Array  # (s, 7)
-    sigmas: Array  # (7,), of the priors
+    values: Array  # (s, 6)
+    priors: Array  # (s, 6)
+    sigmas: Array  # (6,), of the priors
 
     def __getitem__(self, rows: Indices) -> _Guesses:
         return _Guesses(self.kinds[rows], self.values[rows], self.priors[rows], self.sigmas)
 
     def residuals(self, tangents: Tangents, *, of_points: bool) -> tuple[Array, Array, Mask]:
         """Pixels by which the solids reach further, the Jacobian, and which of them may."""
-        reaches, jacobian = support(self.kinds, self.values[:, :6], tangents.normals)
-        residuals = reaches - tangents.offsets + self.values[:, 6:] * tangents.levers
-        jacobian = np.dstack([jacobian, np.broadcast_to(tangents.levers, reaches.shape)])
+        reaches, jacobian = support(self.kinds, self.values, tangents.normals)
+        residuals = reaches - tangents.offsets
         if not of_points:
             return residuals, jacobian, tangents.hidden
         nearest = (residuals[:, None].astype(np.float32) + tangents.gaps).argmin(axis=2)
@@ -76,10 +80,10 @@ class _Guesses:
     def step(
         self, tangents: Tangents, width: float, *, of_points: bool, used: Array | float = 1.0
     ) -> tuple[_Guesses, Array, Array]:
-        """The next guesses, and the costs and information matrices of these."""
+        """The next guesses, and the χ² and the information matrices of these."""
         residuals, jacobian, hidden = self.residuals(tangents, of_points=of_points)
         if np.isinf(width):  # the first step, in which the sizes that turn are not known yet
-            jacobian[..., 5:] = 0
+            jacobian[..., 5] = 0
         behind = hidden & ((residuals > 0) | np.isinf(width))
         noise = np.where(behind, tangents.hidden_sigma, tangents.sigma)
         squares = (residuals / noise) ** 2
@@ -97,15 +101,10 @@ class _Guesses:
             return replace(self, values=values), costs, prior
         # What is hidden bounds a solid on one side only, even where the solid just reaches it.
         weights = np.where(hidden, share / tangents.hidden_sigma**2, weights)
-        roughness = max(1.0, costs.min() / USUAL_COST)
-        information = jacobian.mT * weights[:, None] @ jacobian / roughness + prior
-        return (
-            replace(self, values=values),
-            costs / roughness + self._unlikeliness(tangents.heading),
-            information,
-        )
+        return replace(self, values=values), costs, jacobian.mT * weights[:, None] @ jacobian
 
-    def _unlikeliness(self, heading: float) -> Array:
+    def unlikeliness(self, heading: float) -> Array:
+        """Of their shapes, before any picture: -2 log p."""
         first, second, height = self.values[:, 2:5].T + 1e-3
         length, width = 2 * np.maximum(first, second), 2 * np.minimum(first, second)
         of_box = [height / width / TALL_BOX, length / np.maximum(width, height) / LONG_BOX]
@@ -138,6 +137,31 @@ def fit_solid(
     tangents = tangents_of(camera, region, cover, level)
     if tangents is None:
         return None
+    fits = _fit_each_kind(tangents, known, thorough)
+    if LEANS[0] < abs(lean := lean_of(camera, region)) < LEANS[1]:
+        upright = partial(affinity.rotate, angle=-lean, origin=region.centroid, use_radians=True)
+        if tangents := tangents_of(camera, upright(region), upright(cover), level):
+            fits += [
+                fit._replace(
+                    solid=replace(fit.solid, lean=lean), prior=fit.prior + (lean / LEAN_SIGMA) ** 2
+                )
+                for fit in _fit_each_kind(tangents, known, thorough=False)
+                if fit.solid.kind < Kind.ROD
+            ]
+    return replace(_likeliest(fits), level=level)
+
+
+class _Fit(NamedTuple):
+    """The best solid of one kind."""
+
+    solid: Solid
+    cost: float  # χ²
+    prior: float  # the same for its shape
+    information: Array  # (6, 6), from the outline
+    sigmas: Array  # (6,), of its prior
+
+
+def _fit_each_kind(tangents: Tangents, known: Solid | None, thorough: bool) -> list[_Fit]:
     yaws = _likely_yaws(tangents)
     sigmas = PRIOR_SIGMAS.copy()
     if known:
@@ -147,28 +171,34 @@ def fit_solid(
         starts = [(Kind.CYLINDER, 0.0), (Kind.CONE, 0.0), *((Kind.BOX, yaw) for yaw in yaws)]
         starts += [(Kind.ROD, yaws[0]), (Kind.CAPSULE, yaws[0])]
     arcs = np.arange(ARCS if thorough else 0)[:, None] * 2 * np.pi / ARCS
-    weights = np.vstack([np.ones(len(tangents.angles)), np.cos(tangents.angles - arcs) < 0.5])
-    kinds = np.repeat([kind for kind, _ in starts], len(weights))
+    used = np.vstack([np.ones(len(tangents.angles)), np.cos(tangents.angles - arcs) < 0.5])
     sizes = known.values[2:5] if known else USUAL_SIZES
-    priors = np.repeat(
-        [[*tangents.guess, *sizes, yaw, 0] for _, yaw in starts], len(weights), axis=0
-    )
-    guesses = _Guesses(kinds, priors, priors, sigmas)
+    priors = np.repeat([[*tangents.guess, *sizes, yaw] for _, yaw in starts], len(used), axis=0)
+    guesses = _Guesses(np.repeat([kind for kind, _ in starts], len(used)), priors, priors, sigmas)
+    used = np.tile(used, (len(starts), 1))
     for width in HULL_WIDTHS:
-        used = np.tile(weights, (len(starts), 1))
         guesses, _, _ = guesses.step(tangents, width, of_points=False, used=used)
     for width in POINT_WIDTHS:
         guesses, costs, information = guesses.step(tangents, width, of_points=True)
-        order = np.argsort(costs)
-        of_each_kind = np.unique(guesses.kinds[order], return_index=True)[1]
-        order = order[np.union1d(of_each_kind, np.arange(min(FOLLOWED, len(order))))]
-        guesses, costs, information = guesses[order], costs[order], information[order]
-    rows = np.sort(np.unique(guesses.kinds, return_index=True)[1])
-    solids = [
-        Solid(Kind(kind), values[:6], level, lean=float(values[6]))
-        for kind, values in zip(guesses.kinds[rows], guesses.values[rows], strict=True)
+        if len(costs) > 2 * FOLLOWED:
+            rows = np.union1d(_best_of_each(guesses.kinds, costs), np.argsort(costs)[:FOLLOWED])
+            guesses, costs, information = guesses[rows], costs[rows], information[rows]
+    unlikely = guesses.unlikeliness(tangents.heading) * (known is None)
+    return [
+        _Fit(
+            Solid(Kind(guesses.kinds[i]), guesses.values[i]),
+            costs[i],
+            unlikely[i],
+            information[i],
+            sigmas,
+        )
+        for i in _best_of_each(guesses.kinds, costs + unlikely)
     ]
-    return _likeliest(solids, costs[rows], np.linalg.inv(information[0]))
+
+
+def _best_of_each(kinds: Indices, costs: Array) -> Indices:
+    order = np.argsort(costs)
+    return np.asarray(order[np.unique(kinds[order], return_index=True)[1]])
 
 
 def _likely_yaws(tangents: Tangents) -> Array:
@@ -178,14 +208,18 @@ def _likely_yaws(tangents: Tangents) -> Array:
     return np.asarray(yaws[~np.tril(alike, -1).any(axis=1)][:YAWS])
 
 
-def _likeliest(solids: list[Solid], costs: Array, covariance: Array) -> Solid:
-    """The first. Its variances include its distances from the others, each by its probability."""
-    best = solids[0]
+def _likeliest(fits: list[_Fit]) -> Solid:
+    """Its variances include its distances from the others, each by its probability."""
+    roughness = max(1.0, min(fit.cost for fit in fits) / USUAL_COST)
+    costs = np.array([fit.cost / roughness + fit.prior for fit in fits])
+    best, _, _, information, prior_sigmas = fits[costs.argmin()]
+    covariance = np.linalg.inv(information / roughness + np.diag(prior_sigmas**-2.0))
     deviations = np.sqrt(np.diag(covariance))
+    solids = [fit.solid for fit in fits]
     size = 2 * deviations[2 : 3 if best.kind == Kind.CYLINDER else 4].max()
     height = 2 * deviations[3] if best.kind >= Kind.ROD else deviations[4]
     shapes = np.array([[*s.centre, s.extents[:2].min(), s.extents[2]] for s in solids])
-    weights = np.exp((costs[0] - costs) / 3)  # tempered: the costs are no exact likelihood
-    x, y, *others = weights @ (shapes - shapes[0]) ** 2 / weights.sum()
+    weights = np.exp((costs.min() - costs) / 3)  # tempered: the costs are no exact likelihood
+    x, y, *others = weights @ (shapes - shapes[costs.argmin()]) ** 2 / weights.sum()
     sigmas = np.sqrt(np.square([norm(deviations[:2]), size, height]) + np.array([x + y, *others]))
     return replace(best, sigmas=(*sigmas.tolist(), 0.0 if best.is_round else float(deviations[5])))

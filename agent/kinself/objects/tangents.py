@@ -18,6 +18,7 @@ EDGE_SIGMA = 0.001  # radians, as the camera sees it, and no less than
 MIN_EDGE_SIGMA = 0.7  # pixels, nor than
 SHAPE_SIGMA = 0.012  # of the outline's size: no real thing is quite a box
 HIDDEN_SIGMA = 0.3  # of the outline's size: how far it may go on behind what hides it
+MIN_ELONGATION = 1.7
 FARTHEST = 3.0  # metres from the camera
 
 
@@ -34,7 +35,6 @@ class Tangents:
     normals: Array  # (n, 3), outwards
     offsets: Array  # (n,): m·e, with the origin on the level
     angles: Array  # (n,), of the normals in the picture
-    levers: Array  # (n,): pixels by which each moves out when the outline turns by a radian
     gaps: Array  # (k, n): pixels by which each point lies inside each tangent
     hidden: Mask  # (n,): it touches where the outline is cut off, so the solid may go further
     hidden_points: Mask  # (k,)
@@ -53,8 +53,8 @@ def tangents_of(
     eye = camera.eye - (0, 0, level)
     if len(hull) < 4 or not 0 < eye[2] < -FARTHEST * rays[:, 2].min():
         return None
-    rings = shapely.get_exterior_ring(shapely.get_parts(shapely.normalize(region)))  # clockwise
-    corners = shapely.get_coordinates(max(rings, key=shapely.length).simplify(2 * sigma))
+    border = shapely.normalize(region).boundary  # clockwise
+    corners = shapely.get_coordinates(border.simplify(2 * sigma, preserve_topology=False))
     edges = np.vstack([np.diff(corners, axis=0), np.diff(hull, axis=0)])
     edges = edges[np.argsort(-norm(edges))[:EDGES]]
     angles = np.append(
@@ -68,15 +68,13 @@ def tangents_of(
     focal = camera.intrinsics.focal
     normals = np.column_stack([directions, -reaches.max(axis=0) / focal]) @ rotation.T
     normals *= focal / (distance * rays[-1] @ rotation[:, 2])
-    touching = hull[reaches.argmax(axis=0)] - shapely.get_coordinates(region.convex_hull.centroid)
-    points = along(shapely.MultiLineString(list(rings)), POINTS)
+    points = along(border, POINTS)
     places = shapely.points(np.vstack([hull, points]))
     hidden = np.asarray(shapely.dwithin(cover, places, 3 * sigma))
     return Tangents(
         normals,
         normals @ eye,
         angles,
-        (directions[:, ::-1] * (1, -1) * touching).sum(axis=1),
         (reaches.max(axis=0) - points @ directions.T).astype(np.float32),
         hidden[reaches.argmax(axis=0)],
         hidden[len(hull) :],
@@ -87,9 +85,23 @@ def tangents_of(
     )
 
 
+def lean_of(camera: PlacedCamera, region: BaseGeometry) -> float:
+    """The angle from the vertical in the picture to a long outline's axis. Zero for a short one."""
+    corners = shapely.get_coordinates(region.oriented_envelope) @ np.array([1, 1j])
+    short, long = sorted(np.diff(corners)[:2], key=abs)
+    if abs(long) < MIN_ELONGATION * abs(short):
+        return 0.0
+    middle = shapely.get_coordinates(region.centroid)[0]
+    above = camera.ideal(camera.eye + camera.directions(middle) + (0, 0, 0.01))
+    return float(np.angle((long / complex(*above - middle)) ** 2) / 2)
+
+
 def along(lines: BaseGeometry, count: int) -> Array:
     """Evenly spaced points (count, 2)."""
-    points, parts = shapely.get_coordinates(shapely.get_parts(lines), return_index=True)
+    simple = shapely.get_num_geometries(lines) == 1
+    points, parts = shapely.get_coordinates(
+        lines if simple else shapely.get_parts(lines), return_index=True
+    )
     lengths = np.append(0, np.cumsum(norm(np.diff(points, axis=0)) * (np.diff(parts) == 0)))
     places = (np.arange(count) + 0.5) * lengths[-1] / count
     return np.column_stack([np.interp(places, lengths, each) for each in points.T])
