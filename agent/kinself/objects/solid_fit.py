@@ -30,13 +30,15 @@ ARCS = 6  # of directions, each of which is left out of one first guess
 INDEPENDENT = 16  # residuals: neighbouring ones share their errors
 USUAL_SIZES = np.array([0.02, 0.02, 0.03])  # metres: the prior, for what a picture leaves open
 PRIOR_SIGMAS = np.array([1.0, 1.0, 0.05, 0.05, 0.05, 1.0])  # x, y, sizes and yaw
-LEAN_SIGMA = 0.04  # radians
+LEAN_SIGMA = 0.033  # radians
 LEANS = 0.025, 0.14  # the least that matters, and the most that is tried
 KNOWN_SIGMA = 0.0005  # metres: of sizes that were measured before
+USUAL_HEIGHT = 0.7  # of a box, in widths
+HEIGHT_SIGMA = 0.2
 OUTLIER_SIGMAS = 2.5
 # The width of the weights in each step, as a multiple of that.
 HULL_WIDTHS = np.inf, 6
-POINT_WIDTHS = 2.5, 1.3, 1
+POINT_WIDTHS = 3, 1.7, 1.2, 1
 FOLLOWED = 5  # of the guesses, besides the best of each kind
 # Costs are in χ². A cone has a size more than a cylinder, and few things lie on a round side.
 KIND_COSTS = np.array([1.0, 0.0, 3.0, 2.5, 2.0])
@@ -44,7 +46,7 @@ ACCIDENT_COST = 9.0
 IN_LINE = 0.15  # radians
 USUAL_COST = 5.0  # of a good fit. A rougher outline's costs are scaled down to it
 # Beyond these, a shape is the less likely the further it goes.
-TALL_BOX = 1.5  # its height in widths
+TALL_BOX = 0.9  # its height in widths
 LONG_BOX = 4.0  # its length in widths or heights: a pen is round
 THICK_ROD = 0.02  # its radius, in metres
 SHORT_ROD = 2.0  # its length in diameters
@@ -94,7 +96,12 @@ class _Guesses:
         offsets = self.values - self.priors
         weighted = jacobian.mT * weights[:, None]
         gradient = weighted @ residuals[..., None] + (offsets @ prior)[..., None]
-        values = self.values - np.linalg.solve(weighted @ jacobian + prior, gradient)[..., 0]
+        lying = self._lying() * np.isfinite(width)
+        hessian = weighted @ jacobian + prior + lying
+        values = (
+            self.values
+            - np.linalg.solve(hessian, gradient + lying @ self.values[..., None])[..., 0]
+        )
         values[:, 2:5] = np.maximum(values[:, 2:5], 0)
         costs = share * (squares * robust).sum(axis=1) + (offsets @ prior * offsets).sum(axis=1)
         if not of_points:
@@ -102,6 +109,19 @@ class _Guesses:
         # What is hidden bounds a solid on one side only, even where the solid just reaches it.
         weights = np.where(hidden, share / tangents.hidden_sigma**2, weights)
         return replace(self, values=values), costs, jacobian.mT * weights[:, None] @ jacobian
+
+    def _lying(self) -> Array:
+        """The information (s, 6, 6) of the prior that a box lies on a large face.
+
+        It decides for one that is seen square on, whose outline hardly tells depth from height.
+        """
+        narrow = 2 + (self.values[:, 3] < self.values[:, 2])
+        width = 2 * self.values[:, 2:4].min(axis=1) + 0.005
+        rows = np.eye(6)[4] - 2 * USUAL_HEIGHT * np.eye(6)[narrow]
+        variances = (HEIGHT_SIGMA * width) ** 2 + (rows * self.values).sum(axis=1) ** 2 / 4
+        return np.asarray(
+            rows[..., None] * rows[:, None] * ((self.kinds == Kind.BOX) / variances)[:, None, None]
+        )
 
     def unlikeliness(self, heading: float) -> Array:
         """Of their shapes, before any picture: -2 log p."""
@@ -111,12 +131,14 @@ class _Guesses:
         is_ball = (self.kinds == Kind.CAPSULE) & (first < second / 5)
         of_rod = [second / THICK_ROD, ~is_ball * SHORT_ROD * second / (first + second / 4)]
         excess = np.where(self.kinds == Kind.BOX, of_box, (self.kinds >= Kind.ROD) * of_rod)
-        costs = KIND_COSTS[self.kinds] + 5 * np.log(np.maximum(1, excess)).sum(axis=0)
+        costs = KIND_COSTS[self.kinds] + 6 * np.log(np.maximum(1, excess)).sum(axis=0)
         # Whatever stands has nearly the outline of something that lies and points at the camera.
         # That would be an accident of the view (Freeman, Nature 368, 1994).
         is_box = self.kinds == Kind.BOX
         off_line = np.sin(self.values[:, 5] + np.pi / 2 * (is_box & (second > first)) - heading)
-        lies = np.where(is_box, length > 1.3 * width, (self.kinds >= Kind.ROD) & ~is_ball)
+        lies = np.where(
+            is_box, np.clip(length / width / 2 - 1, 0, 1), (self.kinds >= Kind.ROD) & ~is_ball
+        )
         return np.asarray(costs + lies * ACCIDENT_COST * np.exp(-((off_line / IN_LINE) ** 2)))
 
 
