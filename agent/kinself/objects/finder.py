@@ -13,7 +13,7 @@ from kinself.objects.arm_mask import read_picture
 from kinself.objects.colours import Rgb, colour_word
 from kinself.objects.picture import Picture, share, union
 from kinself.objects.room import attachment_room, handle_room, outline_room, with_hidden_room
-from kinself.objects.segmentation import CERTAIN, INSIDE, Figure, segment
+from kinself.objects.segmentation import CERTAIN, INSIDE, MOSTLY, Figure, segment
 from kinself.objects.solid import Solid
 from kinself.objects.solid_fit import fit_solid
 from kinself.perception.placed_camera import PlacedCamera
@@ -28,6 +28,7 @@ FLAT_SIGMA = 0.004
 MAX_SIGMA = 0.012  # of its place or height, for an object's shape to count as known
 UNSEEN_SIGMA = 0.15  # of its width, for each whole border that is not seen
 MIN_GUEST = 0.008  # of each size of a thing that is seen within another's outline
+GUEST_SHARE = 0.8  # of its host's length: a longer one is a stripe
 MIN_VESSEL = 0.065  # a round thing that is so wide is taken for hollow, unless it is taller than
 MAX_VESSEL_HEIGHT = 1.5  # diameters, as a can or a bottle is
 MIN_MUG_HEIGHT = 0.6  # diameters
@@ -72,7 +73,7 @@ def interpret(picture: Picture) -> list[Found]:
     for figure in standing:
         support = next((each for each in reversed(found) if _rests_on(camera, figure, each)), None)
         host = figure.host if figure.host in standing else None
-        guest = support and figure.fits and figure.solid.extents.min() >= MIN_GUEST
+        guest = support and _is_guest(figure, support)
         if host and share(figure.region, host.silhouette) >= INSIDE and not guest:
             continue  # a label, a reflection or a shadow on its host
         solid = _refit(picture, figure, support, found)
@@ -80,6 +81,13 @@ def interpret(picture: Picture) -> list[Found]:
             continue
         found.append(_describe(picture, figure, solid, len(found) + 1, support))
     return found
+
+
+def _is_guest(figure: Figure, support: Found) -> bool:
+    """Whether what is seen within another's outline is a thing of its own."""
+    extents = figure.solid.extents
+    smaller = support.thing.hollow or extents[:2].max() < GUEST_SHARE * support.thing.size[0]
+    return bool(figure.fits and smaller and extents.min() >= MIN_GUEST)
 
 
 def _is_flat(figure: Figure) -> bool:
@@ -116,7 +124,9 @@ def _attach(figure: Figure) -> bool:
 
 
 def _is_crumb_of(figure: Figure, other: Figure) -> bool:
-    """A bit of the other's shadow, or of what shows through its handle."""
+    """A bit of the other, of its shadow, or of what shows through its handle."""
+    if other.fits and not figure.fits and share(figure.region, other.silhouette) > MOSTLY:
+        return True
     if figure.region.area > CRUMB_SHARE * other.region.area:
         return False
     around = shapely.GeometryCollection([other.silhouette, *other.attachments]).convex_hull

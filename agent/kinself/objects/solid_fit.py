@@ -35,6 +35,7 @@ LEANS = 0.025, 0.14  # the least that matters, and the most that is tried
 KNOWN_SIGMA = 0.0005  # metres: of sizes that were measured before
 USUAL_HEIGHT = 0.7  # of a box, in widths
 HEIGHT_SIGMA = 0.2
+SMALL_BOX = 0.06  # metres: a wider one may well be a sheet of paper
 OUTLIER_SIGMAS = 2.5
 # The width of the weights in each step, as a multiple of that.
 HULL_WIDTHS = np.inf, 6
@@ -111,7 +112,7 @@ class _Guesses:
         return replace(self, values=values), costs, jacobian.mT * weights[:, None] @ jacobian
 
     def _lying(self) -> Array:
-        """The information (s, 6, 6) of the prior that a box lies on a large face.
+        """The information (s, 6, 6) of the prior that a small box lies on a large face.
 
         It decides for one that is seen square on, whose outline hardly tells depth from height.
         """
@@ -120,7 +121,9 @@ class _Guesses:
         rows = np.eye(6)[4] - 2 * USUAL_HEIGHT * np.eye(6)[narrow]
         variances = (HEIGHT_SIGMA * width) ** 2 + (rows * self.values).sum(axis=1) ** 2 / 4
         return np.asarray(
-            rows[..., None] * rows[:, None] * ((self.kinds == Kind.BOX) / variances)[:, None, None]
+            rows[..., None]
+            * rows[:, None]
+            * (((self.kinds == Kind.BOX) & (width < SMALL_BOX)) / variances)[:, None, None]
         )
 
     def unlikeliness(self, heading: float) -> Array:
