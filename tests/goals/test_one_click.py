@@ -7,6 +7,7 @@ import pytest
 
 from kinself.errors import Refusal
 from kinself.goals import looking
+from kinself.goals.grip_state import GripState
 from kinself.scene.solids import depth_in
 from tests.support.things import least_gap, thing
 
@@ -260,3 +261,17 @@ async def test_a_hidden_neighbour_is_looked_at_before_it_is_blamed(seeing):
     await seeing.run("reach", position=[0.2, -0.15, 0.08], tool="fingertips", direction=[0, 0, -1])
     seeing.change(objects=[thing(2, THERE, (30, 30, 30), hidden=True)])
     assert (await seeing.run("place", position=FLOOR)).verified
+
+
+async def test_a_thing_that_slips_out_as_it_is_lifted_is_tried_again(seeing):
+    seeing.lay(BLOCK)
+
+    def slip():
+        if seeing.carried and seeing.body.fingertips(seeing.present)[2, 3] > 0.04:
+            seeing.on_move, seeing.carried, seeing.truth = lambda: None, None, {1: BLOCK}
+            seeing.set_grip(GripState())
+            raise Refusal("dropped", "")
+
+    seeing.on_move = slip
+    assert (await seeing.run("pick", object=1)).object == 1
+    assert (len(seeing.grasps), seeing.holding) == (2, True)

@@ -75,7 +75,9 @@ class Gripper:
             await self._enter(new)
 
     def require_no_drop(self) -> None:
+        """Refuses once for each drop, so that a pick can try again."""
         if self.dropped:
+            self.dropped = False
             raise Refusal("dropped", DROP_MESSAGE)
 
     async def set_load(self, load: HeldObject) -> None:

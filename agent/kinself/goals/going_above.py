@@ -27,13 +27,11 @@ UNSEEN_TOLERANCE = 0.006  # of the model, for a hand that is hidden above the ob
 Choice = Callable[[Array], Awaitable[Grasp]]  # from the present configuration
 
 
-async def go_above(
-    robot: Robot, choose: Choice, *, opens: bool, exact: bool
-) -> tuple[Grasp, Array]:
+async def go_above(robot: Robot, choose: Choice, *, opens: bool) -> tuple[Grasp, Array]:
     """Returns the grasp, shifted by the residual that the camera sees there, and that shift.
 
     Where the camera sees objects, it will show the result. So a hand that was seen in its place as
-    it set out may be hidden there. Unless it must be `exact`, it is then not looked at again.
+    it set out is not looked at again, if the model is surer there than one sighting would be.
     """
 
     async def attempt(*, checked: bool = False) -> tuple[Grasp, Array]:
@@ -41,7 +39,7 @@ async def go_above(
         confirmed = robot.objects is not None and await _stands_as_modelled(robot)
         grasp = await _with_second_look(robot, choose)
         sigmas = (await robot.planner.predict(grasp.above[None])).sigmas
-        look = exact or not confirmed or sigmas is None or bool(sigmas[0] > MIN_CORRECTION)
+        look = not confirmed or sigmas is None or bool(sigmas[0] > MIN_CORRECTION)
         plan, result = await _move_above(robot, grasp, opens=opens, look=look)
         hand = await measure(robot, plan, result, for_tool=True)
         if not hand.is_known_to(UNSEEN_TOLERANCE):

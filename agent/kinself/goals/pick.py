@@ -52,9 +52,9 @@ async def pick(goal: Pick, robot: Robot) -> Outcome:
 
 
 async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -> bool:
-    """Whether the hand has lifted it. If not, it is open and above the place."""
+    """Whether the hand has lifted it. If not, it is empty."""
     choose = partial(robot.planner.choose_grasp, target)
-    grasp, _ = await go_above(robot, choose, opens=True, exact=not target.sized)
+    grasp, _ = await go_above(robot, choose, opens=True)
     if target.sized and target.thing and has_moved(robot, target.thing):
         return False
     robot.report(0.4)
@@ -74,7 +74,12 @@ async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -
             robot.take_object(target.thing.id)
         await robot.set_load(held)
         robot.report(0.8)
-    await move_vertically(robot, grasp, LIFT if held else max(LIFT, grasp.rise))
+    try:
+        await move_vertically(robot, grasp, LIFT if held else max(LIFT, grasp.rise))
+    except Refusal as refusal:
+        if refusal.reason != "dropped" or last_try or not target.sized:
+            raise
+        return False
     return held is not None
 
 

@@ -81,7 +81,7 @@ async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Gr
     while True:
         target = _onto(support, goal.yaw, robot) if support else _spot(goal, robot)
         choose = partial(robot.planner.choose_release, target)
-        above = await go_above(robot, choose, opens=False, exact=target.into is None)
+        above = await go_above(robot, choose, opens=False)
         if not (support and has_moved(robot, support)):
             return target, *above
         await reveal(robot, [support])

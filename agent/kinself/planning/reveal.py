@@ -11,7 +11,7 @@ from kinself.scene.objects import TableObject
 from kinself.scene.shapes import between_segments
 
 SIGHT_MARGIN = 0.015  # metres between the arm and a line of sight, so that their outlines part
-OUTLINE_MARGIN = 0.03  # the same for an arm with no description, which may stick out
+OUTLINE_MARGIN = 0.04  # the same for an arm with no description, which may stick out
 TOWARDS_HOME = np.array([0, 0.15, 0.3, 0.45, 0.7, 1])  # shares of the way
 JOINT_STEPS = np.array([-0.3, -0.15, -0.07, 0.07, 0.15, 0.3])  # of one joint's range, from there
 CORNERS = 8  # of a footprint, at most
