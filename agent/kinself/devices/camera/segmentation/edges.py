@@ -24,14 +24,15 @@ def snapped(image: Image, border: Array) -> Array:
     """
     ring = border[:, 0] + 1j * border[:, 1]
     offsets = np.arange(-SEARCH - 2, SEARCH + 3)
-    for smoothing, spread in (1.5, 3.5), (1.0, 2.0):
+    for smoothing, spread in (1.5, 4.5), (1.0, 2.5):
         ring = _smoothed(ring, smoothing)
         tangents = _smoothed(np.roll(ring, -1) - np.roll(ring, 1), 1.0)
         normals = 1j * tangents / (np.abs(tangents) + 1e-9)
         profiles = interpolate(image, ring[:, None] + normals[:, None] * offsets).astype(np.float32)
         steps = _smoothed(rms(profiles[:, 2:] - profiles[:, :-2]), smoothing) + MIN_STEP
         prior = np.exp(-0.5 * (offsets[2:-2] / spread) ** 2)
-        best = (steps[:, 1:-1] * prior).argmax(axis=1) + 1
+        # The root keeps the stronger edges of print from drawing the border inwards.
+        best = (np.sqrt(steps[:, 1:-1]) * prior).argmax(axis=1) + 1
         left, peak, right = (steps[np.arange(len(ring)), best + side] for side in (-1, 0, 1))
         fraction = (right - left) / (2 * np.maximum(2 * peak - left - right, 1e-3))
         ring = ring + normals * (offsets[best + 1] + fraction.clip(-0.5, 0.5))

@@ -23,7 +23,8 @@ from kinself.devices.camera.segmentation.arrays import (
     without_specks,
 )
 from kinself.devices.camera.segmentation.background import Background
-from kinself.devices.camera.segmentation.foreground import MIN_AREA, Foreground
+from kinself.devices.camera.segmentation.difference import MIN_AREA, Difference
+from kinself.devices.camera.segmentation.foreground import Foreground
 from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW, Distortion, relit
 from kinself.devices.camera.segmentation.table_guess import TableGuess
 
@@ -48,10 +49,11 @@ class Reading:
         self._table = view.patch & extent
         self._expected = relit(background.picture, gain)
         cv2.copyTo(guess.picture, unknown.view(np.uint8), self._expected)
-        self._foreground = foreground = Foreground(
+        self._difference = difference = Difference(
             picture, self._expected, self._table, self._guessed, guess.spread
         )
-        self._uncovered = guess.uncovered(self._expected, ~unknown & ~foreground.changed)
+        self._foreground = foreground = Foreground(difference)
+        self._uncovered = guess.uncovered(self._expected, ~unknown & ~difference.changed)
 
         self._gain = gain
         self.lit = picture / gain  # in the background's light
@@ -83,9 +85,9 @@ class Reading:
     def _real(self) -> Mask:
         foreground = self._foreground
         real = foreground.has_sharp_border(self._labels, len(self._areas), self._labels > 0)
-        real |= self._share(foreground.pattern_hidden & ~self._uncovered) > 0.3
+        real |= self._share(self._difference.pattern_hidden & ~self._uncovered) > 0.3
         real &= self._share(foreground.gaps) < 0.8
-        faint = (self._share(self._guessed) > 0.5) & (self._share(foreground.certain) < 0.4)
+        faint = (self._share(self._guessed) > 0.5) & (self._share(self._difference.certain) < 0.4)
         return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)))
 
     def _gone(self) -> Mask:
@@ -95,7 +97,7 @@ class Reading:
         """
         labels, count = self._labels, len(self._areas)
         rim = (labels > 0) & ~eroded(labels > 0, 1)
-        steps = (local_max(each, 1)[rim] for each in self._foreground.steps)
+        steps = (local_max(each, 1)[rim] for each in self._difference.steps)
         now, before = (np.bincount(labels[rim], each, count) for each in steps)
         like_table = self._share(self._uncovered) > 0.6
         plain = self._share(self._uncovered & self._guess.plain) > 0.5
@@ -107,7 +109,7 @@ class Reading:
         A place that was never seen without a shadow is learned with the shadow divided out.
         """
         background = self._background
-        changed = dilated(self._foreground.changed, 1)
+        changed = dilated(self._difference.changed, 1)
         free = ~self.occupied & ~background.view.hidden
         uncovered = eroded(self._uncovered, 2)
         anew = self._outdated | (changed & (uncovered | ~self._extent))
@@ -117,7 +119,7 @@ class Reading:
         background.learn(self.lit, ~changed & free & ~self._guessed, RATE)
         background.learn(self.lit, (anew & free) | cards)
         if shaded.any():
-            brightness = self._foreground.distortion.brightness.clip(min=DARKEST_SHADOW)
+            brightness = self._difference.distortion.brightness.clip(min=DARKEST_SHADOW)
             background.learn(times(self.lit, 1 / brightness), shaded, rough=True)
         background.extent |= self._guess.extent
 
