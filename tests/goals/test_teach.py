@@ -2,6 +2,7 @@
 
 import importlib
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -195,3 +196,33 @@ async def test_at_the_time_limit_it_keeps_what_was_shown(trained, monkeypatch):
     monkeypatch.setattr(importlib.import_module("kinself.goals.teach"), "MAX_SECONDS", 1.0)
     assert "holds again" in (await teach(trained, [RAISED, *task(trained)])).message
     assert "path" in kinds(trained)
+
+
+async def test_sag_that_the_owners_hand_had_carried_is_made_up_for(taught):
+    execute = taught.execute
+
+    async def sagging(plan, *more, **named):
+        if len(plan.path) > 10:  # on a short move the mover knows the lag, and adds it
+            sag = np.linspace(0, 1, len(plan.path))[:, None] * [0, 0.03, 0.02, 0, 0]
+            plan = replace(plan, path=plan.path + sag)
+        return await execute(plan, *more, **named)
+
+    taught.execute = sagging
+    await taught.run("run", name="it")
+    assert grasp_miss(taught) < 0.002
+
+
+@pytest.mark.parametrize(("height", "reason"), [(0.021, None), (0.05, "blocked")])
+async def test_a_load_may_meet_the_table_a_little_early(taught, height, reason):
+    def too_low(joints):
+        tips = taught.body.fingertips(joints)[:3, 3]
+        return taught.holding and tips[1] > -0.1 and tips[2] < height
+
+    taught.obstacle = too_low
+    taught.rng = Mock(wraps=taught.rng, normal=lambda _mean, _sigma, size: np.zeros(size))
+    try:
+        await taught.run("run", name="it")
+    except Refusal as refusal:
+        assert (refusal.reason, taught.holding) == (reason, True)
+    else:
+        assert (reason, taught.holding) == (None, False)
