@@ -51,7 +51,7 @@ def read_picture(
     """Where the arm's shape is not known, it is all that is joined to the pixel `hand`."""
     pieces = _pieces(outlines, camera)
     gap = THINNEST * camera.intrinsics.focal
-    mask = arm_silhouette(camera, arm) if arm else EMPTY
+    mask = arm_silhouette(camera, arm, core=True) if arm else EMPTY
     marker = EMPTY if hand is None else shapely.Point(camera.undistort(hand)).buffer(gap)
     seed = mask | marker
     joined = [p for group in groups(pieces, gap) if union(group).intersects(seed) for p in group]
@@ -68,21 +68,23 @@ def read_picture(
         if area > min(ON_ARM * piece.region.area, MUCH_OF_ARM * mask.area)
     ]
     picture = Picture(camera, [], prepared(mask | outside(camera)), prepared(union(certain)))
-    possible: BaseGeometry = EMPTY
-    if arm:
-        margin = SLIP_MARGIN if _is_displaced(picture, arm, joined) else CABLE_MARGIN
-        possible = arm_silhouette(camera, arm, margin + (not arm.described) * CABLE_MARGIN)
-    picture = replace(picture, near_arm=prepared(possible | picture.arm_outlines.buffer(gap / 2)))
+    near = arm_silhouette(camera, arm, CABLE_MARGIN, core=True) if arm else EMPTY
+    displaced = arm is not None and _is_displaced(picture, arm, joined)
+    picture = replace(picture, near_arm=prepared(near | picture.arm_outlines.buffer(gap / 2)))
     for piece in pieces:
         colour = piece.outline.colour
-        like_arm = piece in certain or (
-            piece in joined and any(is_alike(colour, other.outline.colour) for other in certain)
-        )
+        on_arm = piece in certain
+        touches = piece in joined and picture.arm_outlines.dwithin(piece.region, gap)
+        like_arm = on_arm or (touches and any(is_alike(colour, p.outline.colour) for p in certain))
         cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
         for part in picture.remainder(piece.region, mask) if cut else [piece.region]:
-            may_be_arm = like_arm or (piece in joined and part.area < 9 * gap**2)
-            doubtful = may_be_arm and share(part, possible) > ON_ARM
-            picture.pieces.append(Piece(part, piece.outline, doubtful, piece in certain))
+            doubtful = like_arm or (touches and part.area < (3 * gap) ** 2)
+            if doubtful and share(part, near) < ON_ARM:
+                # Further out there may be a finger that no capsule has, or an arm that has slipped.
+                stray = on_arm or displaced or 2 * part.area / part.length < 2 * gap
+                far = arm_silhouette(camera, arm, SLIP_MARGIN) if arm and stray else EMPTY
+                doubtful = share(part, far) > ON_ARM
+            picture.pieces.append(Piece(part, piece.outline, doubtful, on_arm))
     return picture
 
 
@@ -95,14 +97,15 @@ def _is_displaced(picture: Picture, arm: ArmShape, joined: list[Piece]) -> bool:
     return bool(sticks_out and len(axes) and np.mean(on_outline) < ON_ARM)
 
 
-def arm_silhouette(camera: PlacedCamera, arm: ArmShape, margin: float = 0.0) -> BaseGeometry:
-    """Where it probably is, and `margin` metres more."""
+def arm_silhouette(
+    camera: PlacedCamera, arm: ArmShape, margin: float = 0.0, *, core: bool = False
+) -> BaseGeometry:
+    """`margin` metres wider. The `core` leaves out most of the ball around an undescribed hand."""
     usual = DESCRIBED_MARGIN if arm.described else UNDESCRIBED_MARGIN
     capsules = arm.padded(usual + margin, sigmas=1)
-    if not (arm.described or margin):  # the ball around an undescribed hand is mostly empty
-        capsules[..., 6] -= np.maximum(arm.capsules[..., 6] - HAND_CORE, 0) * (
-            np.array(arm.parts) == "hand"
-        )
+    if core and not arm.described:
+        spare = np.maximum(arm.capsules[..., 6] - HAND_CORE, 0)
+        capsules[..., 6] -= spare * (np.array(arm.parts) == "hand")
     return capsule_silhouette(camera, capsules)
 
 

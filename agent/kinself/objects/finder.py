@@ -31,6 +31,7 @@ MIN_GUEST = 0.008  # of each size of a thing that is seen within another's outli
 GUEST_SHARE = 0.8  # of its host's length: a longer one is a stripe
 MIN_VESSEL = 0.065  # a round thing that is so wide is taken for hollow, unless it is taller than
 MAX_VESSEL_HEIGHT = 1.5  # diameters, as a can or a bottle is
+MIN_VESSEL_HEIGHT = 0.22  # diameters
 MIN_MUG_HEIGHT = 0.6  # diameters
 CRUMB_SHARE = 0.12
 HANDLE_SHARE = 0.3  # of a figure's area, up to which what sticks out of it may be its own
@@ -209,9 +210,14 @@ def _describe(
     outlines = [piece.outline for piece in sorted(figure.pieces, key=lambda p: -p.region.area)]
     hint = next((each.hollow for each in outlines if each.hollow is not None), None)
     rgb = next((each.colour for each in outlines if each.colour), None)
+    hollow = figure.fits and _is_vessel(solid) if hint is None else hint
+    if hollow:  # walls that are the table's colour may be missing from the outline
+        place, size, height, yaw = solid.sigmas
+        unseen = MIN_VESSEL_HEIGHT * solid.extents[0] - solid.extents[2]
+        solid = replace(solid, sigmas=(place, size, max(height, unseen / 2), yaw))
     thing = replace(
         placed(TableObject(number, "box", np.zeros(3), np.zeros(3)), solid, camera),
-        hollow=figure.fits and _is_vessel(solid) if hint is None else hint,
+        hollow=hollow,
         support=support.thing.id if support else None,
         colour=colour_word(rgb) if rgb else None,
         label=next((each.label for each in outlines if each.label), None),
