@@ -58,8 +58,11 @@ def summary(thing: TableObject) -> str:
 def look(camera: PlacedCamera, arm: ArmShape | None, centre: Array, reach: float) -> Look:
     hidden = []
     if arm:
+        has_fingers = arm.parts.count("hand") > 1
         margin = CABLE_MARGIN * (1 if arm.described else 2)
-        for part in polygons(arm_silhouette(camera, arm, margin) - outside(camera)):
+        for part in polygons(
+            arm_silhouette(camera, arm, margin, core=has_fingers) - outside(camera)
+        ):
             border = shapely.get_coordinates(part.exterior.simplify(1).segmentize(100))
             hidden.append(camera.distort(border)[:MAX_OUTLINE_POINTS].round(1).tolist())
     return Look(
