@@ -58,6 +58,7 @@ PANELS: dict[str, list[Any]] = {
 }
 # They fork, lock files or drive devices in ways that Windows lacks.
 POSIX_ONLY = {"init", "up", "run", "arm", "camera", "demo", "backup", "restore"}
+POSIX_ONLY |= {"check-learner", "compare"}
 GROUPS = (
     routine.routine,
     learner.learner,

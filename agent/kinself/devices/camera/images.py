@@ -26,7 +26,8 @@ def quieten_opencv() -> None:
     """Its own warnings would only repeat ours, and several times a second."""
     os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
     if "OPENCV_LOG_LEVEL" not in os.environ:
-        cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
+        log: Any = getattr(cv2.utils, "logging", cv2)  # where OpenCV 4.12 has the function
+        log.setLogLevel(0)  # silent
 
 
 def grey(image: Image) -> Image:
