@@ -49,7 +49,8 @@ async def test_a_wrist_camera_alone_is_enough(stage):
     assert not table.arm.contacts and not alarms(stage)
     with pytest.raises(Refusal, match="fixed camera"):
         await client.request("objects")
-    assert (await client.state()).sees_objects is False
+    state = await client.state()
+    assert not (state.sees_objects or state.watching)
 
     await client.place(SPOT)
     await client.reach(ABOVE, **DOWN)
