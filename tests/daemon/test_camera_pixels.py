@@ -165,3 +165,20 @@ def test_corners_that_run_the_other_way_are_named_and_the_pose_is_used(frames):
     cameras.on_observation("a", json.dumps(seen).encode(), False)
     assert "clockwise" in publisher.warn.call_args.args[1]
     assert_allclose(cameras.locator.base_from("3"), CUBE["3"], atol=1e-6)
+
+
+def test_a_pixel_is_the_fixed_cameras_and_no_other_stands_in(cameras, frames, show, clock):
+    on_wrist = observation_of(BASE).model_copy(update={"mount": "arm"})
+    cameras.on_observation("wrist", encode(on_wrist), False)
+    with pytest.raises(Refusal, match="No fixed camera"):
+        cameras.locator.camera_of_pixel(None)
+    show(BASE, name="left")
+    assert cameras.locator.camera_of_pixel(None).camera == "left"
+    show(BASE, name="right")
+    with pytest.raises(Refusal, match="left, right"):
+        cameras.locator.camera_of_pixel(None)
+    frames.camera = "left"
+    clock.return_value += 10
+    show(BASE, name="right")
+    with pytest.raises(Refusal, match="'left' is not sending"):
+        cameras.locator.camera_of_pixel(None)

@@ -184,7 +184,7 @@ class Locator:
 
     def camera_of_pixel(self, camera: str | None) -> CameraFrame:
         """The newest frame of the camera that a pixel is from, which is live and has a size."""
-        return pixel_camera(self._history, camera, self._frames.camera)
+        return pixel_camera(self._history, camera, self._frames)
 
     def rests_on_model(self, marker: str | None, camera: str | None) -> bool:
         """Whether only the model says from where that marker, or else a pixel, is seen now."""
@@ -207,7 +207,7 @@ class Locator:
             unfitted = "given" if calibration.lens else "guessed"
             fields["lens_source"] = "learned" if calibration.applied else unfitted
         fields["mount"] = "arm" if frame.on_arm else "room"
-        fields["default"] = default_cameras(self._history, self._frames.camera) == [frame]
+        fields["default"] = default_cameras(self._history, self._frames) == [frame]
         pose = self._averaged(frame, self._frames.base)[0]
         if pose is not None:
             fields["position"] = pose[:3, 3].tolist()

@@ -8,6 +8,7 @@ from kinself.daemon.frame_history import FrameHistory, is_recent
 from kinself.errors import Refusal, suggest
 from kinself.geometry import Array, norm
 from kinself.perception.camera_frame import CameraFrame
+from kinself.perception.frames import FrameResolver
 from kinself.perception.placed_camera import PlacedCamera
 from kinself.perception.table import intersect_level
 from kinself.protocol.values import FARTHEST_METRES
@@ -24,25 +25,30 @@ def camera_offline(camera: str | None = None) -> Refusal:
     return Refusal("camera_offline", message)
 
 
-def default_cameras(history: FrameHistory, preferred: str | None) -> list[CameraFrame]:
-    """Those that a pixel may be from if it names none: the fixed ones, or the `preferred` of them.
+def default_cameras(history: FrameHistory, resolver: FrameResolver) -> list[CameraFrame]:
+    """Those that a pixel may be from if it names none: the fixed ones, or else the tip.
 
     One that has failed still counts, as its pixel means another place in another's picture.
     """
     frames = list(history.newest.values())
     frames = [frame for frame in frames if frame.size] or frames
-    frames = [frame for frame in frames if not frame.on_arm] or frames
-    return [frame for frame in frames if frame.camera == preferred] or frames
+    frames = [frame for frame in frames if not frame.on_arm] or [
+        frame for frame in frames if resolver.rides_on_hand(frame.camera)
+    ]
+    return [frame for frame in frames if frame.camera == resolver.camera] or frames
 
 
-def pixel_camera(history: FrameHistory, camera: str | None, preferred: str | None) -> CameraFrame:
+def pixel_camera(history: FrameHistory, camera: str | None, resolver: FrameResolver) -> CameraFrame:
     """The newest frame of that camera or of the default one, if it is live and has a size."""
     if not history.live():
         raise camera_offline()
     if camera is not None and camera not in history.newest:
         hint = suggest(camera, history.newest)
         raise Refusal("invalid", f"There is no camera {camera!r}. {hint}")
-    frame, *others = [history.newest[camera]] if camera else default_cameras(history, preferred)
+    if not (frames := [history.newest[camera]] if camera else default_cameras(history, resolver)):
+        message = "No fixed camera sends pictures. Check its cable, or name another `camera`."
+        raise Refusal("camera_offline", message)
+    frame, *others = frames
     if not frame.size:
         raise Refusal(
             "invalid",
