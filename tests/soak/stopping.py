@@ -8,7 +8,6 @@ off only once for each such goal that was sent since the last stop.
 """
 
 import asyncio
-import contextlib
 import random
 import signal
 import subprocess
@@ -28,8 +27,8 @@ from tests.support.stores import DESK, opened
 
 WEIGHTS = {
     "goal": 6,
-    "limp": 3,
-    "command": 2,
+    "limp": 2,
+    "surely_limp": 2,
     "end_limp": 1,
     "stop": 4,
     "resume": 3,
@@ -138,18 +137,18 @@ class StopMachine:
         """Without `held` it must be refused, since this arm has no rest."""
         held = self._rng.random() < 0.8
         self._arm.asked += held
-        await self._publish("goal", {"id": (name := self._name()), "kind": "limp", "held": held})
-        if self._agent and not self._frozen:  # so that the next step meets a limp arm
-            with contextlib.suppress(TimeoutError):
-                await until(lambda: self._arm.is_limp or self._tap.finals(name), 0.5)
+        await self._publish("goal", {"id": self._name(), "kind": "limp", "held": held})
 
-    async def command(self):
-        """Past the agent, and only to a limp arm: the bridge itself must reject it."""
-        if self._arm.is_limp:
-            command = {"id": self._name(), "waypoints": [[0.0] * 6], "times": [9]}
-            await self._publish("arm/command", command)
-            await self._tap.wait("arm/result", id=command["id"])
-            self.counts["commands to a limp arm"] += 1
+    async def surely_limp(self):
+        """So that the next steps meet a limp arm. The bridge itself must reject a command."""
+        await self.resume()
+        await self.settle()
+        self._arm.asked += 1
+        await self._publish("goal", {"id": self._name(), "kind": "limp", "held": True})
+        await until(lambda: self._arm.is_limp)
+        command = {"id": self._name(), "waypoints": [[0.0] * 6], "times": [9]}
+        await self._publish("arm/command", command)
+        assert (await self._tap.wait("arm/result", id=command["id"]))["outcome"] == "rejected"
 
     async def end_limp(self):
         await self._publish("request/teach/end", {})
