@@ -1,4 +1,4 @@
-"""Puts everything that it can lift into the bowl: python examples/tidy.py [BROKER]"""
+"""Puts the small things on the table into the widest bowl: python examples/tidy.py [BROKER]"""
 
 import asyncio
 import sys
@@ -10,8 +10,10 @@ async def main(broker: str = "mqtt://127.0.0.1:1883") -> None:
     async with Client(broker) as arm:
         await arm.go("home")  # out of the camera's way
         objects = await arm.objects()
-        bowl = max(objects, key=lambda each: each.hollow * each.size[0])
-        for thing in (each for each in objects if bowl.hollow and not (each.hollow or each.on)):
+        if not (bowls := [each for each in objects if each.hollow]):
+            sys.exit("There is no bowl within the arm's reach.")
+        bowl = max(bowls, key=lambda each: each.size[0])
+        for thing in (o for o in objects if o.height < 0.08 and not o.hollow and o.on != bowl.id):
             try:
                 await arm.pick(object=thing.id)
             except Refusal as refusal:

@@ -1,5 +1,7 @@
 """The agent sees the simulated table's things, remembers them, and keeps clear of them."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -26,6 +28,8 @@ async def test_objects_last_while_they_stay_put(stage, tmp_path_factory):
     assert [name for name, each in first.items() if each.hollow] == ["bowl"]
     assert first["red cube"].colour == "red"
     assert stage.tap.all("state")[-1]["sees_objects"]
+    _, printed, _ = await stage.command("objects")
+    assert re.search(r"\d: hollow turquoise cylinder, 1[12]\d mm wide and 3\d high, at ", printed)
 
     table.sim.inject(InjectedFault(cause="camera_moved"))
     await table.client.go("home")
@@ -40,9 +44,13 @@ async def test_objects_last_while_they_stay_put(stage, tmp_path_factory):
 
 
 async def test_a_first_learn_keeps_clear_of_a_bottle(stage):
-    table = await start_table(stage, things=[BOTTLE], cubes=[])
+    table = await start_table(
+        stage, things=[BOTTLE.model_copy(update={"at": (0.18, 0.24)})], cubes=[]
+    )
+    with pytest.raises(Refusal, match="Let it learn"):
+        await table.client.objects()
     before = table.arm.scene.things["bottle"].centre.copy()
-    await table.client.learn(20)
+    await table.client.learn(14)
     assert not table.arm.contacts
     assert np.array_equal(table.arm.scene.things["bottle"].centre, before)
     await table.client.go("home")

@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from kinself.devices.sim.options import BOTTLE, BOWL, CUBES
+from tests.support.table import trained_table
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -47,3 +50,17 @@ async def test_the_routine_lines_the_cubes_up(table, capfd):
     assert "Lined up" in capfd.readouterr().out
     for colour, spot in example["SPOTS"].items():
         assert np.linalg.norm(table.cubes[colour].underside - spot) < 0.006, colour
+
+
+@pytest.mark.slow
+async def test_the_table_is_tidied_and_the_bottle_stands(stage, tmp_path_factory):
+    table = await trained_table(stage, tmp_path_factory, cubes=CUBES[:2], things=[BOWL, BOTTLE])
+    await run(table, "tidy.py")
+    things = table.arm.scene.things
+    assert [name for name, each in things.items() if things["bowl"].level_under(each)] == [
+        "red cube",
+        "green cube",
+        "bowl",
+    ]
+    assert not table.arm.contacts
+    assert tuple(things["bottle"].centre[:2]) == BOTTLE.at

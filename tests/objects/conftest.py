@@ -59,11 +59,14 @@ class Desk:
         sigmas = np.full((1, len(parts)), 0.001)
         return ArmShape(capsules[None], sigmas, parts, True, True, FOOT, 0.5)
 
+    def take_in(self, outlines, **known):
+        picture = read_picture(outlines, self.camera, **known)
+        self.memory.update(picture, 1.0, lambda thing: norm(thing.position[:2] - FOOT) < 0.5)
+
     def look(self, **known):
         before = [found.solid for found in self.memory.known]
         for _ in range(3):
-            picture = read_picture(self.outlines(), self.camera, **{"arm": self.shape()} | known)
-            self.memory.update(picture, 1.0, lambda thing: norm(thing.position[:2] - FOOT) < 0.5)
+            self.take_in(self.outlines(), **{"arm": self.shape()} | known)
             if self.memory.settled:
                 break
         self.changes += before != [found.solid for found in self.memory.known]

@@ -9,6 +9,7 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import norm
+from kinself.objects.colours import is_alike
 from kinself.objects.finder import Found, near_wall
 from kinself.objects.picture import Evidence, Picture, share
 from kinself.objects.put_down import SOUGHT
@@ -114,7 +115,9 @@ def is_same(known: Found, found: Found, *, put_down: bool) -> bool:
     reach = doubt + max(SOUGHT if put_down else SAME_PLACE, old.size[1] / 8)
     # One that was let go of may have fallen over.
     sizes = np.sort([old.size, new.size])
-    alike = (abs(sizes[0] - sizes[1]) < doubt + SAME_SIZE * sizes[0]).all()
+    other_colour = known.rgb and found.rgb and not is_alike(known.rgb, found.rgb)
+    allowed = SAME_SIZE / 2 * sizes[0] if other_colour else doubt + SAME_SIZE * sizes[0]
+    alike = (abs(sizes[0] - sizes[1]) < allowed).all()
     return bool(alike and norm((old.position - new.position)[:2]) < reach)
 
 
