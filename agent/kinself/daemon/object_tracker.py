@@ -88,7 +88,9 @@ class ObjectTracker:
 
     def show_state(self) -> None:
         able = self._settings.base_on_table and bool(self._able_frames())
-        self._publisher.update_state(sees_objects=able and self.why_unseen is None)
+        learned = bool(self.camera or (self._worker.latest and self._worker.latest.trained))
+        failed = self.why_unseen is not None and self.why_unseen.reason != "camera_offline"
+        self._publisher.update_state(sees_objects=able and learned and not failed)
 
     def _able_frames(self) -> list[CameraFrame]:
         """The newest of each camera that gives outlines. The one in use comes first."""
@@ -121,13 +123,12 @@ class ObjectTracker:
 
     def _choose_camera(self) -> str:
         if not self._settings.base_on_table:
-            raise _unseen("the table is not known. Lay a marker flat on it, and give it as --base")
+            raise _unseen("the table is not known. Lay a marker flat on it, and give it as --base.")
         if frames := self._able_frames():
             return frames[0].camera
         if not self._cameras.history.live():
             raise Refusal("camera_offline", "No camera is sending. Start one, and check --robot.")
-        self.camera = None
-        raise _unseen("no fixed camera sends outlines. `kinself camera` does")
+        raise _unseen("no fixed camera sends outlines. `kinself camera` does.")
 
     async def _take_picture(self, since: float) -> float | None:
         """Returns when it was exposed, or None if it could not be used."""
@@ -155,10 +156,11 @@ class ObjectTracker:
 
         await self._changed.until(answer, ANSWER_SECONDS)
         if (frame := answer()) is None:
+            self._answers.pop(name, None)  # so that no more goals wait for it, unless it `looks`
             raise _unseen(f"the camera {name!r} has sent no outlines. Is it too dark?")
         if shape is None:  # the look has still taught the camera the table
             if not arm.ready:
-                raise _unseen("the arm is offline, and cannot be told from them. Start its bridge")
+                raise _unseen("the arm is offline, and cannot be told from them. Start its bridge.")
             raise _unseen("the arm cannot be told from them yet. Let it learn: kinself learn")
         before, memory = self._memory, self._memory.copy()
         if undisturbed():
@@ -214,7 +216,7 @@ class ObjectTracker:
             await asyncio.to_thread(work)
         except ShapelyError as error:
             log.warning("outlines could not be read", why=str(error))
-            raise _unseen(f"the outlines from {frame.camera!r} are too tangled") from None
+            raise _unseen(f"the outlines from {frame.camera!r} are too tangled.") from None
 
     def _update_scene(self) -> None:
         objects = self.objects or []
@@ -260,4 +262,4 @@ class ObjectTracker:
 
 
 def _unseen(why: str) -> Refusal:
-    return Refusal("unseen", f"Objects are not seen, since {why}{'' if why[-1] == '?' else '.'}")
+    return Refusal("unseen", f"Objects are not seen, since {why}")

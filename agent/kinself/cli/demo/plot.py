@@ -31,7 +31,8 @@ def _draw_transfer(axes: Axes, transfer: Transfer, title: str) -> None:
     tag = {"boxstyle": "round", "facecolor": "white", "linewidth": 0.5, "pad": 0.2}
     for each in transfer.objects:
         if each.pixel:
-            axes.annotate(str(each.id), each.pixel, (9, 9), textcoords="offset points", bbox=tag)
+            offset = (-30, -8) if each.hollow else (9, 9)
+            axes.annotate(str(each.id), each.pixel, offset, textcoords="offset points", bbox=tag)
     caption = f"The {transfer.name}'s way {'into' if transfer.in_bowl else 'towards'} the bowl"
     axes.set(title=title, xlabel=caption, xticks=[], yticks=[], **CROP)
 

@@ -52,7 +52,7 @@ class Transfer:
     name: str
     picture: Image  # the camera's, with the thing lifted
     objects: list[SeenObject]  # as the agent knew them then
-    way: Array  # (k, 2): the pixels along which the fingertips carried it
+    way: Array  # (k, 2): the fingertips' pixels as they carried it; NaN behind the bottle
     in_bowl: bool  # truly
 
 
@@ -177,6 +177,10 @@ class _Demo:
         self.arm.carried.clear()
         await self._client.place(object=ids[bowl.colour])
         way = np.array([self._camera.pixel(point) for point in self.arm.carried])
+        eye, bottle = self._camera.world_from_camera[:3, 3], self.arm.scene.things["bottle"]
+        way[[bottle.penetration(np.linspace(at, eye, 200))[0] > 0 for at in self.arm.carried]] = (
+            np.nan
+        )
         in_bowl = bool(bowl.level_under(thing))
         print(
             f"  The {name} went past the bottle, and lies {'in' if in_bowl else 'beside'} the bowl."

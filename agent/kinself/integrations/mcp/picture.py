@@ -5,13 +5,12 @@ from __future__ import annotations
 import cmath
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from PIL import Image, ImageDraw, ImageFont
 
 from kinself.errors import Refusal
 from kinself.protocol.camera import Marker
-from kinself.protocol.requests.objects import SeenObject
 
 MAX_GRID_LINES = 14  # along the longer side
 MAX_LABEL = 12  # characters of a marker's id
@@ -25,9 +24,12 @@ _TAG_COLOUR = 255, 235, 60
 
 
 def annotate(
-    jpeg: bytes, markers: Sequence[Marker], grid: bool, objects: Sequence[SeenObject] = ()
+    jpeg: bytes, markers: Sequence[Marker], grid: bool, objects: Mapping[int, complex]
 ) -> tuple[bytes, tuple[int, int]]:
-    """Returns a JPEG and its width and height, which stay those of the snapshot."""
+    """Returns a JPEG and its width and height, which stay those of the snapshot.
+
+    `objects` has the pixel u + iv that each id points to.
+    """
     try:
         image = Image.open(io.BytesIO(jpeg), formats=["JPEG"]).convert("RGB")
     except (OSError, Image.DecompressionBombError):
@@ -64,10 +66,9 @@ def annotate(
     return out.getvalue(), image.size
 
 
-def _number(draw: ImageDraw.ImageDraw, objects: Sequence[SeenObject], size: int) -> None:
+def _number(draw: ImageDraw.ImageDraw, places: Mapping[int, complex], size: int) -> None:
     """Each tag stands off its object, which it would hide, and off the tags before it."""
     font = ImageFont.load_default(size)
-    places = {each.id: complex(*each.pixel) for each in objects if each.pixel}
     taken = list(places.values())
     for number, place in places.items():
         around = [place + cmath.rect(1.8 * size, math.radians(angle)) for angle in _TAG_ANGLES]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,12 +19,13 @@ from kinself.integrations.mcp import arguments
 from kinself.integrations.mcp.picture import annotate
 from kinself.protocol import codec
 from kinself.protocol.agent import GoalStatus
-from kinself.protocol.camera import Marker
+from kinself.protocol.camera import KnownCamera, Marker
 from kinself.protocol.codec import Fields
 from kinself.protocol.requests.objects import ObjectList, SeenObject
 from kinself.protocol.values import StrictMessage
 
 ProgressCallback = Callable[[float, str | None], Awaitable[None]]  # from 0 to 1, and a message
+RIM = 0.45  # of a bowl's width, from its middle
 MIN_PROGRESS = 1e-6  # MCP asks that each report is larger than the one before
 
 QUERIES: dict[str, type[StrictMessage]] = {
@@ -97,7 +99,8 @@ async def _look(client: Client, name: str | None, grid: bool) -> Result:
     snapshot = await client.snapshot(camera.name)
     camera = await client.camera(camera.name)  # its markers as near in time as can be
     visible = camera.markers or []
-    jpeg, size = await asyncio.to_thread(annotate, snapshot, visible, grid, objects)
+    tags = {each.id: _tagged_at(each, camera) for each in objects if each.pixel}
+    jpeg, size = await asyncio.to_thread(annotate, snapshot, visible, grid, tags)
     placed: Fields = {}
     with contextlib.suppress(Refusal):  # without an arm there is no scene, but still a picture
         placed = {
@@ -122,6 +125,15 @@ async def _objects(client: Client, camera: str) -> tuple[list[SeenObject], Field
         objects = [each.model_copy(update={"pixel": None}) for each in objects]
     told = [each.model_dump(exclude_none=True, exclude={"sigma", "age"}) for each in objects]
     return objects, {"objects": told}
+
+
+def _tagged_at(thing: SeenObject, camera: KnownCamera) -> complex:
+    """The middle of its top. For a bowl that may show what lies in it, so its rim is taken."""
+    assert thing.pixel
+    if not (thing.hollow and camera.lens and camera.position):
+        return complex(*thing.pixel)
+    distance = math.dist(thing.position, camera.position)
+    return complex(*thing.pixel) + RIM * camera.lens.fx * thing.size[1] / distance
 
 
 def _marker(marker: Marker, position: list[float] | None) -> Fields:
