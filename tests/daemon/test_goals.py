@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from kinself.client import Refusal
+from kinself.daemon.mover import Mover
 from kinself.devices.sim.faults import InjectedFault
 from kinself.geometry import invert, norm, quaternion_from_rotation, rotation_error, transform
 from kinself.protocol.values import MAX_PREDICT_POSES, MAX_WAITING_GOALS
@@ -333,3 +334,16 @@ async def test_a_large_change_is_found_within_one_goal(robot):
     status = await robot.client.reach(target)
     assert status.moves <= 5
     assert (await robot.tap.wait("event", type="body_changed"))["message"] in status.warnings
+
+
+async def test_an_arm_that_shifts_while_its_path_is_planned_gets_another(robot, monkeypatch):
+    rechecked = Mover._rechecked
+
+    async def shifting(mover, *given):
+        monkeypatch.setattr(Mover, "_rechecked", rechecked)
+        robot.sim.arm._resting = robot.sim.arm.joints + np.eye(6)[2] * 0.3
+        await until(lambda: mover._arm.whole[2] > 0.29)
+        return await rechecked(mover, *given)
+
+    monkeypatch.setattr(Mover, "_rechecked", shifting)
+    assert (await robot.client.learn(moves=1)).moves == 1

@@ -91,17 +91,16 @@ class Mover:
             await self._gate.need()
             layout = self._arm.known_layout
             rest = self._arm.whole
-            if self.pause.just_ended and has_left(
-                layout, rest, layout.complete(plan.path[0], rest)
-            ):
-                if np.ptp(plan.path, axis=0).any() or grippers is None:
-                    raise SceneChanged("A push against the paused arm")
-                plan = replace(plan, path=np.array([rest[layout.learned]] * 2))
             rest[~layout.learned] = await self.gripper.begin(grippers, expected)
             plan = await self._rechecked(plan, grippers)
             if not self.pause.due:
                 break
             await self.gripper.end()
+        present = self._arm.whole
+        if has_left(layout, present, layout.complete(plan.path[0], present)):  # pushed, or slipped
+            if np.ptp(plan.path, axis=0).any() or grippers is None:
+                raise SceneChanged("A push against the standing arm")
+            plan = replace(plan, path=np.array([present[layout.learned]] * 2))
         known = self._worker.latest
         careful = self.pause.just_ended or not (known and known.trained and known.change is None)
         lag_offset = self._lag() if plan.holds_lag else None
