@@ -8,7 +8,9 @@ import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from shapely import affinity
 
+from kinself.devices.sim.options import LINK
 from kinself.geometry import norm
 from kinself.objects.arm_mask import read_picture
 from kinself.objects.finder import find_objects, interpret
@@ -79,6 +81,12 @@ def test_a_brick_a_pen_a_bottle_and_a_bowl(kind, sizes, expected, hollow):
     assert (thing.hollow, thing.colour, thing.label) == (hollow, "blue", "it")
 
 
+def test_a_standing_thing_is_not_laid_down_by_an_error_of_the_tables_tilt():
+    leaning = affinity.rotate(silhouette(Kind.CYLINDER, (0.2, 0.1), (12, 0, 70)), 4)
+    [thing] = find_objects([outline(leaning)], CAMERA)
+    assert thing.top == pytest.approx(0.07, abs=0.004)
+
+
 def test_paper_is_no_object_but_what_lies_on_it_is():
     paper = outline(silhouette(Kind.BOX, (0.2, 0.1), (100, 70, 0), 0.2))
     block = outline(silhouette(Kind.BOX, (0.2, 0.1), (15, 15, 30)))
@@ -139,7 +147,9 @@ def test_a_stack_and_a_bowl_with_something_in_it(desk):
         assert clicked is (name and desk.object_of(name))
 
 
-def test_a_top_that_the_arm_hides_is_given_room(desk):
+@pytest.mark.parametrize("colour", [LINK, None])
+def test_a_top_that_the_arm_hides_is_given_room_also_in_the_arms_colour(desk, colour):
+    desk.detector = lambda found: [each.model_copy(update={"colour": colour}) for each in found]
     desk.move(np.zeros(6))
     bottle = desk.put("bottle", "cylinder", (0.13, 0.3), (50, 50, 170), "purple")
     objects = desk.look()

@@ -133,3 +133,18 @@ def test_the_store_keeps_what_the_arm_hides(desk):
     desk.memory = messages.restored(saved)
     assert [(o.id, *o.position) for o in desk.look()] == [(o.id, *o.position) for o in before]
     assert messages.saved(desk.memory) == saved
+
+
+def test_a_bottle_stays_tall_while_the_hand_passes_before_it(desk, rng):
+    desk.put("bottle", "cylinder", (0.13, 0.3), (56, 56, 170), "white")
+    [clear] = desk.look()
+    for joints in rng.normal((0, 0.1, 0.1, 0.4, 0, 0), 0.2, (8, 6)):
+        desk.move(joints)
+        assert [(each.id, each.top) for each in desk.look()] == [(clear.id, clear.top)]
+
+
+def test_a_bowl_that_is_taken_away_takes_its_contents_along(desk):
+    lay(desk)
+    carry(desk, "block", (0.11, 0.27), onto="bowl")
+    del desk.things["bowl"], desk.things["block"]
+    assert [each.colour for each in desk.look()] == ["green"]
