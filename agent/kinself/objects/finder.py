@@ -9,12 +9,13 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
+from kinself.geometry import norm
 from kinself.objects.arm_mask import read_picture
 from kinself.objects.colours import Rgb, colour_word
-from kinself.objects.picture import Picture, share, union
+from kinself.objects.picture import EMPTY, Picture, share, union
 from kinself.objects.room import attachment_room, handle_room, outline_room, with_hidden_room
 from kinself.objects.segmentation import CERTAIN, INSIDE, MOSTLY, Figure, segment
-from kinself.objects.solid import Solid
+from kinself.objects.solid import Kind, Solid
 from kinself.objects.solid_fit import fit_solid
 from kinself.perception.placed_camera import PlacedCamera
 from kinself.protocol.camera import Outline
@@ -77,6 +78,9 @@ def interpret(picture: Picture) -> list[Found]:
         guest = support and _is_guest(figure, support)
         if host and share(figure.region, host.silhouette) >= INSIDE and not guest:
             continue  # a label, a reflection or a shadow on its host
+        nearer = shapely.union_all([EMPTY, *(each.outline(camera) for each in found if each.fits)])
+        if not support and share(figure.region, nearer) >= INSIDE:
+            continue  # it would not show there, unless it were a label
         solid = _refit(picture, figure, support, found)
         if _is_arm(figure, solid):
             continue
@@ -182,6 +186,8 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
         again = fit_solid(camera, figure.region, cover, solid.level, thorough=figure.thorough)
         score = picture.evidence(again.silhouette(camera)).score if again else -np.inf
         solid = again if again and score > figure.evidence.score - 0.1 else solid
+    if support and support.thing.hollow:
+        solid = _within(camera, solid, support.thing)
     # An outline bounds its solid, however little it says of how deep or how high that is.
     bound = (solid.extents[:2].min() + solid.extents[2]) / 4
     # The covariance trusts the choice of the solid, which a short stretch of border does not prove.
@@ -194,6 +200,14 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
     if figure.region.dwithin(cover, picture.thinnest):
         solid = with_hidden_room(camera, solid, cover, picture.tolerance(figure.region))
     return solid
+
+
+def _within(camera: PlacedCamera, solid: Solid, vessel: TableObject) -> Solid:
+    """With its foot hidden, as a pencil's is in a mug, it seems to stand behind the vessel."""
+    if solid.kind >= Kind.ROD or norm(solid.centre - vessel.position[:2]) < vessel.size[0] / 2:
+        return solid
+    distances = norm(np.array([solid.centre, vessel.position[:2]]) - camera.eye[:2])
+    return solid.nearer(camera.eye, max(0.0, float(distances[0] - distances[1])))
 
 
 def near_wall(camera: PlacedCamera, vessel: Solid) -> BaseGeometry:

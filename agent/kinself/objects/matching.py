@@ -69,6 +69,18 @@ def is_rival(found: Found, support: int | None, check: Check) -> bool:
     return inside > 0.3 or (not known.support and share(check.outline, found.region) > 0.5)
 
 
+def is_label(picture: Picture, check: Check, shown: list[Found]) -> bool:
+    """Whether it shows where a nearer object would hide it."""
+    camera, thing = picture.camera, check.found.thing
+    return thing.support is None and any(
+        other.fits
+        and other.thing.support != thing.id
+        and norm((other.thing.position - camera.eye)[:2]) < norm((thing.position - camera.eye)[:2])
+        and share(check.outline, other.solid.silhouette(camera)) > 1 - MAX_CONTRADICTED
+        for other in shown
+    )
+
+
 def beats(picture: Picture, found: Found, rivals: list[Check], sticks_out: float) -> bool:
     """`sticks_out` is the share of the new fit's outline that the rivals do not explain."""
     if not any(check.found.fits for check in rivals):

@@ -11,7 +11,7 @@ import shapely
 from kinself.geometry import norm
 from kinself.objects.colours import colour_word, is_alike
 from kinself.objects.finder import Found, interpret
-from kinself.objects.matching import Check, beats, collide, in_front, is_rival, is_same
+from kinself.objects.matching import Check, beats, collide, in_front, is_label, is_rival, is_same
 from kinself.objects.picture import EMPTY, Picture, share, union
 from kinself.objects.put_down import find_again
 from kinself.objects.solid import Solid
@@ -170,6 +170,8 @@ class ObjectMemory:
         track = self.tracks.pop(number)
         rivals = [found for found in added if found.thing.shape != "unsure" or not check.obscured]
         if any(collide(track.found, found) for found in rivals):
+            return
+        if check.shown and is_label(picture, check, claimed):
             return
         if check.shown:
             self.tracks[number] = Track(_changed(track.found, seen=now, hidden=False))

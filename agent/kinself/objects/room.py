@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise, takewhile
 
 import numpy as np
@@ -43,13 +44,6 @@ def with_hidden_room(
     possible = (possible | seen).buffer(tolerance, quad_segs=2)
     eye, extents = camera.eye, solid.extents
 
-    def taller(extra: float, of: Solid = solid) -> Solid:
-        return replace(of, values=of.values + extra * (np.arange(6) == 4))
-
-    def nearer(shift: float) -> Solid:
-        rise = (eye[2] - solid.level) * shift / max(float(norm(solid.centre - eye[:2])), 0.1)
-        return replace(taller(rise, solid.raised(eye, solid.level + rise)), level=solid.level)
-
     def is_possible(larger: BaseGeometry) -> bool:
         return bool((larger - possible).area <= MAX_UNSEEN * (larger.area - seen.area))
 
@@ -59,9 +53,14 @@ def with_hidden_room(
         return max(fitting, default=0.0)
 
     place, size, height, yaw = solid.sigmas
-    height = max(height, furthest(taller, MAX_SLENDERNESS * extents[:2].min() - extents[2]) / 2)
+    height = max(
+        height, furthest(solid.taller, MAX_SLENDERNESS * extents[:2].min() - extents[2]) / 2
+    )
     # What is in a bowl or on a stack cannot be far from its middle.
-    place = max(place, furthest(nearer, HIDDEN_STEPS[0] if solid.level else MAX_SHIFT) / 2)
+    place = max(
+        place,
+        furthest(partial(solid.nearer, eye), HIDDEN_STEPS[0] if solid.level else MAX_SHIFT) / 2,
+    )
     return replace(solid, sigmas=(place, size, height, yaw))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 from shapely import Polygon
 
-from kinself.geometry import Array, Indices
+from kinself.geometry import Array, Indices, norm
 from kinself.perception.placed_camera import PlacedCamera
 from kinself.scene.objects import TableObject, rectangle
 
@@ -108,6 +108,15 @@ class Solid:
         centre = eye[:2] + scale * (self.centre - eye[:2])
         values = np.array([*centre, *scale * self.values[2:5], self.values[5]])
         return replace(self, values=values, level=level)
+
+    def taller(self, extra: float) -> Solid:
+        """Of one that stands."""
+        return replace(self, values=self.values + extra * (np.arange(6) == 4))
+
+    def nearer(self, eye: Array, shift: float) -> Solid:
+        """Its top appears the same, and its foot is `shift` metres nearer on the same level."""
+        rise = (eye[2] - self.level) * shift / max(float(norm(self.centre - eye[:2])), shift, 0.1)
+        return replace(self.raised(eye, self.level + rise).taller(rise), level=self.level)
 
     def _points(self) -> Array:
         """Whose convex hull it is."""
