@@ -132,6 +132,12 @@ class Tidier(Owner):
         return self.sim.arm.data.body(name).xpos.copy()
 
     def lay(self):
+        """Things for which the table has no room are drawn again."""
+        self._draw_things()
+        while not any(self._scatter() for _ in range(100)):
+            self._draw_things()
+
+    def _draw_things(self):
         rng, arm = self.rng, self.sim.arm
         bottle = "cylinder", np.array([0.055, 0.055, rng.uniform(0.1, 0.17)])
         self.shapes = {BOWL: (BOWL, BOWL_SIZE), BOTTLE: bottle}
@@ -142,8 +148,6 @@ class Tidier(Owner):
             saturation = rng.uniform(0.4, 0.9) if rng.random() < 0.75 else 0.05
             colour = colorsys.hsv_to_rgb(rng.random(), saturation, rng.uniform(0.25, 0.95))
             arm.model.geom_rgba[arm.model.geom_bodyid == arm.model.body(name).id, :3] = colour
-        while not self._scatter():
-            pass
 
     def _scatter(self):
         """Whether all have found a place, with the middles of those to be clicked in view."""
