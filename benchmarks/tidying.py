@@ -12,7 +12,7 @@ import resource
 import tempfile
 import time
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -26,7 +26,7 @@ from kinself.devices.camera.source import Frame
 from kinself.devices.sim.shape import apply
 from kinself.errors import Refusal
 from kinself.geometry import invert, norm
-from tests.support.live import Mosquitto, Stage
+from tests.support.live import Mosquitto, Stage, until
 from tests.support.physics import DESK_SETTINGS, OBJECTS, WatchedArm, put, true_poses
 
 from kinself.devices.mujoco.options import MujocoOptions  # isort: skip
@@ -174,8 +174,8 @@ class Tidier(Owner):
 
     async def tidy(self, name, bowl):
         kind, size = self.shapes[name]
-        others = {other: self.where(other) for other in [BOWL, BOTTLE, *THINGS] if other > name}
-        others |= {other: self.where(other) for other in (BOWL, BOTTLE)}
+        waiting = THINGS[THINGS.index(name) + 1 :]
+        others = {other: self.where(other) for other in (BOWL, BOTTLE, *waiting)}
         sides = " x ".join(f"{1000 * side:.0f}" for side in size)
         trial = Trial(f"{kind} of {sides} mm at {self.where(name)[:2].round(3)}")
         try:
@@ -185,11 +185,17 @@ class Tidier(Owner):
             trial.refusal = refusal
         trial.inside = norm((self.where(name) - self.where(BOWL))[:2]) < BOWL_SIZE[0] / 2
         trial.disturbed = sum(norm(self.where(key) - at) > PUSHED for key, at in others.items())
-        if (await self.client.state()).holding:  # the owner takes it out of the hand
+        if (
+            trial.refusal and (await self.client.state()).holding
+        ):  # the owner takes it out of the hand
             trial.inside = False
             put(self.sim.arm, name, [PARKING[0], 0.3 * THINGS.index(name), PARKING[1] + 0.05])
-            await self.client.grip(1.0)
-        await self.client.go("home")
+            with suppress(Refusal):  # it says that it has lost its load
+                await self.client.grip(1.0)
+        try:
+            await self.client.go("home")
+        except Refusal as refusal:
+            print(f"  not home: {refusal}", flush=True)
         return trial
 
 
@@ -212,6 +218,7 @@ async def measure(folder, things, moves, seed):
                 for number in range(things):
                     if not number % len(THINGS):
                         owner.lay()
+                        await until(lambda seen=sim.rendered: sim.rendered > seen)
                         bowl = owner.click(owner.where(BOWL))
                     trials.append(trial := await owner.tidy(THINGS[number % len(THINGS)], bowl))
                     if trial.refusal or trial.disturbed or not trial.inside:

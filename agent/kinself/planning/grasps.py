@@ -35,7 +35,7 @@ SQUEEZE = 0.011  # by which the jaws are told to close beyond the object's width
 MAX_SLIDE = 0.02  # of a grasp from the object's middle, along its length
 MAX_SIGMA = 0.006  # of an object, that the jaws allow for
 MAX_ABOVE = 0.08  # that the hand starts higher, over what an unsure object may take up
-TABLE_CLEARANCE = 0.001  # beyond the table's margin
+TABLE_CLEARANCE = 0.001  # beyond the table's margin. For a FLAT object, as much within it
 FLAT = 0.025  # a lower object is held by the fingers' very ends
 
 
@@ -120,7 +120,7 @@ def grasps(
             Grasp(np.empty(0), marker, rise, opening, squeeze, held, level, own, supports),
             max_rise=depth / 2,
             grips_below=target.top[2] - MIN_GRIP,
-            clearance=_table_clearance(target.height - unsure_height, side),
+            clearance=-TABLE_CLEARANCE if target.height - unsure_height < FLAT else TABLE_CLEARANCE,
             cost=(side.width / narrowest - 1) + abs(slide) / MAX_SLIDE,
         )
 
@@ -138,13 +138,6 @@ def grasps(
                 for slide in _slides(side)
             ]
         yield others
-
-
-def _table_clearance(height: float, side: _Side) -> float:
-    """A flat object needs some of the table's margin, and more if it may be round like a pen."""
-    if height >= FLAT:
-        return TABLE_CLEARANCE
-    return -TABLE_CLEARANCE * (2 if side.width < FLAT and (side.length or 0) > 3 * FLAT else 1)
 
 
 def _doubts(target: GraspTarget) -> tuple[float, float, float]:

@@ -60,9 +60,10 @@ def releases(
     if hollow := target.into:
         contents = [each for each in scene.objects if _lies_in(each, hollow)]
         spots = _spots_in(hollow, contents, held, [*unturned, *yaws])
-        # Half way down, since a bowl narrows, and may hold more than was seen.
+        # Half way down at most, since a bowl narrows. What was not seen in it may lie anywhere.
+        lowest = max([(hollow.level + hollow.top) / 2, *(c.top for c in contents if c.hidden)])
         highest = max(each.top for each in (hollow, *contents)) + 2 * LEVEL_STEP
-        heights = np.arange((hollow.level + hollow.top) / 2, highest, LEVEL_STEP)
+        heights = np.arange(lowest, highest, LEVEL_STEP)
         for tilt in DROP_TILTS:
             for height in heights:
                 yield [
