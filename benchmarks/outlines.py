@@ -25,7 +25,7 @@ from tests.support.desks import (
     look_from,
 )
 
-SEED = 1
+SEED = 2024
 SCENES = 12  # for each table
 FOUND = 0.01  # metres, of a top's middle from its true place
 

@@ -16,6 +16,7 @@ from tests.support.desks import (
     HARD,
     TABLES,
     Desk,
+    Light,
     Thing,
     camera_at,
     look_from,
@@ -36,8 +37,14 @@ def learned(table):
 
 
 def assert_outlined(outlines, things, camera=CAMERA):
-    assert len(outlines) == len(things)
-    assert min(overlaps(outlines, things, camera)) > 0.88
+    """Each outline is a thing or a part of one, which the agent joins. No thing lacks any."""
+    found = [shapely.Polygon(each.points).buffer(0) for each in outlines]
+    for thing in things:
+        true = shapely.Polygon(thing.silhouette(camera))
+        whole = shapely.union_all([each for each in found if true.contains(each.centroid)])
+        assert (whole & true).area > 0.88 * (whole | true).area
+        found = [each for each in found if not true.contains(each.centroid)]
+    assert not found
 
 
 @pytest.mark.parametrize("table", TABLES)
@@ -57,6 +64,19 @@ def test_light_is_no_thing(table):
 def test_a_grey_thing_on_a_white_table():
     grey = replace(RED, colour=(120, 120, 120))
     assert_outlined(learned("white").look(grey), [grey])
+
+
+@pytest.mark.parametrize("table", ["white", "wood"])
+def test_without_shadows_a_grey_thing_beside_another_is_not_its_shadow(table):
+    grey = Thing((0.232, -0.075), (110, 110, 110), (0.04, 0.03, 0.02))
+    outlines = learned(table).look(*THINGS, grey, light=Light((0, 0, 1), softness=0.5))
+    assert_outlined(
+        [each for each in outlines if np.ptp(each.colour) < 30 < max(each.colour)], [grey]
+    )
+
+
+def test_a_label_stays_part_of_its_thing():
+    assert len(learned("wood").look(PRINTED)) == 1
 
 
 def test_the_colour_is_that_of_daylight():

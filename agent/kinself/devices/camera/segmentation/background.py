@@ -29,6 +29,7 @@ class Background:
     rough: Mask  # of the known ones, those that were seen only in a shadow
     extent: Mask  # the table's top
     view: TableView
+    shadow_brightness: float | None = None  # of the last hard shadows
 
     @classmethod
     def unknown(cls, picture: Floats, view: TableView) -> Background:

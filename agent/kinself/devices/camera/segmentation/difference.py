@@ -13,6 +13,7 @@ from kinself.devices.camera.segmentation.arrays import (
     Mask,
     channel_mean,
     closed,
+    components,
     dilated,
     eroded,
     joined_to,
@@ -30,6 +31,7 @@ MIN_AREA = 30  # pixels, of a thing or of a sample
 CHANGED_BRIGHTNESS = 0.09
 CHANGED_TINT = 0.03  # radians
 SHADOW_TINT = 0.11  # that lamps of different colours give a shadow
+VIVID = 0.25  # likewise: more than a thing throws onto the table
 MISALIGNMENT = 0.3  # of the background's local range
 BLEED = 0.15  # of a strong colour, which JPEG spreads over its block of pixels
 SHARPNESS = 0.6  # the share of a step that lies within two pixels
@@ -45,7 +47,8 @@ class Difference:
     """A picture against the expected background, in the same light.
 
     Noise and shadows are measured on the `table`. Where the background is only `guessed`, it may
-    be off by `guess_spread`, in tint and in brightness.
+    be off by `guess_spread`, in tint and in brightness. `earlier_shadows` is the
+    `shadow_brightness` of an earlier picture.
     """
 
     def __init__(
@@ -55,8 +58,10 @@ class Difference:
         table: Mask,
         guessed: Mask,
         guess_spread: tuple[float, float],
+        earlier_shadows: float | None,
     ) -> None:
         self._table = table
+        self._earlier_shadows = earlier_shadows
         self._guessed = guessed
         self._spread = np.float32(guess_spread[1]) * guessed
         self.distortion = distortion = Distortion.between(picture, expected)
@@ -75,6 +80,7 @@ class Difference:
         self._brighter = distortion.brighter(1 + CHANGED_BRIGHTNESS, tolerance)
         self.changed = self._darker | self._brighter | (self._tint > CHANGED_TINT)
         black = self._darker & (distortion.brightness < DARKEST_SHADOW)
+        self._deep = self._darker & (distortion.brightness < 1.5 * DARKEST_SHADOW)
         self.certain = opened(closed((self._tint > SHADOW_TINT) | black, 1), 1)
 
         width, height = size_of(picture)
@@ -122,8 +128,12 @@ class Difference:
 
     @cached_property
     def sharpness_nearby(self) -> Floats:
-        """Of the edges that are at least stronger than the background's, as on a pattern."""
-        return local_max(self.sharpness * (self.steps[0] > self.steps[1]), 2)
+        """Of the edges that are at least stronger than the background's, as on a pattern.
+
+        JPEG blurs an edge between two colours of one brightness, so a vivid colour counts as sharp.
+        """
+        sharpness = np.maximum(self.sharpness, self._tint > VIVID)
+        return local_max(sharpness * (self.steps[0] > self.steps[1]), 2)
 
     @cached_property
     def _shadow_level(self) -> tuple[float, float] | None:
@@ -137,10 +147,27 @@ class Difference:
             return None
         counts, edges = np.histogram(np.log(brightness[sample]), 60, (np.log(DARKEST_SHADOW), 0))
         level = np.exp(edges[np.convolve(counts, [1, 2, 3, 2, 1], "same").argmax()] + 0.01)
-        alike = np.abs(brightness[dark & self._table] / level - 1) < 2 * SHADOW_SPREAD
-        if alike.mean() < HARD_SHARE:  # the shadows are soft, and this is a grey thing
-            return None
-        return float(level), max(0.0, float(np.median(self._tint[sample])))
+        alike = dark & self._table & (np.abs(brightness / level - 1) < 2 * SHADOW_SPREAD)
+        tint = max(0.0, float(np.median(self._tint[sample])))
+        most = np.count_nonzero(alike) > HARD_SHARE * np.count_nonzero(dark & self._table)
+        seen_before = abs((self._earlier_shadows or 0) / level - 1) < SHADOW_SPREAD
+        if most and tint < SHADOW_TINT / 2 and (seen_before or self._is_cast(alike)):
+            return float(level), tint
+        return None  # the light is soft, and this is a grey thing
+
+    @property
+    def shadow_brightness(self) -> float | None:
+        """Of hard shadows, as a share of the lit table's."""
+        return self._shadow_level[0] if self._shadow_level else None
+
+    def _is_cast(self, shadows: Mask) -> bool:
+        """A hard lamp gives a shadow to most things, or one of the arm's size to the arm."""
+        things = without_specks(self.certain & self._table, 4 * MIN_AREA)
+        labels, areas = components(things)
+        casting = np.unique(labels[things & dilated(shadows, 3)])
+        if np.count_nonzero(shadows) > HARD_SHARE * areas.sum():
+            return True
+        return 2 * len(casting) >= len(areas) - 1
 
     @cached_property
     def hard_shadows(self) -> Mask:
@@ -159,9 +186,12 @@ class Difference:
         return joined_to(shadows | thin & ~dilated(opened(thin, 2), 1), shadows)
 
     @cached_property
+    def nearly_black(self) -> Mask:
+        return opened(self._deep & ~dilated(self.hard_shadows, 1), 1)
+
+    @cached_property
     def darker_than_shadows(self) -> Mask:
-        level = self._shadow_level[0] if self._shadow_level else 0.0
-        least = (1 - 3 * SHADOW_SPREAD - self._spread) * level
+        least = (1 - 3 * SHADOW_SPREAD - self._spread) * (self.shadow_brightness or 0)
         return np.asarray(self._darker & (self.distortion.brightness < least))
 
     @cached_property

@@ -41,7 +41,7 @@ class Foreground:
         certain = difference.certain
         clear = certain & ~difference.dim
         sample = difference.sharpness_nearby[clear & ~eroded(certain, 1)]
-        sample = sample[sample > SHARPNESS]
+        sample = sample[(sample > SHARPNESS) & (sample < 1)]
         focus = IN_FOCUS * np.median(sample) if len(sample) >= MIN_AREA else 0.0
         self._near_sharp = difference.sharpness_nearby > SHARPNESS
         self._in_focus = difference.sharpness_nearby > max(SHARPNESS, focus)
@@ -52,17 +52,24 @@ class Foreground:
         # An even face with edges all round, and nothing beside it whose shadow it could be.
         faces = difference.changed & difference.dim & ~difference.sharp
         faces &= ~joined_to(faces, dilated(certain | difference.hard_shadows, 3))
-        faces = self._sharply_bordered(faces)
+        faces = self._sharply_bordered(faces) | self._sharply_bordered(difference.nearly_black)
         likely |= dilated(without_specks(opened(faces, 1), MIN_AREA), 1)
-        faint = (likely | difference.pattern_hidden | self._spanned_by_edges(likely)) & ~certain
+        printed = self._spanned_by_inner_edges()
+        faint = (
+            likely | printed | difference.pattern_hidden | self._spanned_by_edges(likely)
+        ) & ~certain
         # A thin rim beside a thing is its colour, which JPEG spreads, or the tip of its shadow.
-        shadows = dilated(difference.hard_shadows & ~difference.pattern_hidden, 1)
+        hard = difference.hard_shadows & ~difference.pattern_hidden & ~printed
+        shadows = dilated(hard, 1)
         faint &= dilated(without_specks(opened(faint & ~shadows, 2), MIN_AREA), 3)
         parts = without_specks(opened(closed(certain | faint, 1), 1), MIN_AREA)
         pockets = self._pockets(parts)
         self.things = ~without_specks(~(parts | pockets), MAX_HOLE)
+        self.fading = (
+            ~self._near_sharp & ~difference.pattern_hidden
+        )  # as a border, it is no thing's
         # Where the table may show through a thing, as in a handle.
-        self.gaps = ~difference.changed | difference.hard_shadows & ~pockets
+        self.gaps = ~difference.changed | hard & ~pockets
 
     def has_sharp_border(self, labels: Labels, count: int, whole: Mask) -> Mask:
         """For each label, along its part of the border of the whole.
@@ -93,6 +100,20 @@ class Foreground:
         hulls = painted((cv2.convexHull(chain) for chain in chains), size_of(edges))
         return opened(hulls & closed(difference.changed & ~difference.shadow_gone | likely, 2), 2)
 
+    def _spanned_by_inner_edges(self) -> Mask:
+        """A hard shadow has no edges inside it. A thing that is just as grey has faces or print."""
+        difference = self._difference
+        inside = eroded(difference.changed & ~difference.shadow_gone, 2)
+        edges = difference.sharp & inside & dilated(difference.hard_shadows, 2)
+        edges = without_specks(
+            edges & ~dilated(without_specks(difference.certain, MAX_HOLE / 4), 4), 8
+        )
+        hulls = (cv2.convexHull(chain) for chain in borders(closed(edges, MAX_GAP)))
+        spanned = painted(
+            (each for each in hulls if cv2.contourArea(each) < MAX_HULL), size_of(edges)
+        )
+        return dilated(opened(spanned, 2), 3) & difference.changed
+
     def _pockets(self, parts: Mask) -> Mask:
         """What looks like a shadow between a thing's parts, such as a white label on a white table.
 
@@ -113,4 +134,4 @@ class Foreground:
         shadows, lengths = components(difference.hard_shadows)
         within = pockets & difference.hard_shadows
         filled &= np.bincount(labels[within], lengths[shadows[within]], len(areas)) < 6 * areas**2
-        return np.asarray(dilated(filled.take(labels), 1) & hulls)
+        return np.asarray(dilated(filled.take(labels), 1) & hulls & closed(difference.changed, 2))

@@ -32,12 +32,13 @@ BRIGHTNESS_EDGE = 0.2  # of its logarithm
 MIN_CORE = 6  # pixels
 MIN_PIECE = 60
 MIN_GUEST = 100  # within another piece, it may be a thing in a bowl
-CONVEX = 0.92  # of the area of the convex hull
+CONVEX = 4.5  # pixels, by which a convex outline may fall short of its hull
 SAME_COLOUR = 0.08
 SHADING = 0.55  # of the logarithm: two greys that differ more are not one in another light
 SAME_HUE = 0.3  # radians
 GREY = 0.13  # the saturation of white, grey and black
 ON_ARM = 0.9  # of a piece's area
+FADING = 0.6  # of a piece's part of the outline
 ROUNDS = 4
 AT_RIM = 0.28
 ENCLOSED = 0.6  # of a piece's border
@@ -45,7 +46,7 @@ NOTCH_RADIUS = 5
 NOTCH = 0.68  # the foreground's share around a point of its border; a straight border has 0.6
 
 
-def split(picture: Floats, things: Mask, arm: Mask) -> Labels:
+def split(picture: Floats, things: Mask, arm: Mask, fading: Mask) -> Labels:
     """A label for each thing.
 
     Shading keeps the channels' shares, so the pieces are cut where those change. Neighbours are
@@ -60,6 +61,10 @@ def split(picture: Floats, things: Mask, arm: Mask) -> Labels:
     cores |= things & ~joined_to(things, cores)
     seeds, areas = components(cores, connectivity=4)
     labels = _flood(to_bytes(picture), seeds, things, len(areas))
+    # The colour that a thing throws onto the table beside it would be joined to it.
+    rim = things & ~eroded(things, 1)
+    length, soft = (np.bincount(labels[each], minlength=len(areas)) for each in (rim, rim & fading))
+    labels *= ~((soft > FADING * length) & (soft > MIN_PIECE / 4)).take(labels)
     graph = _Graph(labels, seeds, shares, level, arm)
     for number in range(ROUNDS):
         graph.join(last=number == ROUNDS - 1)
@@ -78,8 +83,11 @@ def _flood(image: Image, seeds: Labels, mask: Mask, count: int) -> Labels:
 
 
 def _convex_parts(mask: Mask) -> Mask:
-    hulls = ((border, cv2.convexHull(border)) for border in borders(mask))
-    solid = (own for own, hull in hulls if cv2.contourArea(own) > CONVEX * cv2.contourArea(hull))
+    def is_convex(border: Floats) -> bool:
+        hull = cv2.convexHull(border)
+        return all(cv2.pointPolygonTest(hull, point, True) < CONVEX for point in border.tolist())
+
+    solid = filter(is_convex, borders(mask))
     return painted(solid, size_of(mask)) & mask
 
 
@@ -159,7 +167,7 @@ class _Graph:
         band = (shallower > 0) & (at_rim | same | (saturation[small] < GREY))
         enclosed = (share > ENCLOSED - 0.2 * same) & (at_rim | same | (areas[small] < MIN_GUEST))
         part = related & (smooth & (band | enclosed) | convex & band & (shallower < NOTCH))
-        part |= convex & at_rim & (deeper < NOTCH - 0.03)
+        part |= convex & at_rim & (deeper + shallower < 2 * NOTCH - 0.04) & (deeper < NOTCH + 0.03)
         tiny = areas[small] < np.where(related | last, MIN_PIECE, MIN_PIECE / 4)
         allowed = (same & ~grey) | (part & (on_arm[small] == on_arm[large])) | tiny
         parents = np.arange(count, dtype=np.int32)

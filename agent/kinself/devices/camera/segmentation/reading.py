@@ -48,9 +48,15 @@ class Reading:
         self._extent = extent = background.extent | guess.extent
         self._table = view.patch & extent
         self._expected = relit(background.picture, gain)
-        cv2.copyTo(guess.picture, unknown.view(np.uint8), self._expected)
+        outdone = background.rough & guess.plain
+        cv2.copyTo(guess.picture, (unknown | outdone).view(np.uint8), self._expected)
         self._difference = difference = Difference(
-            picture, self._expected, self._table, self._guessed, guess.spread
+            picture,
+            self._expected,
+            self._table,
+            self._guessed,
+            guess.spread,
+            background.shadow_brightness,
         )
         self._foreground = foreground = Foreground(difference)
         self._uncovered = guess.uncovered(self._expected, ~unknown & ~difference.changed)
@@ -61,7 +67,7 @@ class Reading:
         self.balanced = _white_balanced(self.lit, cards)
         self._cards = _paper(self.balanced, cards)
         mask = without_specks(opened(foreground.things & ~self._cards, 1), MIN_AREA)
-        labels = pieces.split(self.balanced, mask, view.hidden)
+        labels = pieces.split(self.balanced, mask, view.hidden, foreground.fading)
         self._labels = _cut_off_room(labels, unknown & ~eroded(extent, 2))
         self._labelled = np.flatnonzero(self._labels > 0)
         self._areas = np.bincount(self._labels.take(self._labelled), minlength=1)
@@ -99,7 +105,7 @@ class Reading:
         rim = (labels > 0) & ~eroded(labels > 0, 1)
         steps = (local_max(each, 1)[rim] for each in self._difference.steps)
         now, before = (np.bincount(labels[rim], each, count) for each in steps)
-        like_table = self._share(self._uncovered) > 0.6
+        like_table = self._share(self._uncovered | self._guess.pattern) > 0.6
         plain = self._share(self._uncovered & self._guess.plain) > 0.5
         return np.asarray(before > now * np.where(plain, 0.6, np.where(like_table, 1.2, 3)))
 
@@ -111,7 +117,8 @@ class Reading:
         background = self._background
         changed = dilated(self._difference.changed, 1)
         free = ~self.occupied & ~background.view.hidden
-        uncovered = eroded(self._uncovered, 2)
+        glare = self._difference.unlike_shadow & ~self._difference.certain & ~self._guessed
+        uncovered = eroded(self._uncovered, 2) & ~dilated(glare, 3)
         anew = self._outdated | (changed & (uncovered | ~self._extent))
         anew |= self._unknown & ~changed | self._guessed & uncovered
         cards = self._cards & ~background.view.hidden & (self.things == 0)
@@ -121,6 +128,9 @@ class Reading:
         if shaded.any():
             brightness = self._difference.distortion.brightness.clip(min=DARKEST_SHADOW)
             background.learn(times(self.lit, 1 / brightness), shaded, rough=True)
+        background.shadow_brightness = (
+            self._difference.shadow_brightness or background.shadow_brightness
+        )
         background.extent |= self._guess.extent
 
     def scenery(self) -> tuple[Floats, Mask]:

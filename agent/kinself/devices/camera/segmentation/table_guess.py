@@ -65,9 +65,9 @@ class TableGuess:
         self._median = plain
         self._edgeless = edgeless
         self._palette = None if tops else _widespread(picture, view.patch & ~view.hidden)
-        self._pattern = self._has_pattern(picture)
+        self.pattern = self._has_pattern(picture)
         if not tops:
-            tops = [opened(resized_mask(self._pattern, half), 2)]
+            tops = [opened(resized_mask(self.pattern, half), 2)]
         top = np.any(tops, axis=0)
         self._surfaces = [each for each in self._surfaces if _hull(top)[each].mean() > 0.5]
 
@@ -95,10 +95,10 @@ class TableGuess:
         )
         self.spread = max(0.0, np.percentile(tints, 97)), np.percentile(deviations, 97)
 
-    @property
+    @cached_property
     def plain(self) -> Mask:
         """What has the very colour of its surface."""
-        return resized_mask(self._plain, self._size) | self._pattern
+        return resized_mask(self._plain, self._size) | self.pattern
 
     @cached_property
     def picture(self) -> Floats:
@@ -109,7 +109,7 @@ class TableGuess:
         cv2.copyTo(patterned, resized_mask(self._edgeless, self._size).view(np.uint8), guess)
         bare = opened(self._plain, 1) | self._open
         bare |= _between(self._surfaces, bare)
-        bare = resized_mask(bare, self._size) | self._pattern
+        bare = resized_mask(bare, self._size) | self.pattern
         return cv2.copyTo(self._picture, bare.view(np.uint8), guess)
 
     def uncovered(self, expected: Floats, unchanged: Mask) -> Mask:
@@ -118,7 +118,7 @@ class TableGuess:
         A new surface, such as the lid of a box, is not that table.
         """
         if self._palette is not None:
-            return self._pattern & ~self._has_pattern(expected)
+            return self.pattern & ~self._has_pattern(expected)
         labels, areas = components(self._open & np.any(self._surfaces, axis=0))
         same = np.bincount(labels[resized_mask(unchanged, self._half)], minlength=len(areas))
         return resized_mask(dilated(((same > areas / 2) & (areas > 0)).take(labels), 1), self._size)
