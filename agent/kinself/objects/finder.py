@@ -14,7 +14,15 @@ from kinself.objects.arm_mask import read_picture
 from kinself.objects.colours import Rgb, colour_word
 from kinself.objects.picture import EMPTY, Picture, share, union
 from kinself.objects.room import attachment_room, handle_room, outline_room, with_hidden_room
-from kinself.objects.segmentation import CERTAIN, INSIDE, MOSTLY, Figure, segment
+from kinself.objects.segmentation import (
+    CERTAIN,
+    HANDLE_SHARE,
+    INSIDE,
+    MIN_MUG_HEIGHT,
+    MOSTLY,
+    Figure,
+    segment,
+)
 from kinself.objects.solid import Kind, Solid
 from kinself.objects.solid_fit import fit_solid
 from kinself.perception.placed_camera import PlacedCamera
@@ -33,9 +41,7 @@ GUEST_SHARE = 0.8  # of its host's length: a longer one is a stripe
 MIN_VESSEL = 0.065  # a round thing that is so wide is taken for hollow, unless it is taller than
 MAX_VESSEL_HEIGHT = 1.5  # diameters, as a can or a bottle is
 MIN_VESSEL_HEIGHT = 0.22  # diameters
-MIN_MUG_HEIGHT = 0.6  # diameters
 CRUMB_SHARE = 0.12
-HANDLE_SHARE = 0.3  # of a figure's area, up to which what sticks out of it may be its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +53,7 @@ class Found:
     region: BaseGeometry
     fits: bool = True  # False: the solid is only the best of bad guesses
     rgb: Rgb | None = None
+    bites: float = 0.0  # of its border, which its outline lacked even then
 
     def outline(self, camera: PlacedCamera) -> BaseGeometry:
         """With what is hidden of it, and with what sticks out."""
@@ -118,11 +125,7 @@ def _attach(figure: Figure) -> bool:
     if not host or _is_flat(host) or share(figure.region, host.silhouette) >= INSIDE:
         return False
     small = figure.region.area < HANDLE_SHARE * host.silhouette.area
-    mug = _is_mug(host.solid, MIN_VESSEL / 2) or (
-        host.solid.is_round and host.evidence.hidden > 0.2
-    )
-    handle = mug and figure.pieces[0].outline in [piece.outline for piece in host.pieces]
-    by_itself = figure.fits and figure.solid.extents.min() >= MIN_GUEST and not handle
+    by_itself = figure.fits and figure.solid.extents.min() >= MIN_GUEST
     if small and not by_itself:
         host.attachments.append(figure.region)
     return small and not by_itself
@@ -148,9 +151,9 @@ def _is_vessel(solid: Solid) -> bool:
     return bool(solid.is_round and width >= MIN_VESSEL and height <= MAX_VESSEL_HEIGHT * width)
 
 
-def _is_mug(solid: Solid, least: float = MIN_VESSEL) -> bool:
+def _is_mug(solid: Solid) -> bool:
     width, _, height = solid.extents
-    return bool(solid.is_round and width >= least and height >= MIN_MUG_HEIGHT * width)
+    return bool(solid.is_round and width >= MIN_VESSEL and height >= MIN_MUG_HEIGHT * width)
 
 
 def _rests_on(camera: PlacedCamera, figure: Figure, other: Found) -> bool:
@@ -246,7 +249,9 @@ def _describe(
         thing = replace(thing, shape="unsure")
     thing = replace(thing, room=np.reshape(room, (-1, 6)))
     region = shapely.union_all([figure.region, *figure.attachments])
-    return Found(thing, solid, region, figure.fits, rgb)
+    return Found(
+        thing, solid, region, figure.fits, rgb, figure.bitten * figure.evidence.contradicted
+    )
 
 
 def placed(thing: TableObject, solid: Solid, camera: PlacedCamera) -> TableObject:

@@ -41,7 +41,9 @@ class Check:
 
     @property
     def possible(self) -> bool:
-        return self.evidence.contradicted <= MAX_CONTRADICTED or self.evidence.fits
+        return (
+            self.evidence.contradicted <= MAX_CONTRADICTED + self.found.bites or self.evidence.fits
+        )
 
     @property
     def obscured(self) -> bool:

@@ -28,6 +28,11 @@ MAX_SUBSETS = 8
 MIN_SUBSET = 0.15  # of a group's area
 ALIKE = 0.95  # of their areas, which two subsets share that need not both be tried
 TRIED_NOTCHES = 4
+HANDLE_SHARE = 0.3  # of a figure's area, up to which what sticks out of it may be its own
+MIN_MUG_WIDTH = 0.045  # metres
+MIN_MUG_HEIGHT = 0.6  # diameters
+MAX_BITES = 0.4  # of the border of a small printed thing, where it has the table's colour
+SMALL = 0.045  # metres wide
 MAX_FIGURES = 32  # in one picture
 MIN_WIDTH = 0.003  # metres: a thinner solid would not stand, nor one that is taller than
 MAX_HEIGHT = 6.0  # widths
@@ -42,6 +47,7 @@ class Figure:
     evidence: Evidence
     region: BaseGeometry  # what is seen of it
     thorough: bool = False  # how it was fitted
+    bitten: bool = False  # its outline lacks parts, but it is taken to fit
     pieces: list[Piece] = field(default_factory=list)
     host: Figure | None = None  # an earlier one, in whose outline it was found
     attachments: list[BaseGeometry] = field(default_factory=list)  # what sticks out of it
@@ -49,7 +55,9 @@ class Figure:
     @property
     def fits(self) -> bool:
         width, height = self.solid.extents[:2].min(), self.solid.extents[2]
-        return self.evidence.fits and bool(width >= max(MIN_WIDTH, height / MAX_HEIGHT))
+        return (self.evidence.fits or self.bitten) and bool(
+            width >= max(MIN_WIDTH, height / MAX_HEIGHT)
+        )
 
     @property
     def score(self) -> float:
@@ -108,7 +116,22 @@ def _best_figure(picture: Picture, group: list[Piece], earlier: list[Figure]) ->
             break
     else:
         tried += filter(None, [fitted(whole, thorough=True)])
-    return max(tried, key=lambda each: (each.fits, each.score))
+    best = max(tried, key=lambda each: (each.fits, each.score))
+    return replace(first, bitten=True) if _is_bitten(first, best) else best
+
+
+def _is_bitten(whole: Figure, best: Figure) -> bool:
+    """Whether a group is one small thing with parts missing, and the best figure a patch of it."""
+    evidence = whole.evidence
+    is_patch = not best.fits or best.evidence.supported - best.evidence.inner < MOSTLY - 0.1
+    return bool(
+        is_patch
+        and whole.solid.extents[:2].min() < SMALL
+        and evidence.supported >= 0.5
+        and evidence.contradicted < MAX_BITES
+        and share(whole.region, whole.silhouette.buffer(2)) > ALIKE
+        and whole.region.area > MOSTLY * whole.silhouette.area
+    )
 
 
 def _subsets(picture: Picture, group: list[Piece], whole: BaseGeometry) -> list[BaseGeometry]:
@@ -143,6 +166,12 @@ def _notches(picture: Picture, polygon: Polygon) -> list[int]:
     return sorted(sorted(deepest, key=lambda index: -depths[index])[:TRIED_NOTCHES])
 
 
+def _may_have_handle(figure: Figure) -> bool:
+    width, _, height = figure.solid.extents
+    tall = height >= MIN_MUG_HEIGHT * width or figure.evidence.hidden > 0.2
+    return bool(figure.solid.is_round and width >= MIN_MUG_WIDTH and tall)
+
+
 def _take_out(
     picture: Picture, figure: Figure, group: list[Piece]
 ) -> tuple[list[Piece], list[Piece]]:
@@ -153,7 +182,7 @@ def _take_out(
         return [], []
     tolerance = picture.tolerance(figure.silhouette)
     grown = figure.silhouette.buffer(tolerance, quad_segs=2)
-    if len(group) == 1 and share(group[0].region, grown) > ALIKE:
+    if figure.bitten or (len(group) == 1 and share(group[0].region, grown) > ALIKE):
         figure.pieces = group
         return [], []
     rim = grown.difference(figure.silhouette.buffer(-tolerance))
@@ -172,10 +201,15 @@ def _take_out(
         for piece in figure.pieces
         for part in picture.remainder(piece.region, grown)
     ]
+    if _may_have_handle(figure):
+        handles = [each for each in own if each.region.area < HANDLE_SHARE * grown.area]
+        figure.attachments += [each.region for each in handles]
+        own = [each for each in own if each not in handles]
+    around = shapely.union_all([grown, *figure.attachments])
     others = []
     for piece in (piece for piece in group if piece not in figure.pieces):
-        if shares[piece] < INSIDE:
-            others.append(piece)
+        if shares[piece] < INSIDE:  # what shows through a handle is within that one's outline
+            others += [piece] * (share(piece.region, around) < INSIDE)
         elif piece.region.intersects(top):
             own.append(piece)
         else:
