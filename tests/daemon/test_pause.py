@@ -5,25 +5,29 @@ import asyncio
 import numpy as np
 import pytest
 
-from kinself.daemon import pause
+from kinself.daemon import intruder_watch, pause
+from kinself.devices.sim.faults import InjectedFault
 from kinself.errors import Refusal
+from kinself.protocol.camera import Observation
 from tests.support.live import until
 from tests.support.showing import guide_to
+from tests.support.table import trained_table
 
-HAND = "Somebody is within the arm's reach."
-
-
-@pytest.fixture(autouse=True)
-def pauses(monkeypatch):
-    made, make = [], pause.Pause.__init__
-    monkeypatch.setattr(pause.Pause, "__init__", lambda *a: made.append(a[0]) or make(*a))
-    monkeypatch.setattr(pause, "CLEAR_SECONDS", 0.1)
-    return made
+CAMERA = {"fps": 25}
 
 
 @pytest.fixture
-def visit(pauses):
-    return lambda there: pauses[-1].report(HAND if there else None)
+async def table(stage, tmp_path_factory, monkeypatch):
+    monkeypatch.setattr(pause, "CLEAR_SECONDS", 0.1)
+    table = await trained_table(stage, tmp_path_factory, **CAMERA)
+    table.sim.camera.watches = True
+    await table.client.go("home")
+    return table
+
+
+@pytest.fixture
+def visit(table):
+    return lambda there: table.sim.inject(InjectedFault(cause="visitor" if there else "repaired"))
 
 
 async def paused_in_mid_move(table, visit, kind, **fields):
@@ -92,6 +96,58 @@ async def test_what_it_carries_stays_in_the_jaws(table, visit):
     await goal
     assert table.held is red
     assert (await table.client.state()).holding
+    assert len(table.stage.tap.all("event", type="paused")) == 1
+    assert len(await table.client.objects()) == 2  # the hand has not become one
+
+
+async def test_a_camera_that_dies_pauses_it_until_the_owner_does_without(table, monkeypatch):
+    client, camera = table.client, table.sim.camera
+    monkeypatch.setattr(intruder_watch, "BLIND_SECONDS", (0.3, 0.3))
+    last = camera._observation().model_copy(update={"frozen": True})
+
+    def freeze(_there):
+        camera._observation = lambda: last
+
+    goal = await paused_in_mid_move(table, freeze, "move_joints", joints=swung(table))
+    assert "no new pictures" in (await table.stage.tap.wait("event", type="paused"))["message"]
+    assert not (await client.state()).watching
+    camera._observation = lambda: Observation(markers=[])
+    assert "unwatched" in (await client.request("unpause"))["message"]
+    await goal
+
+
+async def test_the_owner_can_call_it_a_thing_and_that_is_remembered(table, visit):
+    tap = table.stage.tap
+    visit(True)
+    goal = asyncio.create_task(table.client.grip(0))
+    await tap.wait("event", type="paused")
+    await table.client.request("unpause")
+    await goal
+    await table.stage.end("agent")
+    since = len(tap.received)
+    await table.stage.agent(preset="so101", table=True)
+    for _ in range(2):
+        await table.client.grip(0)
+    assert (await table.client.state()).watching
+    assert tap.all("event", since, type="paused") == []
+
+
+async def test_a_touch_of_somebody_is_not_planned_around(table, visit):
+    tap, arm, follow = table.stage.tap, table.arm, table.arm.follow
+
+    async def blocked_once(path, times, halt):
+        arm.follow = follow
+        await follow(path[: len(path) // 2], times[: len(path) // 2], halt)
+        visit(True)
+        return "blocked", ""
+
+    arm.follow = blocked_once
+    goal = asyncio.create_task(table.client.goal("move_joints", joints=swung(table)))
+    await tap.wait("event", type="paused")
+    assert tap.all("event", type="contact")
+    visit(False)
+    assert (await goal).moves == 1
+    assert (await table.client.request("contact/list"))["contacts"] == []
 
 
 async def test_a_routine_pauses_in_a_taught_path_and_goes_on_with_its_steps(table, visit):
@@ -108,7 +164,8 @@ async def test_a_routine_pauses_in_a_taught_path_and_goes_on_with_its_steps(tabl
     assert not goal.done()
     visit(False)
     await goal
-    farthest = max(np.max(each["waypoints"], axis=0)[0] for each in tap.all("arm/command")[-2:])
-    assert farthest == pytest.approx(end[0], abs=0.03)
+    whole, rest = (np.max(each["waypoints"], axis=0)[0] for each in tap.all("arm/command")[-3:-1])
+    assert rest == pytest.approx(whole)
+    assert whole > 0.9 * end[0]
     assert table.arm.joints == pytest.approx([0, 0, 0, 0, 0, 1.7], abs=0.02)
     assert len(tap.all("goal/status", since, state="succeeded")) == 1

@@ -109,6 +109,14 @@ def test_things_pause_nothing_even_at_the_edge_of_the_picture():
     assert not any(film(mug(SPOT), mug(SPOT * [1, -1, 1]), pan=pan) for pan in np.linspace(0, 1, 9))
 
 
+def test_things_that_were_found_at_the_edge_may_flicker():
+    film = Film()
+    ray = VIEW.camera.directions(np.array([0.0, 330]))
+    at_edge = EYE - ray * EYE[2] / ray[2]
+    speck = capsule(*[at_edge + 0.06 * RIGHT] * 2, 0.015)
+    assert not any(film(mug(at_edge), *[speck][: frame % 2]) for frame in range(6))
+
+
 def test_what_the_arm_drops_or_trails_pauses_nothing():
     film = Film()
     film()

@@ -4,18 +4,21 @@ import numpy as np
 import pytest
 
 from kinself.devices.camera.segmentation.change_detector import ChangeDetector
+from kinself.devices.camera.segmentation.shadow_invariant import ShadowFilter
 
 PATCH = np.s_[30:45, 60:100]
 
 
-def changed(rng, factors, *, rows=PATCH, light=1.0):
+def changed(rng, factors, *, rows=PATCH, light=1.0, shadows=None, at_once=False):
     """The share of a patch that counts as changed, if it is multiplied by these factors."""
     wood = np.float32([80, 110, 140] * rng.normal(1, 0.02, (90, 160, 1)))
     table = np.ones((90, 160), bool)
     table[:20] = False
-    detector = ChangeDetector(wood, np.ones_like(table), table)
+    detector = ChangeDetector(wood, np.ones_like(table), table, shadows or ShadowFilter())
     detector.calibrate(wood, np.zeros_like(table))
     picture = light * wood + rng.normal(0, 0.7, wood.shape)
+    if not at_once:
+        detector.find(picture.astype(np.uint8))
     picture[rows] *= factors
     return detector.find(picture.astype(np.uint8))[rows].mean()
 
@@ -31,7 +34,23 @@ def test_dark_skin_pale_skin_and_a_black_sleeve_are(rng, factors, light):
     assert changed(rng, factors, light=light) > 0.9
 
 
-def test_the_room_counts_only_in_the_light_of_the_last_look(rng):
+def test_a_shadow_that_was_learned_in_part_leaves_no_change(rng):
+    wood = np.float32([80, 110, 140] * rng.normal(1, 0.02, (90, 160, 1)))
+    learned, shaded, everywhere = wood.copy(), wood.copy(), np.ones((90, 160), bool)
+    learned[40:50, 120:] *= 0.83
+    shaded[40:50, 120:] *= 0.55
+    detector = ChangeDetector(learned, everywhere, everywhere, ShadowFilter())
+    detector.calibrate(shaded, ~everywhere)
+    assert not detector.find(wood.astype(np.uint8)).any()
+
+
+def test_a_hand_that_is_only_warmer_shows_once_the_shadows_are_known_to_be_grey(rng):
+    shadows = ShadowFilter()
+    assert changed(rng, (0.6, 0.6, 0.6), shadows=shadows) == 0
+    assert changed(rng, (0.4, 0.5, 0.6), rows=np.s_[60:, 70:85], shadows=shadows) > 0.9
+
+
+def test_what_comes_with_a_change_of_light_is_no_change(rng):
     room = np.s_[:12, 60:100]
-    assert changed(rng, (1.5, 1, 1), rows=room) > 0.9
-    assert changed(rng, (1.5, 1, 1), rows=room, light=0.7) == 0
+    assert changed(rng, (1.5, 1, 1), rows=room, light=0.7) > 0.9
+    assert changed(rng, (1.5, 1, 1), rows=room, light=0.7, at_once=True) == 0

@@ -27,6 +27,7 @@ from kinself.devices.camera.segmentation.change_detector import ChangeDetector
 from kinself.devices.camera.segmentation.edges import snapped
 from kinself.devices.camera.segmentation.lighting import light_field
 from kinself.devices.camera.segmentation.reading import Reading
+from kinself.devices.camera.segmentation.shadow_invariant import ShadowFilter
 from kinself.devices.camera.segmentation.table_view import TableView
 from kinself.protocol.camera import MAX_OUTLINE_POINTS, MAX_OUTLINES, Look, Outline
 
@@ -41,6 +42,7 @@ class Outliner:
     def __init__(self, background: Background | None = None) -> None:
         self.background = background
         self._changes: ChangeDetector | None = None
+        self._shadows = ShadowFilter()
 
     def show_bare(self, image: Image, look: Look) -> None:
         """Takes a whole picture for the background."""
@@ -63,14 +65,14 @@ class Outliner:
         known = background.known.copy()
         reading = Reading(picture, background, gain, markers)
         reading.update_background()
-        self._changes = ChangeDetector(*reading.scenery(), background.extent)
+        self._changes = ChangeDetector(*reading.scenery(), background.extent, self._shadows)
         self._changes.calibrate(picture, reading.occupied | view.hidden)
         return _outlines(fine, reading.things, reading.balanced, known, size_of(image))
 
     def rest(self) -> None:
         """Frames go by without `changes`."""
         if self._changes:
-            self._changes.forget_room()
+            self._changes.rest()
 
     def changes(self, image: Image, size: tuple[int, int] | None = None) -> list[Outline] | None:
         """Coarse outlines of all that is not the background of the last look, the arm included.

@@ -16,6 +16,7 @@ WRIST_WIDTH = 0.03
 FOREARM_LENGTH = 0.18  # more than that of a mug or a bowl
 TALLEST_THING = 0.27  # a band that runs upwards may be a bottle, or one thing behind another
 UPRIGHT_LENGTH = 0.2
+DESCENT = 0.6  # of the way: more than that of somebody who walks along the table's edge
 
 EMPTY = shapely.Polygon()
 
@@ -70,20 +71,26 @@ def is_forearm(shape: BaseGeometry, view: ReachView) -> bool:
 
 
 def reaches_into_air(
-    shape: BaseGeometry, before: BaseGeometry, arm: BaseGeometry, view: ReachView
+    shape: BaseGeometry,
+    origin: BaseGeometry,
+    arm: BaseGeometry,
+    others: BaseGeometry,
+    view: ReachView,
 ) -> bool:
-    """For a region that has moved from `before`, and shows against the air or beside the arm.
+    """For a region that began as `origin`, and shows against the air or beside the arm.
 
     One camera gives no distance. What stands upright is taken for somebody who is further away,
-    unless it comes down the picture as an arm from the far side does.
+    unless it comes down the picture as an arm from the far side does. The arm may have cut it off
+    from `others`, its upper parts.
     """
     inside = shape & (view.air | grown(arm, 2))
     if not inside.area:
         return False
-    lowest = shapely.get_coordinates(inside.centroid)[0]
-    up = view.up_at(lowest)
-    plumb_line = shapely.LineString([lowest, lowest + UPRIGHT_LENGTH * view.scale * up])
-    if not grown(shape, view.jitter).covers(plumb_line & view.picture):
+    middle = shapely.get_coordinates(inside.centroid)[0]
+    up = view.up_at(middle)
+    plumb_line = shapely.LineString([middle, middle + UPRIGHT_LENGTH * view.scale * up])
+    if not grown(joined([shape, arm, others]), view.jitter).covers(plumb_line & view.picture):
         return True
-    step = np.diff(shapely.get_coordinates([before.centroid, shape.centroid]), axis=0)
-    return bool((-step @ up > np.sqrt(0.5) * norm(step)).any())
+    now, then = (shapely.get_coordinates(each) for each in (shape, origin))
+    descent = (then @ up).min() - (now @ up).min()
+    return bool(descent > max(view.jitter / 2, DESCENT * shape.centroid.distance(origin.centroid)))

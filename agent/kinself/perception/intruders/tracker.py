@@ -48,11 +48,13 @@ class _Track:
     """One connected region that is not explained."""
 
     shape: BaseGeometry
+    origin: BaseGeometry  # its first shape
     anchor: BaseGeometry  # its shape when it last moved, grown by the jitter
     alive_at: float  # when it last moved, or looked like a part of somebody
     has_moved: bool
     largest_area: float
     beside_arm: bool  # where it began
+    found: bool  # it was there in the first frame
     entered: bool = False  # from outside
     intrudes: bool = False
 
@@ -184,23 +186,23 @@ class IntruderTracker:
         anchor = joined([track.anchor for track in before])
         rests = bool(before) and (shape - anchor).area < FINGERTIP_AREA * view.scale**2
         moves = bool(before) and not (rests or self._first)
-        if before:
-            entered = any(track.entered for track in before)
-            beside_arm = all(track.beside_arm for track in before)
-        else:  # it may be a hand, beyond a part of its arm that does not show
-            near = shape.dwithin(joined(self.intruders), UNSEEN_SLEEVE * view.scale)
-            entered = near and not self._first
-            beside_arm = not entered and shape.dwithin(arm, BESIDE_ARM * view.scale)
+        kin = before or self._same_intruder(shape, arm)
+        entered = any(track.entered for track in kin)
+        beside_arm = all(
+            [t.beside_arm for t in kin] or [shape.dwithin(arm, BESIDE_ARM * view.scale)]
+        )
         track = _Track(
             shape,
+            origin=max(kin, key=lambda track: track.shape.area).origin if kin else shape,
             anchor=anchor if rests else grown(shape, view.jitter),
             alive_at=max(track.alive_at for track in before) if rests else now,
             has_moved=moves or any(track.has_moved for track in before),
             largest_area=max([shape.area, *(track.largest_area for track in before)]),
             beside_arm=beside_arm,
+            found=self._first or any(track.found for track in before),
         )
         entered = entered or (not rests and self._enters(track))
-        stirs = self._knows_arm and track.has_moved and not beside_arm and is_large(shape, view)
+        stirs = self._knows_arm and not beside_arm and self._has_travelled(track)
         if not (entered or stirs):
             return track
         if shape.intersects(view.table) or (beside_arm and shape.dwithin(arm, 2)):
@@ -208,15 +210,35 @@ class IntruderTracker:
         elif any(t.intrudes for t in before):
             intrudes = shape.intersects(view.air) or shape.dwithin(arm, 2)
         else:
-            earlier = joined([track.shape for track in before])
-            intrudes = not (rests or self._first) and reaches_into_air(shape, earlier, arm, view)
+            intrudes = not (rests or self._first) and reaches_into_air(
+                shape, track.origin, arm, joined(self.intruders), view
+            )
         return replace(track, entered=entered, intrudes=intrudes)
+
+    def _same_intruder(self, shape: BaseGeometry, arm: BaseGeometry) -> list[_Track]:
+        """For a new region: a hand beyond a part that does not show, or one that passed the arm."""
+        gap = UNSEEN_SLEEVE * self.view.scale
+        emerges = shape.intersects(self.view.edge) and self._meets(shape, arm)
+        return [
+            track
+            for track in self._tracks
+            if track.entered
+            and not self._first
+            and (shape.dwithin(track.shape, gap) or (emerges and self._meets(track.shape, arm)))
+        ]
+
+    def _has_travelled(self, track: _Track) -> bool:
+        """Further than the outline of a group of things may flicker."""
+        view = self.view
+        return track.has_moved and is_large(track.shape - grown(track.origin, view.jitter), view)
 
     def _enters(self, track: _Track) -> bool:
         shape, view = track.shape, self.view
         at_edge = shape.intersects(view.edge)
         if self._first or not self._knows_arm:
             return at_edge and is_forearm(shape, view)
+        if track.found and not self._has_travelled(track):
+            return False
         if track.has_moved and not track.beside_arm:
             return at_edge or not view.air.contains(shape)
         return at_edge and is_large(shape, view)
@@ -227,7 +249,8 @@ class IntruderTracker:
             return False
         whole = track.shape.area >= LEFT_BEHIND * track.largest_area
         joined_to_edge = track.shape.dwithin(at_edge, UNSEEN_SLEEVE * self.view.scale)
-        return joined_to_edge or (whole and is_long(track.shape, self.view))
+        from_beyond = not self.view.air.contains(track.shape)
+        return joined_to_edge or ((whole or from_beyond) and is_long(track.shape, self.view))
 
 
 def _region(arm: ArmMask | BaseGeometry) -> BaseGeometry:

@@ -19,6 +19,7 @@ from kinself.devices.camera.segmentation.arrays import (
     closed,
     dilated,
     eroded,
+    local_max,
     local_range,
     resized,
     resized_mask,
@@ -27,12 +28,14 @@ from kinself.devices.camera.segmentation.arrays import (
     without_specks,
 )
 from kinself.devices.camera.segmentation.lighting import MIN_LEVEL, light_field, relit, unshadowed
-from kinself.devices.camera.segmentation.shadow_invariant import unlike_light
+from kinself.devices.camera.segmentation.shadow_invariant import ShadowFilter
 
 CELLS = 160 * 90
 MIN_CELLS = 8
-SAME_LIGHT = 0.04  # of the gain's logarithm
-LIGHT_MEMORY = 0.75  # from one frame to the next
+# From one frame to the next, in logarithms:
+SAME_LIGHT = 0.07
+TABLE_MOTION, ROOM_MOTION = 0.04, 0.1
+MOST_MOTION = 0.08  # of the picture. More, in the room, is a lamp
 EDGE = 15  # levels of `contrast`
 ALIGNED = 0.6  # the share of the background's edges that are in place, with things before others
 SAME_VIEW = 0.25  # the least share of the table that must look as it did
@@ -45,6 +48,7 @@ class _Reference:
     picture: Floats
     known: Mask
     table: Mask
+    shaded: Mask  # at the look
 
     @cached_property
     def contrast(self) -> Image:
@@ -52,7 +56,10 @@ class _Reference:
 
     @cached_property
     def ceiling(self) -> Floats:
-        return unshadowed(self.picture, (self.picture.shape[1] // 4, self.picture.shape[0] // 4))
+        """A shadow that lay there at the look may have been learned in part."""
+        cells = self.picture.shape[1] // 2, self.picture.shape[0] // 2
+        faint = unshadowed(self.picture, cells, grain=1)
+        return np.where(self.shaded, faint, unshadowed(self.picture, cells))
 
     @cached_property
     def _edges(self) -> tuple[NDArray[np.intp], Floats]:
@@ -81,52 +88,88 @@ class _Reference:
             return self
         size = size_of(contrast)
         picture = cv2.warpPerspective(self.picture, matrix, size, borderMode=cv2.BORDER_REPLICATE)
-        known, table = (
+        known, table, shaded = (
             cv2.warpPerspective(mask.astype(np.float32), matrix, size) > 0.99
-            for mask in (self.known, self.table)
+            for mask in (self.known, self.table, self.shaded)
         )
-        return _Reference(picture, known, table)
+        return _Reference(picture, known, table, shaded)
+
+
+@dataclass(frozen=True, eq=False)
+class _Frame:
+    """The logarithms of a picture and of its light."""
+
+    picture: Floats
+    light: Floats
+    changed: Mask
+
+    def light_step(self, before: _Frame) -> float:
+        return float(cv2.norm(self.light, before.light) / math.sqrt(self.light.size))
 
 
 class ChangeDetector:
     """The background of one look. It learns nothing, so a hand that lies still stays a change."""
 
-    def __init__(self, scenery: Floats, known: Mask, table: Mask) -> None:
+    def __init__(self, scenery: Floats, known: Mask, table: Mask, shadows: ShadowFilter) -> None:
+        self._shadows = shadows
         width, height = size_of(scenery)
         scale = math.sqrt(CELLS / (width * height))
         self.size = 2 * round(width * scale / 2), 2 * round(height * scale / 2)
         known = resized_mask(known, self.size, share=0.99)
         table = known & resized_mask(table, self.size)
-        self._reference = _Reference(resized(scenery, self.size), known, table)
+        self._reference = _Reference(
+            resized(scenery, self.size), known, table, np.zeros_like(known)
+        )
         self._bumped = False
-        self._usual_light: Floats | None = None  # the gain's logarithm, over the latest frames
-        self._light_changes = False
-        self._changed = np.zeros_like(known)
-        self._untrusted = np.zeros_like(known)
+        self._before: _Frame | None = None
+        self._occupied = np.zeros_like(known)  # something came, and was not seen to leave
+        self._relit = np.zeros_like(known)  # cells that differ, though nothing came
 
     def calibrate(self, picture: Floats, occupied: Mask) -> None:
         """With the look's own picture, in which all is known. What else stands out is ignored."""
-        if (changed := self._compare(picture)) is not None:
-            false = changed & ~dilated(resized_mask(occupied, self.size, 0), 1)
+        if frame := self._compare(picture):
+            false = frame.changed & ~dilated(resized_mask(occupied, self.size, 0), 1)
             reference = self._reference
-            self._reference = replace(reference, known=reference.known & ~dilated(false, 1))
+            shaded = dilated(unshadowed(resized(picture, self.size), self.size) > 1, 2)
+            known = reference.known & ~dilated(false, 1)
+            self._reference = replace(reference, known=known, shaded=shaded)
+            self._before, self._occupied = frame, frame.changed & ~false
 
-    def forget_room(self) -> None:
-        """Until the next look, nothing new counts beyond the table: a chair may have been moved."""
-        self._untrusted = ~self._reference.table
+    def rest(self) -> None:
+        """Frames go by unseen, and meanwhile a chair may be moved."""
+        self._before = None
+        self._relit = np.zeros_like(self._relit)
 
     def find(self, image: Image) -> Mask | None:
         """The cells that have changed. None: it is another view."""
-        if (changed := self._compare(image)) is None:
+        frame, before = self._compare(image), self._before
+        self._before = frame
+        if frame is None:
             return None
-        if self._light_changes:  # a lamp lights the room quite otherwise than the flat table
-            room = ~self._reference.table
-            self._untrusted = self._untrusted | (dilated(changed & ~self._changed, 3) & room)
-        changed &= self._changed | ~self._untrusted
-        self._changed = without_specks(closed(changed, 1), MIN_CELLS)
-        return self._changed
+        moved = self._moved(frame, before)
+        self._relit = frame.changed & ~self._occupied & (self._relit | ~moved)
+        changed = without_specks(closed(frame.changed & ~self._relit, 1), MIN_CELLS)
+        self._occupied = changed | (self._occupied & ~moved)
+        return changed
 
-    def _compare(self, image: Image | Floats) -> Mask | None:
+    def _moved(self, frame: _Frame, before: _Frame | None) -> Mask:
+        """A change counts only if it is seen to come, and not with a change of the light.
+
+        A lamp lights the room quite otherwise than the flat table, and takes some of it beyond
+        the camera's range. What was put on the table between two goals counts as it is.
+        """
+        table = self._reference.table
+        if before is None:
+            return table
+        if frame.light_step(before) > SAME_LIGHT:
+            return np.zeros_like(table)
+        step = local_max(rms(frame.picture - frame.light - before.picture + before.light), 1)
+        in_room = (step > ROOM_MOTION) & ~table
+        if np.mean(in_room & frame.changed & ~self._occupied) > MOST_MOTION:
+            in_room[:] = False
+        return np.asarray(in_room | ((step > TABLE_MOTION) & table))
+
+    def _compare(self, image: Image | Floats) -> _Frame | None:
         picture = resized(image, self.size).astype(np.float32)
         reference = self._follow(picture)
         half = self.size[0] // 2, self.size[1] // 2
@@ -134,16 +177,18 @@ class ChangeDetector:
         gain, agree = light_field(*small, resized_mask(reference.known, half, share=0.99), passes=3)
         if 4 * np.count_nonzero(agree) < SAME_VIEW * np.count_nonzero(reference.table):
             return None
-        light = cv2.log(gain)
-        step = light - (light if self._usual_light is None else self._usual_light)
-        self._usual_light = light - LIGHT_MEMORY * step
-        self._light_changes = cv2.mean(rms(step))[0] > SAME_LIGHT
-        expected = relit(reference.picture, resized(gain, self.size))
+        gain = resized(gain, self.size)
+        expected = relit(reference.picture, gain)
         ignored = ~reference.known
         if self._bumped:  # what is not in the table's plane has shifted by a cell or two
             ignored |= dilated(rms(local_range(cv2.log(expected + 10))) > 0.3, 1)
+        frame = _Frame(cv2.log(picture + 10), cv2.log(gain), ignored)
         cv2.copyTo(picture, ignored.view(np.uint8), expected)
-        return unlike_light(picture, expected, reference.ceiling)
+        new_light = self._before is None or frame.light_step(self._before) > SAME_LIGHT
+        unlike = self._shadows.unlike_light(
+            picture, expected, reference.ceiling, new_light=new_light
+        )
+        return replace(frame, changed=unlike)
 
     def _follow(self, picture: Floats) -> _Reference:
         contrast = alignment.contrast(picture)

@@ -90,7 +90,7 @@ def relit(background: Floats, gain: Floats) -> Floats:
     return np.asarray(np.minimum(background * gain, 255))
 
 
-def unshadowed(background: Floats, cells: tuple[int, int]) -> Floats:
+def unshadowed(background: Floats, cells: tuple[int, int], grain: float = GRAIN) -> Floats:
     """How much brighter each pixel may get, if it was learned in a shadow that then moves on.
 
     A closing fills the dark places that are narrower than a sixth of the picture.
@@ -99,7 +99,7 @@ def unshadowed(background: Floats, cells: tuple[int, int]) -> Floats:
     side = cells[0] // 6 | 1
     around = cv2.morphologyEx(level, cv2.MORPH_CLOSE, np.ones((side, side), np.uint8))
     factor = np.minimum(around / level, 1 / DARKEST_SHADOW)
-    return resized(np.where(factor > GRAIN, factor, np.float32(1)), size_of(background))
+    return resized(np.where(factor > grain, factor, np.float32(1)), size_of(background))
 
 
 @dataclass(frozen=True, eq=False)

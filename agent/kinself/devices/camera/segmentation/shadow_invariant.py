@@ -13,9 +13,11 @@ import numpy as np
 from kinself.devices.camera.segmentation.arrays import (
     Floats,
     Mask,
+    channel_mean,
     closed,
     components,
     eroded,
+    joined_to,
     local_range,
     opened,
     rms,
@@ -31,49 +33,70 @@ MISALIGNMENT = 0.3  # of the background's local range
 # What light may do along each axis: a share of the brightness, and of its change.
 INVARIANT_BASE, INVARIANT_SLOPE = 0.02, 0.04
 TEMPERATURE_BASE, MAX_TEMPERATURE_SLOPE = 0.035, 0.5
+MAX_SHADOW_TINT = 0.22  # of its brightness
 SHADOW = 0.85  # a brightness at which a shadow's colour can be measured
+MIN_SHADOW_CELLS = 10
 BRIGHTER = 0.08
 SHARP_STEP = 0.08  # of the brightness, over three cells
 SHARP_SHARE = 0.5  # of a border
 
 
-def unlike_light(picture: Floats, expected: Floats, ceiling: Floats) -> Mask:
-    """`ceiling` is by how much each cell may get brighter, if it was learned in a shadow."""
-    floor = expected + BLACK
-    ratios = 1 + (picture - expected) / floor
-    brightness, temperature, invariant = cv2.split(cv2.transform(ratios, _AXES))
-    slacks = cv2.split(MISALIGNMENT * local_range(cv2.transform(cv2.log(floor), _AXES)))
-    blue, green, red = cv2.split(floor)
-    noise = NOISE / np.minimum(np.minimum(blue, green), red)
-    change = np.abs(brightness - 1)
+class ShadowFilter:
+    """Remembers how much the lamps tint a shadow. Under lamps of one colour, that is nothing."""
 
-    def excess(values: Floats, base: float, slope: float, slack: Floats) -> Floats:
-        return np.asarray(np.abs(values) / ((base + slack) * brightness + slope * change + noise))
+    def __init__(self) -> None:
+        self._slope = MAX_TEMPERATURE_SLOPE
 
-    tint = excess(invariant, INVARIANT_BASE, INVARIANT_SLOPE, slacks[2])
-    shadows = eroded((tint < 1) & (brightness > DARKEST_SHADOW) & (brightness < SHADOW), 1)
-    slope = _temperature_slope(np.abs(temperature[shadows]) / change[shadows])
-    tint = np.maximum(tint, excess(temperature, TEMPERATURE_BASE, slope, slacks[1]))
-    tint *= cv2.inRange(np.minimum(picture, expected), (0, 0, 0), (CLIPPED,) * 3) > 0
-    black = brightness < DARKEST_SHADOW - noise
-    bright = brightness > ceiling + BRIGHTER + slacks[0] + noise
-    differs = rms(picture - expected) > LEAST_DIFFERENCE
-    unlike = (tint > 1) | black | _sharply_bordered(bright & differs, brightness)
-    return opened(closed(unlike & differs, 1), 1)
+    def unlike_light(
+        self, picture: Floats, expected: Floats, ceiling: Floats, *, new_light: bool
+    ) -> Mask:
+        """`ceiling` is by how much each cell may get brighter, if it was learned in a shadow."""
+        floor = expected + BLACK
+        ratios = 1 + (picture - expected) / floor
+        brightness, temperature, invariant = cv2.split(cv2.transform(ratios, _AXES))
+        slacks = cv2.split(MISALIGNMENT * local_range(cv2.transform(cv2.log(floor), _AXES)))
+        blue, green, red = cv2.split(floor)
+        noise = NOISE / np.minimum(np.minimum(blue, green), red)
+        change = np.abs(brightness - 1)
+
+        def excess(values: Floats, base: float, slope: float, slack: Floats) -> Floats:
+            shadow = np.minimum(slope * change, MAX_SHADOW_TINT * brightness)
+            return np.asarray(np.abs(values) / ((base + slack) * brightness + shadow + noise))
+
+        tint = excess(invariant, INVARIANT_BASE, INVARIANT_SLOPE, slacks[2])
+        shadows = _apart_from_edge((brightness < SHADOW) | (tint > 1))
+        shadows = eroded(shadows & (tint < 1) & (brightness > DARKEST_SHADOW), 1)
+        self._measure(np.abs(temperature[shadows]) / change[shadows], new_light=new_light)
+        tint = np.maximum(tint, excess(temperature, TEMPERATURE_BASE, self._slope, slacks[1]))
+        unclipped = cv2.inRange(np.maximum(picture, expected), (0, 0, 0), (CLIPPED,) * 3) > 0
+        tint *= unclipped | (brightness < SHADOW)
+        black = brightness < DARKEST_SHADOW - noise
+        bright = brightness > ceiling + BRIGHTER + slacks[0] + noise
+        differs = rms(picture - expected) > LEAST_DIFFERENCE
+        # Where a shadow has left, the edge is the background's, and not the picture's.
+        new_edges = local_range(cv2.log(channel_mean(picture) + BLACK)) > slacks[0] / MISALIGNMENT
+        sharp = new_edges & (local_range(brightness) > SHARP_STEP)
+        unlike = (tint > 1) | black | _bordered_by(sharp, bright & differs)
+        return opened(closed(unlike & differs, 1), 1)
+
+    def _measure(self, slopes: Floats, *, new_light: bool) -> None:
+        """Some of the dark cells may be a thing's, so only a new light can raise the slope."""
+        if len(slopes) >= MIN_SHADOW_CELLS:
+            quartile = float(np.partition(slopes, len(slopes) // 4)[len(slopes) // 4])
+            self._slope = min(5 * quartile, MAX_TEMPERATURE_SLOPE if new_light else self._slope)
 
 
-def _temperature_slope(slopes: Floats) -> float:
-    """Under lamps of one colour no shadow is tinted. Some of the dark cells may be a hand's."""
-    if not len(slopes):
-        return MAX_TEMPERATURE_SLOPE
-    quartile = np.partition(slopes, len(slopes) // 4)[len(slopes) // 4]
-    return min(5 * float(quartile), MAX_TEMPERATURE_SLOPE)
+def _apart_from_edge(mask: Mask) -> Mask:
+    """What comes from the picture's edge may be a dark hand."""
+    edge = np.ones_like(mask)
+    edge[2:-2, 2:-2] = False
+    return mask & ~joined_to(mask, edge)
 
 
-def _sharply_bordered(mask: Mask, brightness: Floats) -> Mask:
+def _bordered_by(edges: Mask, mask: Mask) -> Mask:
     """Without glare, which fades towards its border."""
     labels, areas = components(mask)
     rim = mask & ~eroded(mask, 1)
     length = np.bincount(labels[rim], minlength=len(areas))
-    sharp = np.bincount(labels[rim & (local_range(brightness) > SHARP_STEP)], minlength=len(areas))
+    sharp = np.bincount(labels[rim & edges], minlength=len(areas))
     return np.asarray((sharp > SHARP_SHARE * length).take(labels))
