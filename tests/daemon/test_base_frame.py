@@ -215,8 +215,8 @@ async def test_after_a_crop_the_lens_is_measured_again_before_anything_is_verifi
 ):
     size = [1280, 720]
 
-    def uncalibrated(_camera, age, markers):
-        return Observation(age=age, size=size, markers=markers)
+    def uncalibrated(camera):
+        return Observation(size=size, markers=camera.expose())
 
     monkeypatch.setattr(TableCamera, "_observation", uncalibrated)
     table = await start_table(stage, cubes=[])

@@ -62,7 +62,7 @@ class CameraBridge(ArmBridge):
         self._camera = TableCamera(self.arm, OPTIONS)
 
     def send_frames(self, count):
-        frame = self._camera._observation(0.0, self._camera.expose())
+        frame = self._camera._observation()
         for _ in range(count):
             self.connection.send("camera/sim/observation", frame, qos=0)
 
