@@ -1,6 +1,7 @@
 """A goal waits while somebody is within reach, and then goes on."""
 
 import asyncio
+import re
 
 import numpy as np
 import pytest
@@ -119,10 +120,12 @@ async def test_a_camera_that_dies_pauses_it_until_the_owner_does_without(table, 
 async def test_the_owner_can_call_it_a_thing_and_that_is_remembered(table, visit):
     tap = table.stage.tap
     visit(True)
-    goal = asyncio.create_task(table.client.grip(0))
+    command = asyncio.create_task(table.stage.command("grip", "0"))
     await tap.wait("event", type="paused")
-    await table.client.request("unpause")
-    await goal
+    assert "counts as a thing" in (await table.stage.command("unpause"))[1]
+    code, _, errors = await command
+    assert code == 0
+    assert re.search("Paused.*kinself unpause\n.*goes on", errors)
     await table.stage.end("agent")
     since = len(tap.received)
     await table.stage.agent(preset="so101", table=True)
