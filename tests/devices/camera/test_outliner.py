@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 import shapely
@@ -107,6 +108,25 @@ def test_a_thing_that_was_taken_for_table_leaves_nothing_behind():
     desk.outliner.show_bare(desk.photo(RED), look_from())
     assert desk.look() == []
     assert desk.outliner.changes(desk.photo()) == []
+
+
+def test_a_shadow_on_light_grain_is_not_learned():
+    desk = Desk(Outliner(), "wood")
+    photo = desk.photo()
+    photo[300:500] = cv2.convertScaleAbs(photo[300:500], alpha=1.25)
+    photo = cv2.blur(photo, (1, 61))
+    shaded = photo.copy()
+    shaded[380:420, 500:900] = 0.75 * shaded[380:420, 500:900]
+    for each in photo, shaded:
+        desk.outliner.look(each, look_from())
+    remembered = desk.outliner.background.picture[195:205, 300:400]
+    assert remembered.mean() == pytest.approx(photo[390:410, 600:800].mean(), rel=0.05)
+
+
+def test_a_cap_beyond_the_reach_belongs_to_its_bottle():
+    bottle = Thing((0.2, -0.3), (40, 40, 200), (0.05, 0.08))
+    cap = Thing(bottle.at, (40, 170, 40), (0.03, 0.03), level=0.08)
+    assert overlaps(Desk(Outliner(), "wood").look(bottle, cap), [cap])[0] > 0.8
 
 
 def test_a_nudged_marker_is_no_thing_and_no_bump():

@@ -106,6 +106,15 @@ class Difference:
         return self._brighter & ~dilated(opened(self.unlike_shadow, 1), 2)
 
     @cached_property
+    def passing_light(self) -> Mask:
+        """What may be a shadow or glare. A dark patch of the background has edges there."""
+        now, before = self.steps
+        faint = self.changed & ~self.certain
+        brighter = faint & self._brighter & ~self._guessed
+        glare = brighter & ~joined_to(brighter, before > np.maximum(2 * now, 2 * MIN_STEP))
+        return glare | faint & self._darker
+
+    @cached_property
     def steps(self) -> tuple[Floats, Floats]:
         """The local range of the logarithm, in the picture and in the background."""
         now, before = self._logarithms

@@ -24,12 +24,13 @@ from kinself.devices.camera.segmentation.arrays import (
 )
 from kinself.devices.camera.segmentation.background import Background
 from kinself.devices.camera.segmentation.difference import MIN_AREA, Difference
-from kinself.devices.camera.segmentation.foreground import Foreground
+from kinself.devices.camera.segmentation.foreground import MAX_HULL, Foreground
 from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW, Distortion, relit
 from kinself.devices.camera.segmentation.table_guess import TableGuess
 
 ROOM_SHARE = 0.75  # of a piece that is first seen beyond the table's edge
 MIN_FAINT_AREA = 250  # pixels, of a thing that differs little from a table that is only guessed
+MAX_CAP = 1000  # pixels
 MARGIN = 4  # pixels around a thing that are not learned
 RATE = 0.3  # at which the background follows a picture that agrees with it
 
@@ -53,7 +54,7 @@ class Reading:
         self._difference = difference = Difference(
             picture,
             self._expected,
-            self._table,
+            extent,
             self._guessed,
             guess.spread,
             background.shadow_brightness,
@@ -76,11 +77,21 @@ class Reading:
         real = self._real() & ~gone
         on_table = self._share(self._table) * self._areas >= MIN_AREA
         things = (real & on_table).take(self._labels)
+        # A small cap beyond the reach belongs to its bottle, but nothing does to the arm.
+        caps = (real & (self._areas < MAX_CAP)).take(self._labels) & ~view.hidden
+        smaller = (
+            things & ~view.hidden
+            if view.look.hidden
+            else things & ~without_specks(things, MAX_HULL)
+        )
+        things |= joined_to(smaller | caps, smaller)
         self.things: Labels = self._labels * things
-        # A sleeve beyond the reach belongs to its hand, but the wall behind a bottle does not.
+        # A sleeve belongs to its hand, but the room behind a bottle, when first seen, does not.
         attached = joined_to(things | (real.take(self._labels) & ~unknown), things)
         self.occupied = dilated(attached, MARGIN)
-        self._outdated = dilated(gone.take(self._labels) | (self._labels > 0) & ~self._table, 2)
+        # Beyond the reach, things become background. What may be a new shadow must not.
+        far = ~on_table & (self._share(difference.certain | unknown) > 0.5)
+        self._outdated = dilated((gone | far).take(self._labels), 2)
 
     def _share(self, mask: Mask) -> Floats:
         """Of each label's area."""
@@ -92,7 +103,7 @@ class Reading:
         foreground = self._foreground
         real = foreground.has_sharp_border(self._labels, len(self._areas), self._labels > 0)
         real |= self._share(self._difference.pattern_hidden & ~self._uncovered) > 0.3
-        real &= self._share(foreground.gaps) < 0.8
+        real &= self._share(foreground.gaps) < 0.55
         faint = (self._share(self._guessed) > 0.5) & (self._share(self._difference.certain) < 0.4)
         return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)))
 
@@ -117,8 +128,7 @@ class Reading:
         background = self._background
         changed = dilated(self._difference.changed, 1)
         free = ~self.occupied & ~background.view.hidden
-        glare = self._difference.unlike_shadow & ~self._difference.certain & ~self._guessed
-        uncovered = eroded(self._uncovered, 2) & ~dilated(glare, 3)
+        uncovered = eroded(self._uncovered, 2) & ~dilated(self._difference.passing_light, 2)
         anew = self._outdated | (changed & (uncovered | ~self._extent))
         anew |= self._unknown & ~changed | self._guessed & uncovered
         cards = self._cards & ~background.view.hidden & (self.things == 0)
