@@ -227,6 +227,7 @@ async def test_after_a_crop_the_lens_is_measured_again_before_anything_is_verifi
     lens = table.sim.camera.lens
     table.sim.camera.lens = replace(lens, matrix=lens.matrix - [[0, 0, 160], [0, 0, 0], [0, 0, 0]])
     size[0] = 960
+    table.sim.camera._camera_from_markers = {}  # or it would repeat the corners from before
     (status,) = await asyncio.gather(table.client.reach(TARGETS[1]), return_exceptions=True)
     assert isinstance(status, Refusal) or not status.verified
     with pytest.raises(Refusal, match="kinself learn"):
