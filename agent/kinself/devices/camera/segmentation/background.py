@@ -29,6 +29,7 @@ class Background:
     rough: Mask  # of the known ones, those that were seen only in a shadow
     extent: Mask  # the table's top
     view: TableView
+    standing: Mask | None = None  # of the unknown pixels, those where `picture` has a thing
     shadow_brightness: float | None = None  # of the last hard shadows
 
     @classmethod
@@ -43,6 +44,7 @@ class Background:
             self.picture = warped(self.picture, places)
             self.known = warped_mask(self.known, places) & view.patch  # the rest is not flat
             self.rough = warped_mask(self.rough, places) & self.known
+            self.standing = None
             self.extent = warped_mask(self.extent, places)
         self.view = view
 

@@ -23,7 +23,7 @@ from kinself.devices.camera.segmentation.arrays import (
     without_specks,
 )
 from kinself.devices.camera.segmentation.background import Background
-from kinself.devices.camera.segmentation.difference import MIN_AREA, Difference
+from kinself.devices.camera.segmentation.difference import CHANGED_TINT, MIN_AREA, Difference
 from kinself.devices.camera.segmentation.foreground import MAX_HULL, Foreground
 from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW, Distortion, relit
 from kinself.devices.camera.segmentation.table_guess import TableGuess
@@ -31,6 +31,7 @@ from kinself.devices.camera.segmentation.table_guess import TableGuess
 ROOM_SHARE = 0.75  # of a piece that is first seen beyond the table's edge
 MIN_FAINT_AREA = 250  # pixels, of a thing that differs little from a table that is only guessed
 MAX_CAP = 1000  # pixels
+MIN_STANDING = 600
 MARGIN = 4  # pixels around a thing that are not learned
 RATE = 0.3  # at which the background follows a picture that agrees with it
 
@@ -49,6 +50,7 @@ class Reading:
         self._extent = extent = background.extent | guess.extent
         self._table = view.patch & extent
         self._expected = relit(background.picture, gain)
+        remembered = self._expected.copy()
         outdone = background.rough & guess.plain
         cv2.copyTo(guess.picture, (unknown | outdone).view(np.uint8), self._expected)
         self._difference = difference = Difference(
@@ -59,6 +61,8 @@ class Reading:
             guess.spread,
             background.shadow_brightness,
         )
+        self._unmoved = _unmoved(picture, remembered, background) & difference.changed
+        difference.certain |= self._unmoved
         self._foreground = foreground = Foreground(difference)
         self._uncovered = guess.uncovered(self._expected, ~unknown & ~difference.changed)
 
@@ -68,7 +72,7 @@ class Reading:
         self.balanced = _white_balanced(self.lit, cards)
         self._cards = _paper(self.balanced, cards)
         mask = without_specks(opened(foreground.things & ~self._cards, 1), MIN_AREA)
-        labels = pieces.split(self.balanced, mask, view.hidden, foreground.fading)
+        labels = pieces.split(self.balanced, mask, view.hidden, foreground.fading & ~self._unmoved)
         self._labels = _cut_off_room(labels, unknown & ~eroded(extent, 2))
         self._labelled = np.flatnonzero(self._labels > 0)
         self._areas = np.bincount(self._labels.take(self._labelled), minlength=1)
@@ -84,7 +88,9 @@ class Reading:
             if view.look.hidden
             else things & ~without_specks(things, MAX_HULL)
         )
-        things |= joined_to(smaller | caps, smaller)
+        capped = joined_to(smaller | caps, smaller)
+        things |= capped
+        self._standing = without_specks(capped, MIN_STANDING) & unknown
         self.things: Labels = self._labels * things
         # A sleeve belongs to its hand, but the room behind a bottle, when first seen, does not.
         attached = joined_to(things | (real.take(self._labels) & ~unknown), things)
@@ -103,6 +109,7 @@ class Reading:
         foreground = self._foreground
         real = foreground.has_sharp_border(self._labels, len(self._areas), self._labels > 0)
         real |= self._share(self._difference.pattern_hidden & ~self._uncovered) > 0.3
+        real |= self._share(self._unmoved) > 0.5
         real &= self._share(foreground.gaps) < 0.55
         faint = (self._share(self._guessed) > 0.5) & (self._share(self._difference.certain) < 0.4)
         return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)))
@@ -138,6 +145,9 @@ class Reading:
         if shaded.any():
             brightness = self._difference.distortion.brightness.clip(min=DARKEST_SHADOW)
             background.learn(times(self.lit, 1 / brightness), shaded, rough=True)
+        cv2.copyTo(self.lit, (self._standing & ~self._unmoved).view(np.uint8), background.picture)
+        earlier = self._standing if background.standing is None else background.standing
+        background.standing = (earlier | self._standing) & ~background.known
         background.shadow_brightness = (
             self._difference.shadow_brightness or background.shadow_brightness
         )
@@ -157,6 +167,15 @@ class Reading:
         cv2.copyTo(self.lit, (unknown & self.occupied).view(np.uint8), scenery)
         arm = dilated(view.hidden, 2 * MARGIN) if view.look.hidden else self.occupied
         return scenery, ~(unknown & arm) & ~self._cards
+
+
+def _unmoved(picture: Floats, remembered: Floats, background: Background) -> Mask:
+    """Where a thing from the first start looks as it did. One doubtful look must not lose it."""
+    if background.standing is None or not background.standing.any():
+        return np.zeros_like(background.known)
+    distortion = Distortion.between(picture, remembered)
+    alike = (distortion.tint(2) < CHANGED_TINT) & (np.abs(distortion.brightness - 0.85) < 0.35)
+    return opened(background.standing & alike, 1)
 
 
 def _white_balanced(picture: Floats, cards: Mask) -> Floats:
