@@ -8,6 +8,7 @@ import pytest
 import shapely
 
 from kinself.objects import messages
+from kinself.protocol.camera import Outline
 
 LOW = 0.0, 0.2, 0.2, 1.2, 0, 0  # the hand is near the table, in front of the foot
 
@@ -148,3 +149,20 @@ def test_a_bowl_that_is_taken_away_takes_its_contents_along(desk):
     carry(desk, "block", (0.11, 0.27), onto="bowl")
     del desk.things["bowl"], desk.things["block"]
     assert [each.colour for each in desk.look()] == ["green"]
+
+
+def test_a_bottle_of_the_tables_colour_is_as_tall_as_its_highest_label_ever_was(desk):
+    bottle = desk.put("bottle", "cylinder", (0.2, 0.1), (56, 56, 180))
+
+    def band(low, high):
+        points = desk.camera.pixels(np.vstack([bottle.rim(low), bottle.rim(high)]))
+        border = shapely.get_coordinates(shapely.LineString(points).convex_hull)
+        return border if low == -0.5 else border + 0.3 * (border.mean(axis=0) - border)
+
+    bands = [band(-0.5, -0.3), band(-0.1, 0.1), band(0.48, 0.5)]
+    for shown in bands, bands[:2], bands[:1]:
+        desk.detector = lambda _, shown=shown: [
+            Outline(points=p.tolist(), sure=False) for p in shown
+        ]
+        [thing] = desk.look()
+        assert thing.top + 2 * thing.sigmas[2] > 0.18

@@ -13,7 +13,15 @@ from kinself.geometry import norm
 from kinself.objects.arm_mask import read_picture
 from kinself.objects.colours import Rgb, colour_word
 from kinself.objects.picture import EMPTY, Picture, share, union
-from kinself.objects.room import attachment_room, handle_room, outline_room, with_hidden_room
+from kinself.objects.room import (
+    attachment_room,
+    grown_to,
+    handle_room,
+    is_above,
+    outline_room,
+    width_across,
+    with_hidden_room,
+)
 from kinself.objects.segmentation import (
     CERTAIN,
     HANDLE_SHARE,
@@ -53,7 +61,7 @@ class Found:
     region: BaseGeometry
     fits: bool = True  # False: the solid is only the best of bad guesses
     rgb: Rgb | None = None
-    bites: float = 0.0  # of its border, which its outline lacked even then
+    bites: float = 0.0  # of its border, which its outline may lack
 
     def outline(self, camera: PlacedCamera) -> BaseGeometry:
         """With what is hidden of it, and with what sticks out."""
@@ -80,6 +88,15 @@ def interpret(picture: Picture) -> list[Found]:
     standing.sort(key=lambda f: camera.directions(shapely.get_coordinates(f.region))[:, 2].min())
     found: list[Found] = []
     for figure in standing:
+        if not any(piece.outline.sure for piece in figure.pieces):
+            below = [
+                i for i, each in enumerate(found) if is_above(camera, figure.region, each.solid)
+            ]
+            below = [i for i in below if found[i].fits and not found[i].thing.hollow]
+            if below:
+                found[below[0]], absorbed = _raised_to(camera, found[below[0]], figure)
+                if absorbed:
+                    continue
         support = next((each for each in reversed(found) if _rests_on(camera, figure, each)), None)
         host = figure.host if figure.host in standing else None
         guest = support and _is_guest(figure, support)
@@ -93,6 +110,25 @@ def interpret(picture: Picture) -> list[Found]:
             continue
         found.append(_describe(picture, figure, solid, len(found) + 1, support))
     return found
+
+
+def _raised_to(camera: PlacedCamera, lower: Found, upper: Figure) -> tuple[Found, bool]:
+    """Where the table was never seen bare, only the labels of a bottle may have outlines.
+
+    So a thing is made as tall as what shows straight above it. That is no thing of its own, which
+    is also returned, unless it is large enough to be one that stands behind.
+    """
+    solid = grown_to(camera, lower.solid, upper.region)
+    place, size, height, yaw = solid.sigmas
+    solid = replace(solid, sigmas=(place, size, max(height, MAX_SIGMA), yaw))
+    kept = lower.solid.silhouette(camera).length / solid.silhouette(camera).length
+    bites = 1 - (1 - lower.bites) * kept
+    region = lower.region | upper.region
+    thing = placed(lower.thing, solid, camera)
+    narrow = width_across(camera, upper.region) < INSIDE * width_across(
+        camera, lower.outline(camera)
+    )
+    return replace(lower, thing=thing, solid=solid, region=region, bites=bites), narrow
 
 
 def _is_guest(figure: Figure, support: Found) -> bool:

@@ -52,7 +52,7 @@ class Check:
 
     @property
     def shown(self) -> bool:
-        in_view = max(MIN_SUPPORTED, 1 - self.evidence.hidden)
+        in_view = max(MIN_SUPPORTED, 1 - self.evidence.hidden - self.found.bites)
         return self.possible and self.evidence.supported >= MIN_SUPPORTED * in_view
 
 
@@ -93,9 +93,10 @@ def beats(picture: Picture, found: Found, rivals: list[Check], sticks_out: float
         return False
     if any(check.obscured for check in rivals) and not _is_sharper(found, rivals):
         return False
-    score = picture.evidence(found.solid.silhouette(picture.camera)).score
+    score = picture.evidence(found.solid.silhouette(picture.camera)).score + 2 * found.bites
     return all(
-        score > check.evidence.score + _margin(found, check.found, sticks_out)
+        score
+        > check.evidence.score + 2 * check.found.bites + _margin(found, check.found, sticks_out)
         for check in rivals
         if check.found.fits
     )
@@ -113,7 +114,7 @@ def _is_sharper(found: Found, rivals: list[Check]) -> bool:
 def _margin(found: Found, known: Found, sticks_out: float) -> float:
     """By which a new fit's score must exceed a known one's. Growing is easier than shrinking."""
     ratio = max(*found.solid.sigmas[:3], SHARP) / max(*known.solid.sigmas[:3], SHARP)
-    if sticks_out > MUCH:
+    if sticks_out > MUCH and found.thing.top > known.thing.top:
         return 0.0
     if ratio > 1.5 or found.thing.top < known.thing.top - 3 * known.thing.sigmas[2]:
         return 2 * BETTER

@@ -86,7 +86,14 @@ def saved(memory: ObjectMemory) -> dict[str, Any] | None:
         region = shapely.to_wkt(found.region, rounding_precision=1)
         rgb = found.rgb and list(found.rgb)
         known.append(
-            [thing, [*solid, list(found.solid.sigmas), found.solid.lean], region, found.fits, rgb]
+            [
+                thing,
+                [*solid, list(found.solid.sigmas), found.solid.lean],
+                region,
+                found.fits,
+                rgb,
+                found.bites,
+            ]
         )
     return {"last_id": memory.last_id, "known": known} if memory.last_id else None
 
@@ -95,10 +102,10 @@ def restored(values: dict[str, Any] | None) -> ObjectMemory:
     if values is None:
         return ObjectMemory()
     known = []
-    for thing, (kind, numbers, level, sigmas, *lean), region, fits, rgb in values["known"]:
+    for thing, (kind, numbers, level, sigmas, *lean), region, *rest in values["known"]:
         arrays = {name: np.array(v) for name, v in thing.items() if isinstance(v, list)}
         arrays["room"] = arrays["room"].reshape(-1, 6)
         record = TableObject(**thing | arrays, hidden=True)
         solid = Solid(Kind(kind), np.array(numbers), level, tuple(sigmas), *lean)
-        known.append(Found(record, solid, shapely.from_wkt(region).buffer(0), fits, rgb))
+        known.append(Found(record, solid, shapely.from_wkt(region).buffer(0), *rest))
     return ObjectMemory(known, values["last_id"])

@@ -64,6 +64,35 @@ def with_hidden_room(
     return replace(solid, sigmas=(place, size, height, yaw))
 
 
+def _bearings(camera: PlacedCamera, region: BaseGeometry) -> Array:
+    """Of its rays about the vertical, from the camera's own heading."""
+    rays = camera.directions(shapely.get_coordinates(region)) @ np.array([1, 1j, 0])
+    return np.asarray(np.angle(rays * np.conj(complex(*camera.base_from_camera[:2, 2]))))
+
+
+def width_across(camera: PlacedCamera, region: BaseGeometry) -> float:
+    """In radians about the vertical."""
+    return float(np.ptp(_bearings(camera, region)))
+
+
+def grown_to(camera: PlacedCamera, solid: Solid, region: BaseGeometry) -> Solid:
+    """No lower than the region's rays are at its far side."""
+    rays = camera.directions(shapely.get_coordinates(region))
+    distance = norm(solid.centre - camera.eye[:2]) + solid.extents[:2].min() / 2
+    top = camera.eye[2] + distance * (rays[:, 2] / np.maximum(norm(rays[:, :2]), 1e-9)).max()
+    return solid.taller(max(0.0, top - solid.level - solid.extents[2]))
+
+
+def is_above(camera: PlacedCamera, region: BaseGeometry, solid: Solid) -> bool:
+    """Whether it would be a part of the solid, if that were taller and could still stand."""
+    if solid.kind >= Kind.ROD:
+        return False
+    own, other = _bearings(camera, solid.silhouette(camera)), _bearings(camera, region)
+    within = np.ptp([*own, *other]) < (1 + 2 * MAX_UNSEEN) * np.ptp(own)
+    height = grown_to(camera, solid, region).extents[2]
+    return bool(within and solid.extents[2] < height < MAX_SLENDERNESS * solid.extents[:2].min())
+
+
 def outline_room(camera: PlacedCamera, region: BaseGeometry) -> Array:
     """A staircase around every upright thing that has no more than this outline.
 
