@@ -88,15 +88,8 @@ def interpret(picture: Picture) -> list[Found]:
     standing.sort(key=lambda f: camera.directions(shapely.get_coordinates(f.region))[:, 2].min())
     found: list[Found] = []
     for figure in standing:
-        if not any(piece.outline.sure for piece in figure.pieces):
-            below = [
-                i for i, each in enumerate(found) if is_above(camera, figure.region, each.solid)
-            ]
-            below = [i for i in below if found[i].fits and not found[i].thing.hollow]
-            if below:
-                found[below[0]], absorbed = _raised_to(camera, found[below[0]], figure)
-                if absorbed:
-                    continue
+        if _raise_lower(camera, found, figure):
+            continue
         support = next((each for each in reversed(found) if _rests_on(camera, figure, each)), None)
         host = figure.host if figure.host in standing else None
         guest = support and _is_guest(figure, support)
@@ -109,26 +102,36 @@ def interpret(picture: Picture) -> list[Found]:
         if _is_arm(figure, solid):
             continue
         found.append(_describe(picture, figure, solid, len(found) + 1, support))
+    for figure in filter(_is_flat, figures):  # it may be the top of a bottle
+        _raise_lower(camera, found, figure)
     return found
 
 
-def _raised_to(camera: PlacedCamera, lower: Found, upper: Figure) -> tuple[Found, bool]:
+def _raise_lower(camera: PlacedCamera, found: list[Found], upper: Figure) -> bool:
     """Where the table was never seen bare, only the labels of a bottle may have outlines.
 
-    So a thing is made as tall as what shows straight above it. That is no thing of its own, which
-    is also returned, unless it is large enough to be one that stands behind.
+    So one of those `found` is made as tall as a figure that shows straight above it. Returns
+    whether the figure is then no thing of its own. A wide one may still be one that stands behind.
     """
-    solid = grown_to(camera, lower.solid, upper.region)
-    place, size, height, yaw = solid.sigmas
-    solid = replace(solid, sigmas=(place, size, max(height, MAX_SIGMA), yaw))
-    kept = lower.solid.silhouette(camera).length / solid.silhouette(camera).length
-    bites = 1 - (1 - lower.bites) * kept
-    region = lower.region | upper.region
-    thing = placed(lower.thing, solid, camera)
-    narrow = width_across(camera, upper.region) < INSIDE * width_across(
-        camera, lower.outline(camera)
-    )
-    return replace(lower, thing=thing, solid=solid, region=region, bites=bites), narrow
+    if any(piece.outline.sure for piece in upper.pieces):
+        return False
+    for index, lower in enumerate(found):
+        if lower.fits and not lower.thing.hollow and is_above(camera, upper.region, lower.solid):
+            solid = grown_to(camera, lower.solid, upper.region)
+            place, size, height, yaw = solid.sigmas
+            solid = replace(solid, sigmas=(place, size, max(height, MAX_SIGMA), yaw))
+            seen = lower.solid.silhouette(camera)
+            border = solid.silhouette(camera).exterior
+            kept = (border & seen.buffer(1)).length / border.length
+            found[index] = replace(
+                lower,
+                thing=placed(lower.thing, solid, camera),
+                solid=solid,
+                region=lower.region | upper.region,
+                bites=1 - (1 - lower.bites) * kept,
+            )
+            return width_across(camera, upper.region) < INSIDE * width_across(camera, seen)
+    return False
 
 
 def _is_guest(figure: Figure, support: Found) -> bool:

@@ -71,14 +71,14 @@ def is_rival(found: Found, support: int | None, check: Check) -> bool:
     return inside > 0.3 or (not known.support and share(check.outline, found.region) > 0.5)
 
 
-def is_label(picture: Picture, check: Check, shown: list[Found]) -> bool:
+def is_label(picture: Picture, found: Found, shown: list[Found]) -> bool:
     """Whether it shows where a nearer object would hide it."""
-    camera, thing = picture.camera, check.found.thing
+    camera, thing = picture.camera, found.thing
     return thing.support is None and any(
         other.fits
         and other.thing.support != thing.id
         and norm((other.thing.position - camera.eye)[:2]) < norm((thing.position - camera.eye)[:2])
-        and share(check.outline, other.solid.silhouette(camera)) > 1 - MAX_CONTRADICTED
+        and share(found.outline(camera), other.solid.silhouette(camera)) > 1 - MAX_CONTRADICTED
         for other in shown
     )
 
@@ -93,10 +93,9 @@ def beats(picture: Picture, found: Found, rivals: list[Check], sticks_out: float
         return False
     if any(check.obscured for check in rivals) and not _is_sharper(found, rivals):
         return False
-    score = picture.evidence(found.solid.silhouette(picture.camera)).score + 2 * found.bites
+    score = picture.evidence(found.solid.silhouette(picture.camera)).score
     return all(
-        score
-        > check.evidence.score + 2 * check.found.bites + _margin(found, check.found, sticks_out)
+        score > check.evidence.score + _margin(found, check.found, sticks_out)
         for check in rivals
         if check.found.fits
     )
@@ -114,9 +113,11 @@ def _is_sharper(found: Found, rivals: list[Check]) -> bool:
 def _margin(found: Found, known: Found, sticks_out: float) -> float:
     """By which a new fit's score must exceed a known one's. Growing is easier than shrinking."""
     ratio = max(*found.solid.sigmas[:3], SHARP) / max(*known.solid.sigmas[:3], SHARP)
-    if sticks_out > MUCH and found.thing.top > known.thing.top:
+    if found.thing.top < known.thing.top - 3 * known.thing.sigmas[2]:
+        return 2 * BETTER + 2 * known.bites
+    if sticks_out > MUCH or known.bites > found.bites:
         return 0.0
-    if ratio > 1.5 or found.thing.top < known.thing.top - 3 * known.thing.sigmas[2]:
+    if ratio > 1.5:
         return 2 * BETTER
     return -BETTER if ratio < 0.6 else 0.0 if sticks_out else BETTER
 

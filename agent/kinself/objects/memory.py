@@ -131,8 +131,9 @@ class ObjectMemory:
                 news = [each for each in news if each.thing.size.max() > MIN_REST]
                 support = None
             taken = [check.found for check in kept if check.shown or check.obscured]
-            for each in (each for each in news if wanted(each.thing)):
-                added.append(self._add(_changed(each, support=support, seen=now), taken + added))
+            news = [_changed(each, support=support, seen=now) for each in news]
+            for each in (n for n in news if wanted(n.thing) and not is_label(picture, n, taken)):
+                added.append(self._add(each, taken + added))
                 ids.setdefault(found.thing.id, added[-1].thing.id)
         return added
 
@@ -171,7 +172,7 @@ class ObjectMemory:
         rivals = [found for found in added if found.thing.shape != "unsure" or not check.obscured]
         if any(collide(track.found, found) for found in rivals):
             return
-        if check.shown and is_label(picture, check, claimed):
+        if check.shown and is_label(picture, check.found, claimed):
             return
         if check.shown:
             self.tracks[number] = Track(_changed(track.found, seen=now, hidden=False))
