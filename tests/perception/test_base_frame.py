@@ -47,7 +47,8 @@ class Room:
             placed = self.base.decide(view, joints, expected, marker_known=known, may_wait=True)
             self.told.append(placed and placed.moved)
         view = self.base.corrected(view, confirmed=bool(placed))
-        return self.frames.resolve({name: view.poses}, {name: view.image}), true
+        images = {name: view.image} if view.image else {}
+        return self.frames.resolve({name: view.poses}, images), true
 
     def tip_error(self, x, name="a"):
         placed, true = self.look(x, name)
