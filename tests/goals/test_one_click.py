@@ -176,6 +176,12 @@ async def test_things_go_into_a_bowl_beside_each_other(seeing):
     assert least_gap(seeing, BOWL) > 0.002
 
 
+async def test_the_room_around_an_unsure_bowl_does_not_close_it(seeing):
+    seeing.lay(BLOCK, replace(BOWL, room=np.array([[*THERE, 0.08, 0.14, 0.14, 0.0]])))
+    await seeing.run("pick", object=1)
+    assert (await seeing.run("place", object=2)).verified
+
+
 async def test_a_pen_longer_than_the_bowl_goes_in_with_one_end(seeing):
     seeing.lay(PEN, BOWL)
     await seeing.run("pick", object=1)

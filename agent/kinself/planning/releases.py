@@ -8,7 +8,7 @@ import numpy as np
 
 from kinself.errors import Refusal
 from kinself.geometry import Array, cross, norm, so3_exp, transform
-from kinself.planning.grasps import AMPLE, SNUG, UP, Candidate, Room
+from kinself.planning.grasps import AMPLE, MAX_ABOVE, SNUG, UP, Candidate, Room
 from kinself.planning.jaws import Jaws
 from kinself.planning.results import Grasp
 from kinself.planning.tasks import ReleaseTarget
@@ -21,6 +21,7 @@ DROP_TILTS = (0.0, 0.3, -0.3, 0.6)  # in a hollow object it need not
 # Lengths are in metres.
 RELEASE_HEIGHT = 0.003  # of an object that is let go, as it may sit askew in the jaws
 APPROACH = 0.03  # from which it is lowered
+OVER_ROOM = 0.01  # of that may lie within the room that an unsure support may take up
 MAX_RISE = 0.006  # more, if the fingers would be too near the table
 WALL_CLEARANCE = 0.008  # between it and the side of a hollow object, where there is so much
 LEVEL_STEP = 0.015  # between the heights from which it is dropped into one
@@ -40,6 +41,9 @@ def releases(
     assert held
     supports = [target.into.id] if target.into else scene.supports_at(target.spot)
     gap = held.width if jaws.gaps is None else max(held.width, jaws.gap_at(held.opening))
+    unsure_top = max(
+        (top for each in scene.objects if each.id in supports for top in each.room[:, 2]), default=0
+    )
 
     def candidate(
         spot: Array, yaw: float, tilt: float, room: Room, drop: float = 0.0, cost: float = 0.0
@@ -48,10 +52,9 @@ def releases(
         lowest = np.abs(rotation[2] @ held.axes) @ held.size / 2
         centre = spot + (lowest + RELEASE_HEIGHT + drop) * UP
         marker = transform(centre - rotation @ held.centre, rotation)
+        rise = APPROACH + float(np.clip(unsure_top - spot[2] - drop - OVER_ROOM, 0, MAX_ABOVE))
         opening = jaws.opening_around(gap, room.spare)
-        grasp = Grasp(
-            np.empty(0), marker, APPROACH, opening, 0.0, held, float(spot[2]), None, supports
-        )
+        grasp = Grasp(np.empty(0), marker, rise, opening, 0.0, held, float(spot[2]), None, supports)
         return Candidate(grasp, MAX_RISE, cost=cost)
 
     x, y, _ = base_from_marker @ held.closing

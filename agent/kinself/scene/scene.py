@@ -117,6 +117,6 @@ class Scene:
 
 
 def _walls(hollow: TableObject) -> TableObject:
-    """With its floor far below the table, and without the room that an unsure shape has over it."""
-    room = hollow.room[:0] if hollow.shape == "unsure" else hollow.room
+    """With its floor far below the table, and without the room that would fill it."""
+    room = hollow.room[depth_in(hollow, hollow.room[:, :2]) < 0]
     return replace(hollow, size=np.add(hollow.size, [0, 0, 1]), room=room)
