@@ -103,6 +103,16 @@ def test_things_from_the_first_start_count_and_their_places_heal(table):
     assert again.sure
 
 
+def test_one_doubtful_look_does_not_lose_a_faint_thing_from_the_first_start():
+    desk = Desk(Outliner(), "white")
+    grey = Thing((0.2, 0), (150, 150, 150), (0.06, 0.05, 0.06))
+    assert_outlined(desk.look(grey), [grey])
+    desk.outliner.look(cv2.GaussianBlur(desk.photo(grey), (0, 0), 6), look_from())
+    assert_outlined(outlines := desk.look(grey), [grey])
+    assert not any(each.sure for each in outlines)
+    assert desk.look() == []
+
+
 def test_a_thing_that_was_taken_for_table_leaves_nothing_behind():
     desk = Desk(Outliner(), "wood")
     desk.outliner.show_bare(desk.photo(RED), look_from())

@@ -40,6 +40,7 @@ MIN_PATTERN = 0.015  # likewise
 HARD_SHARE = 0.4  # of all that is dark
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
 LARGE_SHADOW = 0.02  # of the picture
+LONGEST_SHADOW = 2.5  # times the area of the things that cast it
 _SCALE = 64
 
 
@@ -174,9 +175,10 @@ class Difference:
         things = without_specks(self.certain & self._table, 4 * MIN_AREA)
         labels, areas = components(things)
         casting = np.unique(labels[things & dilated(shadows, 3)])
-        if np.count_nonzero(shadows) > HARD_SHARE * areas.sum():
-            return True
-        return 2 * len(casting) >= len(areas) - 1
+        size = np.count_nonzero(shadows) / max(1, areas.sum())
+        if size > LONGEST_SHADOW:  # unless it is cast from outside the picture
+            return bool(shadows.mean() > 2 * LARGE_SHADOW)
+        return bool(size > HARD_SHARE or 2 * len(casting) >= len(areas) - 1)
 
     @cached_property
     def hard_shadows(self) -> Mask:
