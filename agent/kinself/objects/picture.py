@@ -118,7 +118,7 @@ class Picture:
         """The parts of a region outside `taken`, without slivers: a morphological opening."""
         radius = self.thinnest / 2
         cores = polygons(region.difference(taken).buffer(-radius, quad_segs=2))
-        grown = [core.buffer(radius, **_SHARP) for core in cores]
+        grown = [part for core in cores for part in polygons(core.buffer(radius, **_SHARP))]
         return [part for part in grown if part.area > 2 * self.thinnest**2]
 
     def within(self, regions: list[Polygon], explained: BaseGeometry) -> Picture:
