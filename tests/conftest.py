@@ -4,6 +4,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import pytest
+import structlog
 from hypothesis import HealthCheck, settings
 
 from tests.support.live import Mosquitto, Stage
@@ -32,6 +33,12 @@ def _no_settings_from_outside(monkeypatch, tmp_path):
     for name in [name for name in os.environ if name.startswith("KINSELF_")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "xdg"))
+
+
+@pytest.fixture(autouse=True)
+def _no_log_level_from_a_command():
+    yield
+    structlog.reset_defaults()
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import pytest
 
 from kinself.devices.sim.options import CubeSpec
 from kinself.devices.sim.things import upright
-from kinself.planning.grasp import GAP_MARGIN
+from kinself.planning.grasps import AMPLE
 from kinself.store import backup
 from tests.support.live import until
 from tests.support.table import trained_table
@@ -144,7 +144,7 @@ class Trial:
         status = await self.tap.final(self.send({"kind": "go", "pose": "home"}))
         assert status["state"] == "succeeded", status
         assert (self.table.held, self.holding) == (held, held is not None)
-        widest = self.cube.size + GAP_MARGIN + 0.003 if may_open and not held else gap
+        widest = self.cube.size + AMPLE.spare + 0.003 if may_open and not held else gap
         assert gap - STILL < self.gap < max(gap, widest) + STILL
         assert max(self.falls, default=0) < MAX_FALL
         assert self.tap.all("event", type="dropped") == []
