@@ -261,6 +261,15 @@ async def test_what_the_arm_hides_is_looked_at_before_it_is_picked(seeing):
     assert (seeing.looks, len(seeing.grasps), seeing.held.seen_as.id) == (1, 1, behind.id)
 
 
+async def test_a_position_on_what_the_arm_partly_hides_gets_a_second_look(seeing):
+    seeing.lay(behind := thing(1, THERE, (30, 30, 30)))
+    await seeing.run("reach", position=[0.2, -0.15, 0.08], tool="fingertips", direction=[0, 0, -1])
+    room = np.array([[*THERE, 0.2, 0.03, 0.03, 0.0]])  # higher than a grasp would start
+    seeing.change(objects=[replace(behind, shape="unsure", room=room)])
+    await seeing.run("pick", position=behind.position.tolist())
+    assert (seeing.looks, seeing.carried[0]) == (1, behind)
+
+
 async def test_a_hidden_neighbour_is_looked_at_before_it_is_blamed(seeing):
     seeing.lay(BLOCK)
     await seeing.run("pick", object=1)

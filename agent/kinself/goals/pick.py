@@ -10,7 +10,14 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm
 from kinself.goals.going_above import go_above
-from kinself.goals.looking import found_again, has_moved, named_object, reveal
+from kinself.goals.looking import (
+    found_again,
+    has_moved,
+    is_doubtful,
+    look_behind_arm,
+    named_object,
+    reveal,
+)
 from kinself.goals.motion import move_vertically, set_gripper
 from kinself.goals.robot import Outcome, Robot
 from kinself.goals.roll import find_roll
@@ -37,7 +44,17 @@ async def pick(goal: Pick, robot: Robot) -> Outcome:
     known = robot.objects or []
     if why := await find_roll(robot):
         raise Refusal("untrained", why)
-    if await _grasp(robot, target):
+    try:
+        lifted = await _grasp(robot, target)
+    except Refusal as refusal:
+        # What the arm partly hides is given so much room that there may be no way to it.
+        thing = target.thing
+        doubtful = thing and is_doubtful(thing) and refusal.reason == "no_path"
+        if not (thing and doubtful) or robot.holding or not await look_behind_arm(robot, thing):
+            raise
+        target = _target(goal, await named_object(goal, robot), robot)
+        lifted = await _grasp(robot, target)
+    if lifted:
         return Outcome(object=target.thing.id if target.thing else None)
     if (thing := target.thing) is None or not target.sized:
         raise Refusal("missed", 'The gripper closed on nothing. Check the place and the "height".')
