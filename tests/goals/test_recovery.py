@@ -12,6 +12,8 @@ class Changed:
     def __init__(self, needs, *, bumped=False):
         self.needs, self.samples, self.bumped = needs, 0, bumped
 
+    moves = property(lambda self: self.samples)
+
     @property
     def base_in_doubt(self):
         return self.bumped and self.samples < self.needs
@@ -46,6 +48,18 @@ async def test_the_moves_are_few():
     with pytest.raises(Refusal):
         await recovery.with_recovery(robot, robot.attempt)
     assert robot.samples == recovery.MAX_DIAGNOSIS_MOVES
+
+
+async def test_attempts_that_take_samples_of_their_own_count_too():
+    robot = Changed(1000, bumped=True)
+
+    async def attempt():
+        await recovery.finish_diagnosis(robot)
+        return await robot.attempt("unseen")
+
+    with pytest.raises(Refusal):
+        await recovery.with_recovery(robot, attempt)
+    assert robot.samples <= recovery.MAX_MOVES + recovery.MAX_DIAGNOSIS_MOVES
 
 
 @pytest.mark.parametrize("reason", ["invalid", "blocked", "stopped"])

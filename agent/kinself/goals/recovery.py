@@ -12,6 +12,7 @@ from kinself.goals.robot import Robot
 
 R = TypeVar("R")
 MAX_DIAGNOSIS_MOVES = 10
+MAX_MOVES = 30  # after which no further attempt begins, as each may take samples of its own
 MAX_RELEARNING_MOVES = 6  # enough for the alarm, and for a first estimate of the change
 MAX_CONTRADICTIONS = 2  # that one goal relearns after
 MODEL_DEPENDENT_REASONS = "untrained", "no_path", "unreachable", "unseen", "not_converged"
@@ -31,7 +32,7 @@ class ModelContradicted(Refusal):
 
 async def with_recovery(robot: Robot, attempt: Callable[[], Awaitable[R]]) -> R:
     """Where a refusal may be the model's fault, it takes samples, and tries again."""
-    contradictions = 0
+    contradictions, last_move = 0, robot.moves + MAX_MOVES
     for _ in range(MAX_DIAGNOSIS_MOVES):
         try:
             return await attempt()
@@ -41,7 +42,8 @@ async def with_recovery(robot: Robot, attempt: Callable[[], Awaitable[R]]) -> R:
             await relearn(robot)
             await finish_diagnosis(robot)
         except Refusal as refusal:
-            if refusal.reason not in MODEL_DEPENDENT_REASONS or not await _diagnosing(robot):
+            hopeful = refusal.reason in MODEL_DEPENDENT_REASONS and robot.moves < last_move
+            if not (hopeful and await _diagnosing(robot)):
                 raise
             await take_a_sample(robot)
     return await attempt()
