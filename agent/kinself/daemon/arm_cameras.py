@@ -5,8 +5,6 @@ from __future__ import annotations
 import contextlib
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.frame_history import FrameHistory
 from kinself.daemon.worker_supervisor import WorkerSupervisor
@@ -31,20 +29,11 @@ class ArmCameras:
     _worker: WorkerSupervisor
     _places: dict[str, tuple[Array, PoseEstimate]] = field(default_factory=dict)  # at these joints
 
-    @property
-    def _joints(self) -> Array | None:
-        """The learned joints, while the arm stands still."""
-        arm = self._arm
-        moving = arm.moving or (arm.command and not arm.command.result)
-        if moving or not arm.ready or arm.layout is None or arm.joints is None:
-            return None
-        return np.asarray(arm.joints[arm.layout.learned])
-
     async def update(self) -> None:
         """Asks the model where each camera is. Call it before `place`."""
         places = {}
         for frame in self._history.live():
-            joints = self._joints
+            joints = self._arm.standing_joints
             mount = self._frames.mount(frame.camera, frame.image)
             if joints is None or mount is None:
                 continue
@@ -59,10 +48,14 @@ class ArmCameras:
     def place(self, frame: CameraFrame) -> PoseEstimate | None:
         """base_from_camera"""
         joints, place = self._places.get(frame.camera, (None, None))
-        return place if same_joints(joints, self._joints) and not self._moved(frame) else None
+        return (
+            place
+            if same_joints(joints, self._arm.standing_joints) and not self._moved(frame)
+            else None
+        )
 
     def _moved(self, frame: CameraFrame) -> bool:
-        return self._joints is None or frame.exposed < self._arm.rests_since
+        return self._arm.standing_joints is None or frame.exposed < self._arm.rests_since
 
     def why_unplaced(self, frame: CameraFrame) -> Refusal:
         """For a frame that lacks the base marker."""

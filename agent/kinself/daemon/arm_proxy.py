@@ -198,6 +198,18 @@ class ArmProxy:
         return layout.clip(np.array(self.joints if known else layout.info.home))
 
     @property
+    def in_motion(self) -> bool:
+        """By the bridge's report, or by a command that has no result yet."""
+        return self.moving or (self.command is not None and self.command.result is None)
+
+    @property
+    def standing_joints(self) -> Array | None:
+        """The learned joints, while the arm stands still."""
+        if self.in_motion or not self.ready or self.layout is None or self.joints is None:
+            return None
+        return np.asarray(self.joints[self.layout.learned])
+
+    @property
     def ready(self) -> bool:
         return (
             self.online

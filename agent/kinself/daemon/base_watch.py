@@ -66,15 +66,6 @@ class BaseWatch:
         return self._worker.latest is None or self._worker.latest.trained
 
     @property
-    def _joints(self) -> Array | None:
-        """The learned joints, while the arm stands still."""
-        arm = self._arm
-        moving = arm.moving or (arm.command and not arm.command.result)
-        if moving or not arm.ready or arm.layout is None or arm.joints is None:
-            return None
-        return np.asarray(arm.joints[arm.layout.learned])
-
-    @property
     def _doubted(self) -> list[str]:
         return [frame.camera for frame in self._history.live() if frame.camera in self.base.doubts]
 
@@ -88,7 +79,7 @@ class BaseWatch:
             if not self._in_use:
                 self.base.forget()
             elif frames and self.base.active:
-                joints = self._joints
+                joints = self._arm.standing_joints
                 steady = joints if same_joints(joints, before) else None
                 before, tested = joints, time.monotonic()
                 known = set(self.base.state.stations)
@@ -104,9 +95,11 @@ class BaseWatch:
         """Looks closely, if a camera's newest frame has the base marker hidden or shifted."""
         if not any(self.base.needs_witness(frame.view) for frame in self._history.live()):
             return
-        joints = self._joints
+        joints = self._arm.standing_joints
         detections, images = await self._cameras.look(time.monotonic(), self._settle)
-        await self._judge(detections, images, joints if same_joints(joints, self._joints) else None)
+        await self._judge(
+            detections, images, joints if same_joints(joints, self._arm.standing_joints) else None
+        )
 
     async def need(self) -> None:
         """Before a move. While the arm stands, its hand is the best witness."""

@@ -137,7 +137,7 @@ class ObjectTracker:
         rested = arm.rests_since
 
         def undisturbed() -> bool:
-            moving = arm.moving or (arm.command is not None and arm.command.result is None)
+            moving = arm.in_motion
             return not (moving or self._pause.cause) and arm.rests_since == rested
 
         if not undisturbed():
