@@ -34,9 +34,10 @@ def visit(table):
 async def paused_in_mid_move(table, visit, kind, **fields):
     """The goal's task, once the arm stands."""
     tap, arm = table.stage.tap, table.arm
-    since, start, arm.speedup = len(tap.received), arm.joints, 1
+    start, arm.speedup = arm.joints, 1
     goal = asyncio.create_task(table.client.goal(kind, **fields))
     await until(lambda: np.abs(arm.joints - start).max() > 0.05)
+    since = len(tap.received)  # a hand that has only just left may have held up the goal's start
     visit(True)
     await tap.wait("state", since, paused=True)
     assert not arm.moving
