@@ -25,7 +25,7 @@ from kinself.goals.robot import Outcome
 from kinself.mqtt.connection import Connection
 from kinself.mqtt.stop_latch import StopLatch, StopState
 from kinself.protocol.agent import Event, GoalState, GoalStatus
-from kinself.protocol.goals import GOALS, ByHand, Goal
+from kinself.protocol.goals import GOALS, ByHand, Goal, ListedGoal
 from kinself.protocol.values import MAX_WAITING_GOALS
 
 log = structlog.get_logger()
@@ -193,6 +193,17 @@ class GoalExecutor:
     @property
     def _jobs(self) -> list[_Job]:
         return [self._running, *self._waiting] if self._running else list(self._waiting)
+
+    def listed(self) -> list[ListedGoal]:
+        return [
+            ListedGoal(
+                id=job.id,
+                state="running" if job is self._running else "accepted",
+                progress=job.progress,
+                **job.goal.model_dump(include={"kind", "name", "pose", "object", "opening"}),
+            )
+            for job in self._jobs
+        ]
 
     def end(
         self, refusal: Refusal, only: str | None = None, client: str | None = None

@@ -128,13 +128,13 @@ class LiveRobot:
     async def need_camera(self) -> None:
         await self._cameras.need()
 
-    async def refresh_markers(self, message: object) -> None:
+    async def refresh_markers(self, message: object, *, aims: bool = True) -> None:
         """Before a goal or request that names a marker or a pixel: a resting camera lags behind."""
         marker = getattr(message, "frame", None)
         camera = getattr(message, "camera", None)
         if named := bool(marker or getattr(message, "pixel", None)):
             await self._cameras.refresh(marker, camera)
-        if isinstance(message, Goal):
+        if aims and isinstance(message, Goal):  # one that is only previewed does not aim
             self.aimed_by_model = named and self._cameras.locator.rests_on_model(marker, camera)
 
     def has_pixel_of_arm(self, goal: Goal) -> bool:

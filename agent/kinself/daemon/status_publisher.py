@@ -9,7 +9,7 @@ from typing import Any
 import structlog
 
 from kinself.mqtt.connection import Connection
-from kinself.protocol.agent import Event, State
+from kinself.protocol.agent import Event, Problem, State
 
 log = structlog.get_logger()
 
@@ -61,4 +61,5 @@ class StatusPublisher:
             self._problems.pop(kind, None)
         else:
             self._problems[kind] = message
-        self.update_state(problem=" ".join(self._problems.values()) or None)
+        each = [Problem(type=name, message=text) for name, text in self._problems.items()]
+        self.update_state(problem=" ".join(self._problems.values()) or None, problems=each or None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from kinself.daemon.arm_proxy import ArmProxy
 from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
 from kinself.daemon.camera_calibrations import CameraCalibrations
+from kinself.daemon.error_history import note_error
 from kinself.daemon.planning_scene import PlanningScene
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_process import WorkerFault, WorkerProcess
@@ -235,6 +237,7 @@ class WorkerSupervisor:
         if status.expected_error is not None:
             point = self._publisher.state.samples, status.expected_error
             self._background.start(self._storage.do(Store.extend_curve, *point))
+            self._background.start(self._storage.do(note_error, time.time(), point[1]))
 
     def _publish_status(self, status: ModelStatus, *, bodies: bool) -> None:
         publisher = self._publisher
@@ -247,6 +250,7 @@ class WorkerSupervisor:
                 publisher.publish({**notice.fields, "type": notice.type, "message": notice.message})
         publisher.update_state(expected_error=status.expected_error, protected=status.protected)
         publisher.show_problem("body_changed", status.change)
+        publisher.show_problem("joint_failed", status.failed_joints)
         publisher.problem("description_mismatch", status.mismatch)
         publisher.show_problem("learner_failed", None)
 

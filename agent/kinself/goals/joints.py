@@ -17,7 +17,7 @@ REST = "rest"
 MAX_SHORTFALL = 0.1  # of a joint's range: well beyond the sag of a soft servo
 
 
-def _poses(robot: Robot) -> dict[str, list[float]]:
+def known_poses(robot: Robot) -> dict[str, list[float]]:
     """The arm's own and the saved ones. A saved `rest` goes before the arm's."""
     info = robot.layout.info
     return ({REST: info.rest} if info.rest else {}) | robot.poses | {HOME: info.home}
@@ -42,7 +42,7 @@ def check_names(goal: Goal, robot: Robot) -> None:
             "invalid", 'This arm has no gripper. Its bridge must list one of kind "gripper".'
         )
     if isinstance(goal, Go):
-        poses = _poses(robot)
+        poses = known_poses(robot)
         if goal.pose not in poses:
             hint = suggest(goal.pose, poses)
             raise Refusal("invalid", f"There is no saved pose {goal.pose!r}. {hint}")
@@ -65,7 +65,7 @@ async def move_joints(goal: MoveJoints, robot: Robot) -> Outcome:
 
 
 async def go(goal: Go, robot: Robot) -> Outcome:
-    joints = robot.layout.clip(np.array(_poses(robot)[goal.pose]))
+    joints = robot.layout.clip(np.array(known_poses(robot)[goal.pose]))
     await _move_to(robot, joints[robot.layout.learned])
     return Outcome()
 

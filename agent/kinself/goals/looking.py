@@ -26,7 +26,7 @@ async def named_object(goal: Spot, robot: Robot, trusted_seconds: float = 0) -> 
 
     If the arm hides it, or may, it moves aside for a look, unless that was seen so recently.
     """
-    thing = _named(goal, robot)
+    thing = listed_object(goal, robot)
     if robot.objects is None or goal.camera:  # a camera on the arm would move with it
         return thing
     if thing is None and goal.pixel and not getattr(goal, "height", None):
@@ -37,7 +37,7 @@ async def named_object(goal: Spot, robot: Robot, trusted_seconds: float = 0) -> 
     else:
         return thing
     await check_standing(robot)
-    return _named(goal, robot) if await look_behind_arm(robot, doubtful) else thing
+    return listed_object(goal, robot) if await look_behind_arm(robot, doubtful) else thing
 
 
 def is_doubtful(thing: TableObject, trusted_seconds: float = 0) -> bool:
@@ -45,7 +45,7 @@ def is_doubtful(thing: TableObject, trusted_seconds: float = 0) -> bool:
     return remembered or thing.shape == "unsure"
 
 
-def _named(goal: Spot, robot: Robot) -> TableObject | None:
+def listed_object(goal: Spot, robot: Robot) -> TableObject | None:
     if goal.object is None:
         return robot.object_at(goal.pixel, goal.camera) if goal.pixel and robot.objects else None
     if robot.objects is None:

@@ -36,11 +36,15 @@ MIN_CHORD = 0.65  # of its diameter: a cylinder that is held by less will slip o
 CLICK_ERROR = 0.005  # a pixel so near the middle of a top is meant to be that middle
 
 
-async def pick(goal: Pick, robot: Robot) -> Outcome:
+def require_empty_hand(robot: Robot) -> None:
     if robot.holding:
         remedy = "Place that first." if robot.held else "Open it first: kinself grip 1"
         raise Refusal("invalid", f"The hand already holds something. {remedy}")
-    target = _target(goal, await named_object(goal, robot), robot)
+
+
+async def pick(goal: Pick, robot: Robot) -> Outcome:
+    require_empty_hand(robot)
+    target = grasp_target(goal, await named_object(goal, robot), robot)
     known = robot.objects or []
     if why := await find_roll(robot):
         raise Refusal("untrained", why)
@@ -52,7 +56,7 @@ async def pick(goal: Pick, robot: Robot) -> Outcome:
         doubtful = thing and is_doubtful(thing) and refusal.reason == "no_path"
         if not (thing and doubtful) or robot.holding or not await look_behind_arm(robot, thing):
             raise
-        target = _target(goal, await named_object(goal, robot), robot)
+        target = grasp_target(goal, await named_object(goal, robot), robot)
         lifted = await _grasp(robot, target)
     if lifted:
         return Outcome(object=target.thing.id if target.thing else None)
@@ -100,7 +104,7 @@ async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -
     return held is not None
 
 
-def _target(goal: Pick, thing: TableObject | None, robot: Robot) -> GraspTarget:
+def grasp_target(goal: Pick, thing: TableObject | None, robot: Robot) -> GraspTarget:
     """The camera supplies what the goal leaves open, if it sees an object that agrees with it."""
     if thing and (goal.object or abs((goal.height or thing.top) - thing.top) < LEVEL_ERROR):
         seen = _as_seen(goal, thing, robot)

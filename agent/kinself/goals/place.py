@@ -18,6 +18,7 @@ from kinself.planning.results import LIFT, Grasp
 from kinself.planning.tasks import ReleaseTarget
 from kinself.protocol.goals import Place
 from kinself.scene.objects import TableObject
+from kinself.scene.scene import HeldObject
 from kinself.scene.solids import Solids, depth_in, solids_of
 
 # Lengths are in metres.
@@ -28,7 +29,7 @@ TRUSTED_SECONDS = 15.0  # for which an object that the arm now hides is taken to
 SIGMAS = np.array([0.002, 0.002, 0.002, 0.1])  # of an object that was let go, and not yet seen
 
 
-async def place(goal: Place, robot: Robot) -> Outcome:
+def require_load(robot: Robot) -> HeldObject:
     if not robot.holding:
         raise Refusal("invalid", "The hand holds nothing. Pick something first.")
     if not robot.held:
@@ -37,7 +38,11 @@ async def place(goal: Place, robot: Robot) -> Outcome:
             "What the hand holds was not picked, so its size is unknown. Take hold of it, and "
             "open the hand: kinself grip 1",
         )
-    if own := robot.held.seen_as:  # a place that was cut short may have left it in the list
+    return robot.held
+
+
+async def place(goal: Place, robot: Robot) -> Outcome:
+    if own := require_load(robot).seen_as:  # a place that was cut short may have left it listed
         robot.take_object(own.id)
     target, release, correction = await _go_above_target(goal, robot)
     robot.report(0.5)
@@ -88,6 +93,12 @@ async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Gr
         name = support.name
         if (support := found_again(robot, support, known)) is None:
             raise Refusal("unseen", f"The camera no longer sees {name}. Choose another place.")
+
+
+def release_target(goal: Place, thing: TableObject | None, robot: Robot) -> ReleaseTarget:
+    """`thing` is the object that the goal names, if it names one."""
+    support = _support(goal, thing, robot)
+    return _onto(support, goal.yaw, robot) if support else _spot(goal, robot)
 
 
 def _spot(goal: Place, robot: Robot) -> ReleaseTarget:

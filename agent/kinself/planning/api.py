@@ -61,6 +61,11 @@ class PlanningApi(Protocol):
 
     def choose_release(self, target: ReleaseTarget, present: Array) -> Grasp: ...
 
+    def plan_transfer(
+        self, pick: GraspTarget | None, place: ReleaseTarget | None, present: Array
+    ) -> Array:
+        """The whole path of a pick, a place or both, to be shown and not to be sent."""
+
     def plan_reveal(self, things: list[TableObject], eye: Array, present: Array) -> MotionPlan:
         """The least move that takes the arm out of the view of those objects from `eye`."""
 
@@ -134,6 +139,7 @@ class PlanningClient(Remote):
     note_traversed = remote(PlanningApi.note_traversed)
     choose_grasp = remote(PlanningApi.choose_grasp)
     choose_release = remote(PlanningApi.choose_release)
+    plan_transfer = remote(PlanningApi.plan_transfer)
     plan_reveal = remote(PlanningApi.plan_reveal)
     plan_vertical = remote(PlanningApi.plan_vertical)
     held_after = remote(PlanningApi.held_after)

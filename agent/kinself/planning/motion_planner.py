@@ -74,6 +74,12 @@ class MotionPlanner:
         other.checkers = self.checkers_for(self.scene, [*self.checkers.openings, opening])
         return other
 
+    def in_scene(self, scene: Scene) -> MotionPlanner:
+        """For a scene that is still to come."""
+        return MotionPlanner(
+            self.model, scene, self._paths, self._traversed, margin=self.margin, solver=self.solver
+        )
+
     def checkers_for(self, scene: Scene, openings: list[float]) -> SceneCheckers:
         return SceneCheckers(self.model, scene, openings, self.margin)
 

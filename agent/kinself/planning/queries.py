@@ -29,6 +29,7 @@ from kinself.planning.shown_path import Recording
 from kinself.planning.steering import steered_step, step_and_alternatives
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, ReleaseTarget, Task, tool_poses
 from kinself.planning.taught_steps import taught_steps
+from kinself.planning.transfer import transfer_path
 from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
@@ -258,6 +259,11 @@ class PlanningQueries(ReplayQueries):
 
     def choose_release(self, target: ReleaseTarget, present: Array) -> Grasp:
         return self._grasping().choose_release(target, present)
+
+    def plan_transfer(
+        self, pick: GraspTarget | None, place: ReleaseTarget | None, present: Array
+    ) -> Array:
+        return transfer_path(self, pick, place, present)
 
     def plan_reveal(self, things: list[TableObject], eye: Array, present: Array) -> MotionPlan:
         visibility = self.explorer.visibility()

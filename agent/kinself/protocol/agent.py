@@ -43,6 +43,13 @@ class Status(LenientMessage):
     protocol: int = VERSION
 
 
+class Problem(LenientMessage):
+    """A fault that lasts. Its `type` is that of its event, if it has one."""
+
+    type: str
+    message: str
+
+
 class State(LenientMessage):
     """What the agent is doing and what is wrong, on `state`."""
 
@@ -57,7 +64,8 @@ class State(LenientMessage):
     sees_objects: bool = False  # False: only the boxes and the table are avoided
     paused: bool = False
     watching: bool = False  # for people, in the running goal or the last
-    problem: str | None = None
+    problem: str | None = None  # all their messages
+    problems: list[Problem] | None = None
 
 
 class Health(LenientMessage):

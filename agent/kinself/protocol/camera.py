@@ -187,3 +187,5 @@ class CameraList(Response):
     """Every camera that the agent has heard since it started."""
 
     cameras: list[KnownCamera] | None = None
+    tip: str | None = None  # the marker that they must see on the hand, or "camera"
+    base: str | None = None  # and the one on the table, or "camera"

@@ -14,6 +14,7 @@ from kinself.protocol.values import (
     Flag,
     Id,
     Joints,
+    LenientMessage,
     Name,
     Number,
     ObjectId,
@@ -283,6 +284,25 @@ GOALS: dict[str, type[Goal]] = {
     "teach": Teach,
     "run": Run,
 }
+
+
+class ListedGoal(LenientMessage):
+    """A goal that has not ended. Of its fields, it has those that say what it is about."""
+
+    id: str
+    kind: str
+    state: Literal["accepted", "running"]
+    progress: float | None = None
+    name: str | None = None
+    pose: str | None = None
+    object: int | None = None
+    opening: float | None = None
+
+
+class GoalList(Response):
+    """The running goal, and then the waiting ones in their order."""
+
+    goals: list[ListedGoal] | None = None
 
 
 class Cancel(Request):

@@ -32,6 +32,7 @@ SHAPES: Shapes = {
     "learner": (dict[str, Any], {"name", "options", "setting"}),
     "gripper": (dict[str, Any], {"phase", "setpoint", "contact", "load"}),
     "curve": (list[tuple[int, float]], set()),
+    "errors": (list[tuple[FiniteFloat, float]], set()),
     "box": (dict[Literal["min", "max"], _Corner], {"min", "max"}),
     "pose": (list[FiniteFloat], set()),
     "routine": (dict[str, list[Any]], {"steps", "base"}),

@@ -33,6 +33,14 @@ def announce(history: BodyHistory, diagnosis: Diagnosis) -> Notice:
     return Notice("body_changed", diagnosis.message, fields)
 
 
+def failed_joints(history: BodyHistory) -> str | None:
+    """What was said of the joints that still fail, once the model fits without them."""
+    bodies = map(history.body, sorted(history.lineage(history.current.id)))
+    latest = {body.joint: body for body in bodies}.values()
+    failed = [body for body in latest if body.has_failed_joint and body.settled]
+    return " ".join(body.diagnosis.message for body in failed) or None
+
+
 class Recovery:
     """Decides when the new body's model takes over, and when it is settled.
 

@@ -31,6 +31,7 @@ from kinself.worker.config import WorkerConfig
 from kinself.worker.model_export import model_text
 from kinself.worker.model_loader import ModelLoader
 from kinself.worker.planner_builder import PlannerBuilder
+from kinself.worker.recovery import failed_joints
 from kinself.worker.roll import JawMotion, RollFinder
 from kinself.worker.trainer import State
 from kinself.worker.training import TrainedModel, Training
@@ -102,6 +103,7 @@ class WorkerService:
             tools=self.planning.tools,
             pending_tools=list(description.tools) if description else [],
             mismatch=model.mismatch,
+            failed_joints=failed_joints(model.history),
         )
 
     def unsaved_bodies(self) -> BodyHistory | None:

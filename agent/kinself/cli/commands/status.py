@@ -69,7 +69,7 @@ def status(session: AgentSession) -> None:
         return state
 
     def say(state: Fields) -> str:
-        state = state | {"expected_error": millimetres(state["expected_error"])}
+        state = state | {"expected_error": millimetres(state["expected_error"]), "problems": None}
         words = {True: "yes", False: "no"}
         return "\n".join(
             f"{name.replace('_', ' '):15} {words[value] if isinstance(value, bool) else value}"

@@ -21,7 +21,7 @@ from kinself.daemon.requests import (
 )
 from kinself.errors import Refusal
 from kinself.protocol.envelope import Request, Response
-from kinself.protocol.goals import Cancel, Cancelled
+from kinself.protocol.goals import Cancel, Cancelled, GoalList
 
 P = ParamSpec("P")
 
@@ -46,6 +46,7 @@ def handlers(components: Components) -> dict[str, Handler]:
     save_tool = partial(tools.save_tool, scene, storage, publisher)
     return {
         "cancel": _quick(_cancel, components.executor),
+        "goal/list": _quick(_list_goals, components.executor),
         "unpause": _quick(components.intruders.overrule),
         "pose/save": _quick(poses.save, robot, storage, publisher),
         "pose/remove": _quick(poses.remove, robot.poses, storage, publisher),
@@ -62,7 +63,7 @@ def handlers(components: Components) -> dict[str, Handler]:
         "contact/clear": _quick(keepouts.clear_contacts, scene),
         "locate": _slow(camera.locate, components.cameras),
         "objects": _slow(objects.list_all, components.objects, components.cameras),
-        "camera/list": _slow(camera.list_all, locator),
+        "camera/list": _slow(camera.list_all, locator, components.settings),
         "tool/set": _quick(tools.set_tool, save_tool),
         "tool/remove": _quick(tools.remove, scene, publisher),
         "tool/touch": _slow(tools.touch, tools.Touches(), robot, save_tool),
@@ -70,6 +71,7 @@ def handlers(components: Components) -> dict[str, Handler]:
         "predict": _slow(model.predict, robot),
         "solve": _slow(model.solve, robot),
         "plan": _slow(model.plan, robot),
+        "preview": _slow(model.preview_goals, robot),
         "scene": _slow(model.scene, robot, worker.api, locator, storage, components.settings),
         "export": _slow(model.export, robot, worker.api, locator),
         "learner/list": _quick(learners.list_all, worker, plugins),
@@ -98,6 +100,10 @@ def _slow(
     answer: Callable[Concatenate[Any, P], Awaitable[Response]], *used: P.args, **named: P.kwargs
 ) -> Handler:
     return Handler(lambda request: answer(request, *used, **named), slow=True)
+
+
+async def _list_goals(_request: Request, executor: GoalExecutor) -> GoalList:
+    return GoalList(goals=executor.listed())
 
 
 async def _cancel(request: Cancel, executor: GoalExecutor) -> Cancelled:

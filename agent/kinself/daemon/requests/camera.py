@@ -6,6 +6,7 @@ from kinself.daemon.locator import Locator
 from kinself.daemon.observations import ObservationBuffer
 from kinself.protocol.camera import CameraList, Locate, Located
 from kinself.protocol.envelope import Request
+from kinself.settings import Settings
 
 
 async def locate(request: Locate, cameras: ObservationBuffer) -> Located:
@@ -14,6 +15,6 @@ async def locate(request: Locate, cameras: ObservationBuffer) -> Located:
     return Located(position=point.tolist())
 
 
-async def list_all(_request: Request, locator: Locator) -> CameraList:
+async def list_all(_request: Request, locator: Locator, settings: Settings) -> CameraList:
     await locator.update()
-    return CameraList(cameras=locator.known_cameras())
+    return CameraList(cameras=locator.known_cameras(), tip=settings.tip, base=settings.base)

@@ -16,6 +16,7 @@ from kinself.protocol.envelope import Request
 from kinself.protocol.requests.learners import (
     BodyList,
     Described,
+    ErrorPoint,
     KnownBody,
     LearnerList,
     UseLearner,
@@ -65,7 +66,9 @@ async def list_bodies(_request: Request, storage: AsyncStore) -> BodyList:
     for body in history.bodies:
         ids = await storage.do(Store.sample_ids, history.ranges(body.id))
         bodies.append(KnownBody(**body.model_dump(), samples=len(ids)))
-    return BodyList(current=history.current.id, bodies=bodies)
+    points = await storage.do(Store.fact, "errors") or []
+    errors = [ErrorPoint(time=time, expected_error=error) for time, error in points]
+    return BodyList(current=history.current.id, bodies=bodies, errors=errors)
 
 
 async def reset_body(

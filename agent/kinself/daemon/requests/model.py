@@ -10,6 +10,8 @@ from kinself.daemon.robot import LiveRobot
 from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
 from kinself.geometry import Array, quaternion_from_rotation
+from kinself.goals import plausibility
+from kinself.goals.preview import preview
 from kinself.goals.targets import pose_task, tool_named
 from kinself.perception.frames import oriented
 from kinself.planning.tasks import Approach
@@ -22,6 +24,7 @@ from kinself.protocol.requests.model import (
     Pose,
     Predict,
     Predicted,
+    PreviewGoals,
     Solve,
     Solved,
 )
@@ -86,6 +89,17 @@ async def plan(request: Plan, robot: LiveRobot) -> Planned:
         Approach(target, closest=request.or_closest), robot.present
     )
     return Planned(waypoints=robot.layout.complete(motion.path, robot.whole).tolist())
+
+
+async def preview_goals(request: PreviewGoals, robot: LiveRobot) -> Planned:
+    workspace = (await robot.status()).workspace
+    for goal in request.goals:
+        plausibility.check(goal, workspace)
+        await robot.refresh_markers(goal, aims=False)
+    await robot.look_for_objects()
+    found = await preview([*request.goals], robot)
+    waypoints = robot.layout.complete(found.path, robot.whole).tolist()
+    return Planned(waypoints=waypoints, message=found.message)
 
 
 async def export(

@@ -47,8 +47,16 @@ class KnownBody(LenientMessage):
     message: str | None = None
 
 
+class ErrorPoint(LenientMessage):
+    """The model's expected error from a Unix time on."""
+
+    time: float
+    expected_error: float
+
+
 class BodyList(Response):
     """The bodies that the arm has had."""
 
     current: int | None = None
     bodies: list[KnownBody] | None = None
+    errors: list[ErrorPoint] | None = None

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from kinself.protocol.envelope import Request, Response
-from kinself.protocol.goals import CartesianTarget
+from kinself.protocol.goals import CartesianTarget, Go, Pick, Place, Reach
 from kinself.protocol.values import (
     MAX_PREDICT_POSES,
     Flag,
@@ -55,6 +55,15 @@ class Plan(Request, CartesianTarget):
     """The path that `reach` would take."""
 
     or_closest: Flag = False
+
+
+class PreviewGoals(Request):
+    """The path that a goal would take, or a `pick` and then a `place`."""
+
+    goals: Annotated[
+        list[Annotated[Reach | Go | Pick | Place, Field(discriminator="kind")]],
+        Field(min_length=1, max_length=2),
+    ]
 
 
 class Planned(Response):
