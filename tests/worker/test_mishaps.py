@@ -158,6 +158,36 @@ def test_a_slip_is_noticed_across_the_restart_of_a_young_model(
     training.store.close()
 
 
+@pytest.mark.parametrize(
+    ("worn", "stored_by_a_release"), [(False, False), (True, False), (True, True)]
+)
+def test_a_second_slip_is_noticed_after_a_restart(tmp_path, rng, worn, stored_by_a_release):
+    """The changed body has few samples, or ones from before and after a bump and a little wear."""
+    body, blueprint = desk_arm(rng)
+    training = Training(tmp_path, body, rng, 30, blueprint)
+    body.zeros[1] += 0.12
+    for joints in body.arm.spread(8, rng):
+        training.move(joints)
+    for move in range(20 * worn):
+        if move == 12:
+            training.camera = transform(np.array([0.03, 0, 0]), np.eye(3))
+            body.zeros[2] += 0.015
+        training.move(pointing_down(rng))
+    old = training.trainer
+    assert old.history.current.settled_at
+    bodies = len(old.history.bodies)
+    if stored_by_a_release:
+        old.history.current.settled_at = None
+    training.trainer = OnlineTrainer(training.loader, old.history, old.last_id, lambda _: None)
+    assert stored_by_a_release or training.trainer.learner.diagnosis().settled
+    body.zeros[0] += 0.12
+    for joints in body.arm.spread(14, rng):
+        training.move(joints)
+    assert len(old.history.bodies) > bodies
+    assert error_pointing_down(training) < 0.003
+    training.store.close()
+
+
 @pytest.mark.parametrize("later_changes", [0, 1])
 def test_a_dead_encoder_is_remembered_without_the_cache(tmp_path, rng, monkeypatch, later_changes):
     monkeypatch.setattr(model_loader, "MIN_INDEPENDENT", 15)

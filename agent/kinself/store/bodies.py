@@ -24,6 +24,7 @@ class BodyRecord(BaseModel):
     joint: str | None = None
     message: str | None = None
     settled: bool = True
+    settled_at: int | None = None  # the id of the sample that ended its diagnosis
 
     @property
     def diagnosis(self) -> Diagnosis:

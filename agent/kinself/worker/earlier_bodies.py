@@ -29,7 +29,7 @@ class EarlierBodies:
             return self._models[body.id]
         loader = self._loader
         training = loader.training_set(loader.of_body(self._history, body, last_id))
-        learner = loader.learner(self._history, body, training.samples)
+        learner = loader.learner(self._history, body, training)
         self._models[body.id] = BodyModel(learner, training.ids.tolist())
         return self._models[body.id]
 

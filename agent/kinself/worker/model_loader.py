@@ -16,7 +16,7 @@ from kinself.description.joints import JointLayout
 from kinself.errors import KinselfError
 from kinself.files import write_text
 from kinself.geometry import Indices
-from kinself.learning import Learner, Samples
+from kinself.learning import Learner
 from kinself.learning.validation import ValidatedLearner
 from kinself.store.bodies import END, MAX_ANCESTORS, BodyHistory, BodyRecord
 from kinself.store.measurements import SampleBatch
@@ -51,6 +51,7 @@ class ModelLoader:
     ) -> None:
         self.make = make
         self.kind: type[Learner] = type(make().plugin)
+        self.diagnoses = self.kind.changed is not Learner.changed
         self.arm = layout.arm
         self._newest = NEWEST_FOR_A_CHAIN if fits_a_chain(self.kind) else NEWEST
         self._store = store
@@ -93,22 +94,24 @@ class ModelLoader:
         return usable[(repeats or self.repeat_filter()).novel(usable.samples)]
 
     def learner(
-        self, history: BodyHistory, body: BodyRecord, own: Samples, depth: int = 0
+        self, history: BodyHistory, body: BodyRecord, own: SampleBatch, depth: int = 0
     ) -> ValidatedLearner:
         """A learner of a body, from its training set `own` and what it needs of an ancestor."""
         parent = None
-        if ancestor := self._ancestor(history, body, len(own), depth):
+        if ancestor := self._ancestor(history, body, len(own.ids), depth):
             before = self.of_body(history, ancestor, history.ranges(body.id)[0][0] - 1)
-            parent = self.learner(history, ancestor, self.training_set(before).samples, depth + 1)
-        if parent and parent.trained and len(own):
+            parent = self.learner(history, ancestor, self.training_set(before), depth + 1)
+        if parent and parent.trained and len(own.ids):
             if self.kind.watches_itself:
-                parent.learn(own)
+                parent.learn(own.samples)
                 return parent
-            if successor := parent.changed(own[:MIN_INDEPENDENT]):
-                successor.learn(own[MIN_INDEPENDENT:])
+            # Later samples may show wear or a new view too, and would keep the diagnosis open.
+            evidence = np.clip((own.ids <= (body.settled_at or END)).sum(), 1, MIN_INDEPENDENT)
+            if successor := parent.changed(own.samples[:evidence]):
+                successor.learn(own.samples[evidence:])
                 return successor
         learner = self.make()
-        learner.learn(own)
+        learner.learn(own.samples)
         return learner
 
     def _ancestor(
@@ -119,8 +122,7 @@ class ModelLoader:
         A dead encoder or a stuck joint is known only by comparison with the body before. So it is
         derived anew, however many samples and changes have followed.
         """
-        diagnoses = self.kind.changed is not Learner.changed
-        if not (body.parent and (diagnoses or self.kind.watches_itself)):
+        if not (body.parent and (self.diagnoses or self.kind.watches_itself)):
             return None
         if samples < MIN_INDEPENDENT and depth < MAX_ANCESTORS:
             return history.body(body.parent)

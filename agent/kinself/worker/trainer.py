@@ -13,7 +13,8 @@
 |            |                   | earlier body: its model returns          |            |
 
 Repeats are tested like any sample, but not learned. A learner that `watches_itself` is not tested.
-The samples that a model is loaded with count towards its warm-up.
+The samples that a model is loaded with count towards its warm-up. One that is derived from the
+body before needs none.
 """
 
 from __future__ import annotations
@@ -94,10 +95,12 @@ class OnlineTrainer:
         training = loader.training_set(stored)
         if not (self.recovering or loader.kind.watches_itself):
             self._detector.calm_samples = max(0, len(training.ids) - RETESTED)
-        self._warmed_up = self._detector.calm_samples >= WARMUP_SAMPLES
-        if self._warmed_up:
+        body = history.current
+        inherits = bool(body.parent) and loader.diagnoses
+        self._warmed_up = inherits or self._detector.calm_samples >= WARMUP_SAMPLES
+        if self._warmed_up and self._detector.calm_samples:
             first = max(training.ids[-RETESTED], stored.ids[-MAX_HELD:][0], history.spans[-1][0])
-            self.last_id = min(last_id, int(first) - 1)
+            self.last_id = min(last_id, max(int(first) - 1, body.settled_at or 0))
         self._load(training, loader.read_cache(history, last_id) if use_cache else None)
         self._recovery = Recovery(self._fallback())
         self._self_monitoring = SelfMonitoring(self.model, history)
@@ -134,7 +137,7 @@ class OnlineTrainer:
         else:
             held_out = MIN_RESIDUALS if self._needs_a_scale(training) else 0
             first = training[: len(training.ids) - held_out]
-            learner = self._loader.learner(self.history, self.history.current, first.samples)
+            learner = self._loader.learner(self.history, self.history.current, first)
             start = BodyModel(learner, first.ids.tolist())
         self.model = ActiveModel(self._loader, start, first, from_cache=bool(cached))
         rest = training[len(first.ids) :]
@@ -274,7 +277,7 @@ class OnlineTrainer:
 
     def _settle(self, diagnosis: Diagnosis | None) -> None:
         body = self.history.current
-        body.settled = True
+        body.settled, body.settled_at = True, self.last_id
         self._warmed_up = True
         self._detector.reset()
         self.model.notices.append(announce(self.history, diagnosis or body.diagnosis))

@@ -25,7 +25,7 @@ from kinself_plugins.arrays import in_batches
 from kinself_plugins.screw import drift, serialization
 from kinself_plugins.screw.coupled_joints import with_usual_errors
 from kinself_plugins.screw.diagnosis import messages
-from kinself_plugins.screw.diagnosis.diagnoser import FaultDiagnoser
+from kinself_plugins.screw.diagnosis.diagnoser import PATIENCE, FaultDiagnoser
 from kinself_plugins.screw.estimator import MAX_BATCH, SETTLED_FROM, IncrementalEstimator
 from kinself_plugins.screw.least_squares import LeastSquaresProblem
 from kinself_plugins.screw.model import KinematicModel
@@ -146,7 +146,7 @@ class ScrewLearner(Learner):
         estimator = self._estimator
         diagnoser = self._diagnoser
         young = not estimator.prior.dof.any() and estimator.redundancy < SETTLED_FROM
-        unsure = diagnoser and not diagnoser.has_explanation
+        unsure = diagnoser and not diagnoser.has_explanation and estimator.count < PATIENCE
         if not self.trained or young or unsure:
             return np.full((len(samples), 2), np.nan)
         samples = encoders.as_commanded(estimator.usable(samples), self._dead_encoders)
