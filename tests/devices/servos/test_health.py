@@ -1,5 +1,8 @@
 """Heat, alarms, firmware, turn counts and the rest pose."""
 
+import asyncio
+
+import numpy as np
 import pytest
 
 from kinself.devices.servos.bus import ServoFault
@@ -59,6 +62,31 @@ async def test_the_torque_goes_off_at_the_rest_pose_and_nowhere_near_it(chain, l
         chain[2].walls = 0, 2048 + 0.2 / TICK - 50 * lands_early
         assert await move(arm, 1.0, **REST) == ("done", "")
     assert not any(servo["torque"] for servo in chain)
+
+
+@feetech
+async def test_the_arm_lands_slowly_and_lies_on_its_support_before_the_torque_goes_off(chain):
+    shoulder, support, states = chain[2], 2048 + 0.2 / TICK - 10, []
+    shoulder.weight, shoulder.walls = -0.1, (0, support)
+    chain.each_step = lambda: states.append([shoulder["torque"], shoulder.speed, shoulder.effort])
+    with driving(chain, each={"rest": 0.2}) as arm:
+        await move(arm, 0.3, shoulder_lift=-0.3)
+        assert await move(arm, 0.6, **REST) == ("done", "")
+    _, speeds, efforts = np.transpose([state for state in states if state[0]])
+    assert shoulder.shaft == support and not shoulder["torque"]
+    assert 0 < speeds[speeds > 0][-1] < 100  # ticks a second
+    assert np.abs(efforts[-1]) < 0.01
+
+
+@feetech
+async def test_a_halt_while_the_arm_is_laid_down_leaves_it_holding(chain):
+    shoulder, halt = chain[2], asyncio.Event()
+    shoulder.weight = -0.1  # with nothing under it, it sinks past the rest pose
+    chain.each_step = lambda: shoulder.shaft > 2048 + 0.2 / TICK + 20 and halt.set()
+    with driving(chain, each={"rest": 0.2}) as arm:
+        path = np.array([arm.joints, [0.2] * 5 + [arm.joints[5]]])
+        assert await arm.follow(path, np.array([0, 0.3]), halt) == ("stopped", "")
+    assert all(servo["torque"] for servo in chain)
 
 
 @pytest.mark.slow

@@ -33,6 +33,8 @@ LONG_PAUSE_READINGS = 3  # of stale ones, after which the velocities are wrong f
 ARRIVED_TICKS = 2.0
 CARRIED_TICKS = 4.0  # with an object in the hand, which may be standing on the table
 HELD_TICKS = 8.0  # after a move that was cut short
+LANDING_TICKS = 65.0  # from the rest pose, where the arm may already lie on something
+SINKING_TICKS = 1.0  # in each step, by which a servo gives way to the arm's weight
 
 STILL_READINGS = 4
 STILL_TICKS = 1
@@ -90,9 +92,25 @@ class Move:
         now = stepper.clock.monotonic()
         self._filter = MotionFilter(now, stepper.position, self._goals, STEP_SECONDS)
 
-    def run(self) -> None:
+    def run(self, *, landing: bool = False) -> None:
+        """An arm that is `landing` is not pushed over the last ticks."""
         self._stepper.start()
-        self._settle(self._grip() if self._only_grips else self._track(), MAX_TRIMMING_READINGS)
+        trimmer = self._grip() if self._only_grips else self._track(landing)
+        self._settle(trimmer, MAX_TRIMMING_READINGS)
+
+    def lay_down(self) -> None:
+        """Draws each goal slowly to its joint, until the servos carry nothing.
+
+        An arm that was let go at once would drop through its backlash, and strike its support.
+        """
+        self._ending = True
+        for _ in range(MAX_SETTLING_READINGS):
+            lag = self._stepper.lag
+            if np.abs(lag).max() <= SINKING_TICKS:
+                return
+            if self._halted():
+                raise Halted
+            self._step(self._goals - np.clip(lag, -SINKING_TICKS, SINKING_TICKS), 0 * lag)
 
     def hold(self) -> None:
         self._stepper.sense()
@@ -116,10 +134,11 @@ class Move:
             elapsed = self._step(goals, zeros)
         return Trimmer(self._stepper.position, np.inf, goals, zeros)
 
-    def _track(self) -> Trimmer:
+    def _track(self, landing: bool) -> Trimmer:
         """Sends the goals along the path. Returns the trimmer for its end."""
         trajectory = self._trajectory
         tolerance = CARRIED_TICKS if self._stepper.gripping else ARRIVED_TICKS
+        tolerance = LANDING_TICKS if landing else tolerance
         # Until a joint moves, it keeps the share of its friction that it rests against.
         resting = self._stepper.lag - self.model.load(self._stepper.position)
         direction = resting / np.maximum(self.model.friction, 1)

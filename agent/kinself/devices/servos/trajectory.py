@@ -12,6 +12,9 @@ DIFFERENCE_SECONDS = 0.06  # each way, for derivatives that stay finite at a cor
 TRIAL_TICKS = 100
 TRIAL_SECONDS = 1.0
 FIRST_PACE = 0.5
+TOUCHDOWN_SPEED = 30.0
+SLOWING = 3.0  # per second: the speed that is allowed for each tick that is left
+SLOWING_TICKS = np.geomspace(4, 512, 29)  # from the end, at which a landing gets further points
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,16 @@ class Trajectory:
         points = np.array([self.at(path_time) for path_time in times])
         creeping = np.diff(np.minimum(_travel(points), TRIAL_TICKS)) * TRIAL_SECONDS / TRIAL_TICKS
         spans = np.maximum(np.diff(times) / FIRST_PACE, creeping)
+        return Trajectory(points, np.cumsum([0.0, *spans]))
+
+    def landing(self, joints: Mask) -> Trajectory:
+        """The same path, no faster than TOUCHDOWN_SPEED + SLOWING · the travel left to `joints`."""
+        travel = _travel(self.points[:, joints])
+        times = np.union1d(self.times, np.interp(travel[-1] - SLOWING_TICKS, travel, self.times))
+        points = np.array([self.at(path_time) for path_time in times])
+        travel = _travel(points[:, joints])
+        speeds = TOUCHDOWN_SPEED + SLOWING * (travel[-1] - travel)
+        spans = np.maximum(np.diff(times), -np.diff(np.log(speeds)) / SLOWING)
         return Trajectory(points, np.cumsum([0.0, *spans]))
 
     def between(self, start: float, end: float) -> Array:

@@ -12,14 +12,12 @@ from kinself.devices.servos.bus import Bus
 from kinself.devices.servos.gripper import Grippers
 from kinself.devices.servos.joint_mapping import TICKS_PER_RADIAN, JointMapping
 from kinself.devices.servos.lag_model import LagModel
-from kinself.devices.servos.move import Alarm, Contact, Halted, Move
+from kinself.devices.servos.move import LANDING_TICKS, Alarm, Contact, Halted, Move
 from kinself.devices.servos.options import ServoOptions
 from kinself.devices.servos.stepper import Clock, Stepper
 from kinself.devices.servos.trajectory import TRIAL_TICKS, Trajectory
 from kinself.geometry import Array
 from kinself.protocol.devices import Outcome
-
-LANDING_TICKS = 65  # from the rest pose, within which contact is the arm lying down
 
 
 class TrajectoryFollower:
@@ -51,14 +49,15 @@ class TrajectoryFollower:
     ) -> tuple[Outcome, str]:
         """`path` is in joint values. Call `engage` first.
 
-        When `landing`, the arm is to lie down, and contact close to the end is its arrival.
+        When `landing`, the arm slows down early, and then lays its weight on what is under it.
         """
         arm = self.stepper.arm
         trajectory = Trajectory(self._mapping.ticks(path), times)
         self.tracking_error = np.zeros(len(arm))
         if np.abs(trajectory.points[0, arm] - self.stepper.position).max() > self._max_lag:
             return "rejected", "The arm was moved as the command came. Send it again."
-        move = self._prepare(trajectory if self._verified else trajectory.cautious(), halted)
+        trajectory = trajectory if self._verified else trajectory.cautious()
+        move = self._prepare(trajectory.landing(arm) if landing else trajectory, halted)
         outcome, message = self._execute(move, trajectory.points[-1, arm] if landing else None)
         self._model = move.model
         self.tracking_error[arm] = move.tracking_error
@@ -78,7 +77,10 @@ class TrajectoryFollower:
 
     def _execute(self, move: Move, rest: Array | None) -> tuple[Outcome, str]:
         try:
-            move.run()
+            if rest is None:
+                move.run()
+            else:
+                self._land(move, rest)
         except Halted:
             move.hold()
             return "stopped", ""
@@ -86,12 +88,21 @@ class TrajectoryFollower:
             move.hold()
             return "blocked", str(alarm)
         except Contact as contact:
-            if rest is not None and np.abs(rest - self.stepper.position).max() < LANDING_TICKS:
-                move.hold()
-                return "done", ""
             move.back_off()
             servos = np.array(self._bus.ids)[self.stepper.arm][contact.joints]
             names = ", ".join(map(self._bus.label, servos))
             held_back = f"Held back: {names}. The arm has backed off, and holds."
             return "blocked", health.alarm(self._bus, self.stepper.reading) or held_back
         return "done", ""
+
+    def _land(self, move: Move, rest: Array) -> None:
+        """Contact close to the end is the arm's arrival. One that grips something keeps holding."""
+        try:
+            move.run(landing=True)
+        except Contact:
+            if np.abs(rest - self.stepper.position).max() >= LANDING_TICKS:
+                raise
+            if self.stepper.gripping:
+                move.hold()
+        if not self.stepper.gripping:
+            move.lay_down()
