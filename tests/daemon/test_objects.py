@@ -27,7 +27,7 @@ async def test_objects_last_while_they_stay_put(stage, tmp_path_factory):
     first = named(await table.client.objects(), table)
     assert [name for name, each in first.items() if each.hollow] == ["bowl"]
     assert first["red cube"].colour == "red"
-    assert stage.tap.all("state")[-1]["sees_objects"]
+    assert (await table.client.state()).sees_objects
     _, printed, _ = await stage.command("objects")
     assert re.search(r"\d: hollow turquoise cylinder, 1[12]\d mm wide and 3\d high, at ", printed)
 
@@ -60,6 +60,6 @@ async def test_a_first_learn_keeps_clear_of_a_bottle(stage):
 async def test_goals_work_with_a_camera_that_sends_no_outlines(stage, tmp_path_factory):
     table = await trained_table(stage, tmp_path_factory, outlines=False)
     await table.client.reach((0.2, 0.02, 0.22))
-    assert not stage.tap.all("state")[-1]["sees_objects"]
+    assert not (await table.client.state()).sees_objects
     with pytest.raises(Refusal, match="no fixed camera sends outlines"):
         await table.client.objects()
