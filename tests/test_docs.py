@@ -9,11 +9,11 @@ import pytest
 import typer
 
 from kinself import geometry, settings
-from kinself.cli.app import app
 from kinself.client import Client
 from kinself.devices.camera.options import CameraOptions
 from kinself.devices.servos.options import JointOptions, ServoOptions
 from kinself.protocol.requests import VERBS
+from tests.support.commands import app
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

@@ -46,7 +46,11 @@ class Address(BaseModel):
     """Where a robot is found, and how to log in at its broker."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
+        defer_build=True,
     )
 
     broker: str = DEFAULT_BROKER

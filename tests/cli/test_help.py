@@ -4,7 +4,7 @@ import pytest
 from typer.main import get_command
 from typer.testing import CliRunner
 
-from kinself.cli.app import app
+from tests.support.commands import app
 
 
 def paths(command, *words):

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import least_squares
 from typer.testing import CliRunner
 
-from kinself.cli.app import app
+from tests.support.commands import app
 from tests.support.live import KINSELF
 from tests.support.showing import guide_to
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from typer.main import get_command
 
-from kinself.cli.app import app
 from kinself.client import Client
 from kinself.integrations.mcp import arguments, server
 from kinself.protocol.goals import GOALS
 from kinself.protocol.values import Orientation
 from tests.support.canned import CannedAgent
+from tests.support.commands import app
 
 
 @pytest.mark.parametrize("kind", GOALS)

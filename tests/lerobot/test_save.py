@@ -5,11 +5,11 @@ import pytest
 from typer.testing import CliRunner
 
 from kinself import model_file
-from kinself.cli.app import app
 from kinself.devices.sim.so101 import FOOT
 from kinself.errors import KinselfError, Refusal
 from kinself.geometry import norm
 from kinself.lerobot import RobotKinematics
+from tests.support.commands import app
 from tests.support.lerobot_arm import NAMES
 
 pytestmark = pytest.mark.slow

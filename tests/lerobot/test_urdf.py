@@ -5,11 +5,11 @@ import pinocchio
 import pytest
 from typer.testing import CliRunner
 
-from kinself.cli.app import app
 from kinself.description.urdf import write_urdf
 from kinself.errors import KinselfError
 from kinself.geometry import norm
 from kinself.learning import Arm, Blueprint
+from tests.support.commands import app
 from tests.support.lerobot_arm import NAMES, STOPS, TICKS
 
 EXTRAS = """<!-- The maker's note: 5 & 6 -->

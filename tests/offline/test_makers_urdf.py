@@ -9,7 +9,6 @@ import pytest
 from typer.testing import CliRunner
 
 from kinself import model_file
-from kinself.cli.app import app
 from kinself.description.directions import find_directions
 from kinself.description.mimics import Mimic
 from kinself.description.presets import load_preset
@@ -18,6 +17,7 @@ from kinself.errors import KinselfError
 from kinself.geometry import norm, so3_exp, transform
 from kinself.kinematics import Chain
 from kinself.lerobot import RobotKinematics
+from tests.support.commands import app
 
 CASES = Path(__file__).parents[1] / "cases"
 REVERSED = CASES / "urdf-joint-reversed"

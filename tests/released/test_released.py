@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kinself.cli.app import app
+from tests.support.commands import app
 from tests.support.live import until
 
 DATA = Path(__file__).parent / "data"

@@ -12,16 +12,23 @@ import sys
 def main(arguments: list[str] | None = None) -> None:
     """Runs one command, by default that of `sys.argv`, and exits."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # small matrices: threads only slow them
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # or it reads every package's metadata
     atexit.register(gc.freeze)  # Python's last collections would take a tenth of a second
+    arguments = sys.argv[1:] if arguments is None else arguments
+    gc.disable()  # imports leave next to no garbage
     _import_structlog_without_rich()
     from kinself.cli.app import app_for
     from kinself.cli.common import exit_code, log_to_stderr
     from kinself.errors import KinselfError
 
     log_to_stderr("error")
-    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        app_for(arguments)(arguments, prog_name="kinself")
+        try:
+            app = app_for(arguments)
+        finally:
+            gc.freeze()
+            gc.enable()
+        app(arguments, prog_name="kinself")
     except KinselfError as error:
         print(f"kinself: {error}", file=sys.stderr)
         sys.exit(exit_code(error))

@@ -18,7 +18,7 @@ from kinself.protocol.values import MAX_PAYLOAD_BYTES, Id
 
 Fields = dict[str, Any]  # of a message, as JSON has them
 M = TypeVar("M", bound=BaseModel)
-_ID: TypeAdapter[str] = TypeAdapter(Id)
+_ID: TypeAdapter[str] = TypeAdapter(Id, config={"defer_build": True})
 _MAX_FIELDS = 64
 # What to send, by the type of pydantic's error.
 _EXPECTED = {

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from kinself.cli.app import app
 from kinself.errors import KinselfError
+from tests.support.commands import app
 
 CASES = Path(__file__).parents[2] / "cases"
 

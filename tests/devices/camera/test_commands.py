@@ -6,9 +6,9 @@ import cv2
 import pytest
 from typer.testing import CliRunner
 
-from kinself.cli.app import app
 from kinself.devices.camera.intrinsics_file import write_lens
 from kinself.errors import KinselfError
+from tests.support.commands import app
 from tests.support.live import run_kinself
 from tests.support.photos import marker, photograph, pose, webcam, write_video
 

@@ -9,7 +9,6 @@ import cv2
 import pytest
 from typer.testing import CliRunner
 
-from kinself.cli.app import app
 from kinself.devices.camera.intrinsics_file import write_lens
 from kinself.devices.camera.options import CameraOptions
 from kinself.devices.camera.service import serve
@@ -17,6 +16,7 @@ from kinself.errors import KinselfError
 from kinself.mqtt.connection import Connection
 from kinself.protocol.camera import Observation
 from kinself.protocol.codec import decode
+from tests.support.commands import app
 from tests.support.desks import CAMERA, LENS, Thing, look_from, overlaps, photograph
 from tests.support.live import PATIENCE, until
 

@@ -89,7 +89,3 @@ def pick(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> 
 def place(session: AgentSession, position: OptionalXyz = None, **fields: Any) -> None:
     """Set the held object down: on or in an --object, or on a spot."""
     session.goal("place", position=position, **fields)
-
-
-WITH_NUMBERS = reach, look_at, follow, move_joints, pick, place
-COMMANDS = learn, go, grip, *WITH_NUMBERS
