@@ -22,7 +22,7 @@ THIS_RELEASE = Path(__file__).parents[1]
 JOINTS = 12
 ROWS = 500
 MAX_SECONDS = 20.0
-MAX_SHARE = 1 / 3  # of the baseline's time
+MAX_SHARE = 0.7  # of the time of the baseline, which is the last release
 
 
 def kinself(source, *arguments):

@@ -10,7 +10,7 @@ from kinself.geometry import Array, Mask
 from kinself.learning import Samples
 from kinself_plugins.screw.batch_fit import estimate, neg2_log_evidence
 from kinself_plugins.screw.forward_selection import ForwardSelection
-from kinself_plugins.screw.joint_errors import KINDS, JointErrorModel
+from kinself_plugins.screw.joint_errors import KINDS, JointErrorModel, feature_count
 from kinself_plugins.screw.least_squares import LeastSquaresProblem, normal_equations
 from kinself_plugins.screw.linalg import schur_complement
 from kinself_plugins.screw.model import KinematicModel
@@ -24,6 +24,8 @@ from kinself_plugins.screw.posterior import Posterior
 from kinself_plugins.screw.prior import Prior
 
 MAX_ROUNDS = 8
+# Coordinates beyond the chain's unknowns. With fewer, a few outliers look like a joint error.
+MIN_SPARE = 52
 BLOCK_ROWS = 250  # samples linearised at a time, which bounds the memory
 # Shares of the earlier noise, which allows for the unknowns that were fitted:
 WORTH_A_ROUND = 0.97
@@ -70,14 +72,17 @@ def select_joint_errors(
     terms are marginalised. The posterior's own terms are dropped, and must be selected anew.
     """
     model = posterior.model
-    # With fewer samples than the chain has unknowns, a joint error looks like a few outliers.
-    if len(samples) < model.chain.size:
+    if 3 * len(samples) - model.chain.size < min(2 * model.chain.size, MIN_SPARE):
         return model
     none = replace(JointErrorModel.none(model.chain), centre=model.joint_errors.centre)
     inherited = none if prior.model is None else prior.model.joint_errors
     kept, dropped = np.split(model.joint_errors.coefficients, [len(inherited.coefficients)])
     fixed = model.chain.size + len(kept)
+    n = samples.joints.shape[1]
     kinds = [kind for kind in KINDS if kind != "play" or samples.approach is not None]
+    spare = 3 * (len(samples) + samples.oriented.sum()) - model.chain.size
+    if spare < n * feature_count("smooth", n):  # its weights would fit the noise
+        kinds.remove("smooth")
 
     def equations(rows: slice) -> tuple[Array, Array]:
         block = samples[rows]
