@@ -10,7 +10,7 @@ import shapely
 from shapely import Polygon
 from shapely.geometry.base import BaseGeometry
 
-from kinself.geometry import Array
+from kinself.geometry import Array, norm
 from kinself.objects.colours import is_alike
 from kinself.objects.picture import (
     EMPTY,
@@ -67,6 +67,15 @@ def read_picture(
         for piece, area in covered.items()
         if area > min(ON_ARM * piece.region.area, MUCH_OF_ARM * mask.area)
     ]
+    if arm and arm.whole and not arm.described:  # its margin is wide enough to hold a small thing
+        bare = arm_silhouette(camera, arm, -UNDESCRIBED_MARGIN, core=True) | marker
+        sure = [piece for piece in certain if share(piece.region, bare) > 1 - ON_ARM]
+        sure += carried
+        certain = [
+            piece
+            for piece in certain
+            if piece in sure or any(is_alike(piece.outline.colour, p.outline.colour) for p in sure)
+        ]
     picture = Picture(camera, [], prepared(mask | outside(camera)), prepared(union(certain)))
     near = arm_silhouette(camera, arm, CABLE_MARGIN, core=True) if arm else EMPTY
     displaced = arm is not None and _is_displaced(picture, arm, joined)
@@ -85,7 +94,26 @@ def read_picture(
                 far = arm_silhouette(camera, arm, SLIP_MARGIN) if arm and stray else EMPTY
                 doubtful = share(part, far) > ON_ARM
             picture.pieces.append(Piece(part, piece.outline, doubtful, on_arm))
-    return picture
+    if arm and arm.whole:
+        kept = union(p for p in picture.pieces if p.outline.colour and not p.doubtful)
+        own = (union(joined) - kept).buffer(-1).buffer(gap / 4 + 1, quad_segs=1) & mask
+        cover = shapely.union_all([own, _without_outline(picture, arm), outside(camera)])
+        picture = replace(picture, cover=prepared(cover))
+    ends = [crease for outline in outlines for crease in outline.creases or ()]
+    creases = camera.undistort(np.reshape(ends, (-1, 2, 2)))
+    return replace(picture, creases=creases[np.isfinite(creases).all(axis=(1, 2))])
+
+
+def _without_outline(picture: Picture, arm: ArmShape) -> BaseGeometry:
+    """The silhouette of the capsules that the outlines lack. They may be the table's colour."""
+    camera = picture.camera
+    capsules = _capsules(arm, core=True)[0]
+    shares = np.linspace(0, 1, 5)[:, None, None]
+    axes = capsules[:, :3] * shares + capsules[:, 3:6] * (1 - shares)
+    radii = capsules[:, 6] * camera.intrinsics.focal / norm(axes - camera.eye)
+    shown = shapely.dwithin(picture.arm_outlines, shapely.points(camera.ideal(axes)), radii / 2)
+    lacking = capsules[~shown.all(axis=0)]
+    return capsule_silhouette(camera, lacking) if len(lacking) else EMPTY
 
 
 def _is_displaced(picture: Picture, arm: ArmShape, joined: list[Piece]) -> bool:
@@ -101,12 +129,16 @@ def arm_silhouette(
     camera: PlacedCamera, arm: ArmShape, margin: float = 0.0, *, core: bool = False
 ) -> BaseGeometry:
     """`margin` metres wider. The `core` leaves out most of the ball around an undescribed hand."""
+    return capsule_silhouette(camera, _capsules(arm, margin, core=core))
+
+
+def _capsules(arm: ArmShape, margin: float = 0.0, *, core: bool) -> Array:
     usual = DESCRIBED_MARGIN if arm.described else UNDESCRIBED_MARGIN
     capsules = arm.padded(usual + margin, sigmas=1)
     if core and not arm.described:
         spare = np.maximum(arm.capsules[..., 6] - HAND_CORE, 0)
         capsules[..., 6] -= spare * (np.array(arm.parts) == "hand")
-    return capsule_silhouette(camera, capsules)
+    return capsules
 
 
 def _pieces(outlines: Sequence[Outline], camera: PlacedCamera) -> list[Piece]:

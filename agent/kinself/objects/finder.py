@@ -62,6 +62,7 @@ class Found:
     fits: bool = True  # False: the solid is only the best of bad guesses
     rgb: Rgb | None = None
     bites: float = 0.0  # of its border, which its outline may lack
+    sure: bool = True  # False: the table behind it was never seen bare
 
     def outline(self, camera: PlacedCamera) -> BaseGeometry:
         """With what is hidden of it, and with what sticks out."""
@@ -117,6 +118,8 @@ def _raise_lower(camera: PlacedCamera, found: list[Found], upper: Figure) -> boo
         return False
     for index, lower in enumerate(found):
         if lower.fits and not lower.thing.hollow and is_above(camera, upper.region, lower.solid):
+            if lower.sure:
+                continue
             solid = grown_to(camera, lower.solid, upper.region)
             place, size, height, yaw = solid.sigmas
             solid = replace(solid, sigmas=(place, size, max(height, MAX_SIGMA), yaw))
@@ -225,7 +228,14 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
         covers += [near_wall(camera, support.solid)] * support.thing.hollow
     cover = shapely.union_all([picture.cover, *covers])
     if shapely.dwithin(figure.region, others, picture.thinnest).any():
-        again = fit_solid(camera, figure.region, cover, solid.level, thorough=figure.thorough)
+        again = fit_solid(
+            camera,
+            figure.region,
+            cover,
+            solid.level,
+            thorough=figure.thorough,
+            creases=picture.creases_in(figure.region),
+        )
         score = picture.evidence(again.silhouette(camera)).score if again else -np.inf
         solid = again if again and score > figure.evidence.score - 0.1 else solid
     if support and support.thing.hollow:
@@ -240,7 +250,9 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
     # It may also go on within its own outline, where the fit has cut that off.
     cover = shapely.union_all([cover, *picture.remainder(union(figure.pieces), figure.region)])
     if figure.region.dwithin(cover, picture.thinnest):
-        solid = with_hidden_room(camera, solid, cover, picture.tolerance(figure.region))
+        solid = with_hidden_room(
+            picture, solid, cover, [each.solid for each in nearer if each.fits]
+        )
     return solid
 
 
@@ -289,7 +301,13 @@ def _describe(
     thing = replace(thing, room=np.reshape(room, (-1, 6)))
     region = shapely.union_all([figure.region, *figure.attachments])
     return Found(
-        thing, solid, region, figure.fits, rgb, figure.bitten * figure.evidence.contradicted
+        thing,
+        solid,
+        region,
+        figure.fits,
+        rgb,
+        figure.bitten * figure.evidence.contradicted,
+        all(each.sure for each in outlines),
     )
 
 

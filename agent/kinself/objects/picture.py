@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -13,6 +13,7 @@ import shapely
 from shapely import Polygon
 from shapely.geometry.base import BaseGeometry
 
+from kinself.geometry import Array
 from kinself.objects.tangents import along, edge_sigma
 from kinself.perception.placed_camera import PlacedCamera
 from kinself.protocol.camera import Outline
@@ -64,6 +65,11 @@ class Picture:
     cover: BaseGeometry  # the arm, and what is outside the picture
     arm_outlines: BaseGeometry = EMPTY  # which may stick out of `cover`
     near_arm: BaseGeometry = EMPTY  # where a detector may take a thing for a part of the arm
+    creases: Array = field(default_factory=lambda: np.zeros((0, 2, 2)))  # their ends
+
+    def creases_in(self, region: BaseGeometry) -> Array:
+        middles = self.creases.mean(axis=1)
+        return np.asarray(self.creases[shapely.contains_xy(region, *middles.T)])
 
     @property
     def thinnest(self) -> float:
@@ -113,6 +119,13 @@ class Picture:
         empty = ~(filled | supported | hidden | shapely.intersects(self.near_arm, points))
         shares = supported, empty, hidden, supported & filled & ~outer
         return Evidence(*np.mean(shares, axis=1).tolist())
+
+    def shown_border(self, silhouette: BaseGeometry) -> Any:
+        """The points of its border at which the bare table begins."""
+        points = np.asarray(shapely.points(along(silhouette.boundary, BORDER_POINTS)))
+        tolerance = self.tolerance(silhouette)
+        points = points[shapely.dwithin(self._outer_borders, points, tolerance)]
+        return points[~shapely.dwithin(self.cover, points, tolerance)]
 
     def remainder(self, region: BaseGeometry, taken: BaseGeometry) -> list[Polygon]:
         """The parts of a region outside `taken`, without slivers: a morphological opening."""

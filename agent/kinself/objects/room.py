@@ -12,6 +12,7 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import Array, norm
+from kinself.objects.picture import Picture
 from kinself.objects.solid import Kind, Solid
 from kinself.perception.placed_camera import PlacedCamera
 from kinself.scene.objects import TableObject
@@ -34,34 +35,47 @@ def _heading(camera: PlacedCamera, point: Array) -> tuple[Array, float]:
 
 
 def with_hidden_room(
-    camera: PlacedCamera, solid: Solid, possible: BaseGeometry, tolerance: float
+    picture: Picture, solid: Solid, possible: BaseGeometry, nearer: list[Solid]
 ) -> Solid:
     """With sigmas that allow for a top or a foot that is hidden.
 
-    The solid is made taller, and then nearer, for as long as it appears where that is `possible`.
+    The solid is made taller, and then nearer, for as long as it appears where that is `possible`,
+    explains as much of the outline, and stands clear of the `nearer` ones.
     """
+    if solid.kind >= Kind.ROD:
+        return solid
+    camera = picture.camera
     seen = solid.silhouette(camera)
-    possible = (possible | seen).buffer(tolerance, quad_segs=2)
-    eye, extents = camera.eye, solid.extents
+    tolerance = picture.tolerance(seen)
+    around = seen.envelope.buffer(seen.length).bounds
+    possible = (shapely.clip_by_rect(possible, *around) | seen).buffer(tolerance, quad_segs=2)
+    shown = picture.shown_border(seen)
+    feet = [each.footprint for each in nearer if each.level == solid.level]
+    feet = [each for each in feet if not each.intersects(solid.footprint)]
 
-    def is_possible(larger: BaseGeometry) -> bool:
-        return bool((larger - possible).area <= MAX_UNSEEN * (larger.area - seen.area))
+    def is_possible(larger: Solid) -> bool:
+        silhouette = larger.silhouette(camera)
+        lost = np.count_nonzero(~shapely.dwithin(silhouette.exterior, shown, tolerance))
+        return bool(
+            lost <= MAX_UNSEEN * len(shown)
+            and (silhouette - possible).area <= MAX_UNSEEN * (silhouette.area - seen.area)
+            and not any(larger.footprint.intersects(each) for each in feet)
+        )
 
     def furthest(variant: Callable[[float], Solid], limit: float) -> float:
-        steps = [step for step in HIDDEN_STEPS if step <= limit and solid.kind < Kind.ROD]
-        fitting = takewhile(lambda step: is_possible(variant(step).silhouette(camera)), steps)
-        return max(fitting, default=0.0)
+        steps = [step for step in HIDDEN_STEPS if step <= limit]
+        return max(takewhile(lambda step: is_possible(variant(step)), steps), default=0.0)
 
+    width, tall = solid.extents[:2].min(), solid.extents[2]
     place, size, height, yaw = solid.sigmas
-    height = max(
-        height, furthest(solid.taller, MAX_SLENDERNESS * extents[:2].min() - extents[2]) / 2
-    )
+    height = max(height, furthest(solid.taller, MAX_SLENDERNESS * width - tall) / 2)
     # What is in a bowl or on a stack cannot be far from its middle.
-    place = max(
-        place,
-        furthest(partial(solid.nearer, eye), HIDDEN_STEPS[0] if solid.level else MAX_SHIFT) / 2,
+    shift = furthest(
+        partial(solid.nearer, camera.eye), HIDDEN_STEPS[0] if solid.level else MAX_SHIFT
     )
-    return replace(solid, sigmas=(place, size, height, yaw))
+    if shift / 4 > place:  # halfway is the best guess
+        solid = solid.nearer(camera.eye, shift / 2)
+    return replace(solid, sigmas=(max(place, shift / 4), size, height, yaw))
 
 
 def _bearings(camera: PlacedCamera, region: BaseGeometry) -> Array:

@@ -97,7 +97,9 @@ def _best_figure(picture: Picture, group: list[Piece], earlier: list[Figure]) ->
             # What is surrounded by another outline is more likely in front of it than behind.
             if np.mean(shapely.dwithin(neighbours, border, picture.thinnest / 2)) < MOSTLY:
                 cover = shapely.GeometryCollection([cover, *neighbours.geoms])
-        solid = fit_solid(picture.camera, region, cover, thorough=thorough)
+        solid = fit_solid(
+            picture.camera, region, cover, thorough=thorough, creases=picture.creases_in(region)
+        )
         if solid is None:
             return None
         silhouette = solid.silhouette(picture.camera)

@@ -102,6 +102,12 @@ class Solid:
             [2 * (length + radius), 2 * (width + radius + disc), height + 2 * (disc + ball)]
         )
 
+    @cached_property
+    def footprint(self) -> Polygon:
+        return Polygon(
+            shapely.get_coordinates(shapely.LineString(self.points()[:, :2]).convex_hull)
+        )
+
     def raised(self, eye: Array, level: float) -> Solid:
         """The solid on another level that has the same silhouette: it is scaled about the eye."""
         scale = (eye[2] - level) / (eye[2] - self.level)

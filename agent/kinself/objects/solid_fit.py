@@ -20,6 +20,7 @@ from shapely import affinity
 from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import Array, Indices, Mask, norm
+from kinself.objects.creases import with_creases
 from kinself.objects.solid import Kind, Solid, support
 from kinself.objects.tangents import EDGES, Tangents, lean_of, tangents_of
 from kinself.perception.placed_camera import PlacedCamera
@@ -50,6 +51,7 @@ USUAL_COST = 5.0  # of a good fit. A rougher outline's costs are scaled down to 
 TALL_BOX = 0.9  # its height in widths
 LONG_BOX = 4.0  # its length in widths or heights: a pen is round
 THICK_ROD = 0.02  # its radius, in metres
+SLENDER = 3.0  # the height in widths of what stands
 SHORT_ROD = 2.0  # its length in diameters
 
 
@@ -135,6 +137,9 @@ class _Guesses:
         of_rod = [second / THICK_ROD, ~is_ball * SHORT_ROD * second / (first + second / 4)]
         excess = np.where(self.kinds == Kind.BOX, of_box, (self.kinds >= Kind.ROD) * of_rod)
         costs = KIND_COSTS[self.kinds] + 6 * np.log(np.maximum(1, excess)).sum(axis=0)
+        diameter = np.where(self.kinds == Kind.CYLINDER, 2 * first, length)
+        slender = np.log(np.maximum(1, height / diameter / SLENDER))
+        costs += 15 * slender * (self.kinds < Kind.ROD)
         # Whatever stands has nearly the outline of something that lies and points at the camera.
         # That would be an accident of the view (Freeman, Nature 368, 1994).
         is_box = self.kinds == Kind.BOX
@@ -153,6 +158,7 @@ def fit_solid(
     *,
     known: Solid | None = None,
     thorough: bool = False,
+    creases: Array | None = None,
 ) -> Solid | None:
     """The likeliest solid with that outline, in ideal pixels. None if it is above the horizon.
 
@@ -162,7 +168,27 @@ def fit_solid(
     tangents = tangents_of(camera, region, cover, level)
     if tangents is None:
         return None
-    fits = _fit_each_kind(tangents, known, thorough)
+
+    def sharpened(fit: _Fit) -> _Fit:
+        if fit.solid.kind != Kind.BOX or creases is None or not len(creases):
+            return fit
+        roughness = max(1.0, fit.cost / USUAL_COST)
+        covariance = np.asarray(
+            np.linalg.inv(fit.information / roughness + np.diag(fit.sigmas**-2.0)), float
+        )
+        values, more, cost = with_creases(
+            camera, level, fit.solid.values, covariance, creases, sigma
+        )
+        if values[2:5].min() <= 0:
+            return fit
+        return fit._replace(
+            solid=replace(fit.solid, values=values),
+            prior=fit.prior + cost,
+            information=fit.information + roughness * more,
+        )
+
+    sigma = tangents.sigma
+    fits = list(map(sharpened, _fit_each_kind(tangents, known, thorough)))
     if LEANS[0] < abs(lean := lean_of(camera, region)) < LEANS[1]:
         upright = partial(affinity.rotate, angle=-lean, origin=region.centroid, use_radians=True)
         if tangents := tangents_of(camera, upright(region), upright(cover), level):

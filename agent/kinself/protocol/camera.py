@@ -25,6 +25,7 @@ from kinself.protocol.values import (
 MAX_MARKER_SIDE = 2.0  # metres
 MAX_OUTLINES = 64  # in one observation
 MAX_OUTLINE_POINTS = 1000
+MAX_CREASES = 16  # of one outline
 MAX_REST_SECONDS = 2.0  # between the frames of a resting camera
 PINHOLE_COEFFICIENTS = 0, 4, 5, 8, 12, 14  # the lengths that OpenCV knows
 
@@ -113,6 +114,8 @@ class Outline(LenientMessage):
     hollow: _IfSound[Flag] = None  # it is open at the top
     group: _IfSound[int] = None  # the same for outlines that touch
     sure: Flag = True  # False: the table behind it was never seen bare
+    # The ends of straight edges within it, at which only the shading changes.
+    creases: _IfSound[Annotated[list[tuple[Pixel, Pixel]], Field(max_length=MAX_CREASES)]] = None
 
 
 _Outlines = Annotated[list[Outline], Field(max_length=MAX_OUTLINES, fail_fast=True)]

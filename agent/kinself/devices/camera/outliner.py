@@ -24,15 +24,16 @@ from kinself.devices.camera.segmentation.arrays import (
 )
 from kinself.devices.camera.segmentation.background import Background
 from kinself.devices.camera.segmentation.change_detector import ChangeDetector
-from kinself.devices.camera.segmentation.edges import snapped
+from kinself.devices.camera.segmentation.edges import creases, snapped
 from kinself.devices.camera.segmentation.lighting import light_field
 from kinself.devices.camera.segmentation.reading import Reading
 from kinself.devices.camera.segmentation.shadow_invariant import ShadowFilter
 from kinself.devices.camera.segmentation.table_view import TableView
-from kinself.protocol.camera import MAX_OUTLINE_POINTS, MAX_OUTLINES, Look, Outline
+from kinself.protocol.camera import MAX_CREASES, MAX_OUTLINE_POINTS, MAX_OUTLINES, Look, Outline
 
 WORKING_PIXELS = 640 * 360  # whatever the camera's resolution; borders are found at twice the size
 TOO_DARK = 30  # levels of 255, for the brightest part of the picture
+MAX_CREASED = 6000  # pixels: the outline of a larger box tells its shape
 SAME_TABLE = 0.15  # the least share of the remembered patch that must look as it did
 
 
@@ -122,19 +123,23 @@ def _outlines(
     for label in np.argsort(-areas)[: min(MAX_OUTLINES, np.count_nonzero(areas))]:
         own = labels == label
         x, y, width, height = cv2.boundingRect(own.view(np.uint8))
-        box = np.s_[y : y + height, x : x + width]
+        corner = np.maximum([x - 3, y - 3], 0)
+        box = np.s_[corner[1] : y + height + 3, corner[0] : x + width + 3]
         own = own[box]
-        rough = max(borders(own, every_pixel=True), key=len) + np.array([x, y])
+        rough = max(borders(own, every_pixel=True), key=len) + corner
         points = simplified(snapped(fine, 2 * rough + 0.5).astype(np.float32), 0.5)
         if len(points) < 3:
             continue
         blue, green, red = to_bytes(np.median(lit[box][own], axis=0)).ravel().tolist()
+        edges = creases(lit[box], own, labels[box] > 0) if areas[label] < MAX_CREASED else ()
+        ends = rescaled(np.reshape(edges[:MAX_CREASES], (-1, 2, 2)) + corner, size_of(lit), size)
         outlines.append(
             Outline(
                 points=rescaled(points, size_of(fine), size).round(1).tolist(),
                 colour=(red, green, blue),
                 group=int(groups[box][own][0]),
                 sure=bool(known[box][own].mean() > 0.5),
+                creases=ends.round(1).tolist() or None,
             )
         )
     return outlines
