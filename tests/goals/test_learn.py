@@ -1,7 +1,10 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
 from kinself.errors import Refusal
+from kinself.planning.results import MotionPlan
 from kinself.scene.shapes import to_boxes
 from tests.support.fake_robot import MisbuiltArm
 
@@ -78,6 +81,19 @@ async def test_the_way_to_rest_leads_through_home(new_robot, rng):
     await robot.run("go", pose="rest")
     assert np.abs(robot.paths[0]).sum(axis=1).min() < 1e-9
     assert robot.present.tolist() == body.info.rest[:5]
+
+
+async def test_an_arm_that_has_no_room_to_learn_says_so(new_robot):
+    robot = new_robot(preset="so101", table=True)
+
+    async def tiny_move(present):
+        return MotionPlan(np.array([present, robot.rng.uniform(-0.02, 0.02, 5)]), None)
+
+    robot.planner = Mock(wraps=robot.planner, plan_exploration=tiny_move)
+    await robot.run("learn", moves=8)
+    with pytest.raises(Refusal, match="hardly any room") as refused:
+        await robot.run("learn", moves=12)
+    assert refused.value.reason == "not_converged"
 
 
 async def test_boxes_hold_while_the_description_is_being_placed(new_robot):

@@ -1,5 +1,7 @@
 import asyncio
+import contextlib
 import shutil
+import sqlite3
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from kinself.daemon import jaw_watch
 from kinself.errors import Refusal
 from kinself.geometry import norm, rotation_error
 from kinself.goals.grip_state import GripState, Phase
+from kinself.goals.roll import find_roll
 from tests.support.askew_robot import SIZE, AskewRobot, askew_arm
 
 pytestmark = pytest.mark.slow
@@ -117,6 +120,29 @@ async def test_a_hand_on_its_side_is_rolled_into_view_and_kept_off_its_end_stop(
     await robot.run("move_joints", joints=[*ASKEW[:4], ASKEW[4] + 1.0, 0])
     with pytest.raises(Refusal, match="the arm itself"):
         await robot.run("move_joints", joints=[*ASKEW[:4], ASKEW[4] + 1.45, 0])
+    robot.store.close()
+
+
+async def test_a_store_of_format_1_keeps_its_zero_until_learn_has_looked(tmp_path, rng):
+    body = arm(np.array([0, 0, 0, 0, 0.2]))
+    robot = AskewRobot(tmp_path, body, rng)
+    robot.store.start_afresh()
+    robot.use("screw")
+    robot.picture = lambda: np.zeros((SIZE[1], SIZE[0], 3), np.uint8)
+    await robot.run("learn", moves=12)
+    robot.store.close()
+    with contextlib.closing(sqlite3.connect(tmp_path / "kinself.db")) as old:
+        old.execute("PRAGMA user_version = 1")
+
+    robot = AskewRobot(tmp_path, body, rng)
+    await robot.run("reach", **DOWN)
+    assert await find_roll(robot) is None  # as a pick asks
+    assert set(robot.openings) == {0} and robot.said == []
+    assert (await fingertips_error(robot))[1] > 0.12
+    for _ in range(2):
+        await robot.run("learn", moves=1)
+    assert [kind for kind, _ in robot.said] == ["zero_found"]
+    assert (await fingertips_error(robot))[1] < 0.08
     robot.store.close()
 
 

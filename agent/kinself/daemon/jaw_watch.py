@@ -49,9 +49,9 @@ class LiveJawWatch:
             self._answer = decode(Motion, payload)
             self._changed.notify()
 
-    async def is_due(self) -> bool:
+    async def is_due(self, verify: bool) -> bool:
         self._motions = []
-        return await self._worker.api.roll_is_due()
+        return await self._worker.api.roll_is_due(verify)
 
     async def plan_view(self, tried: Array, opening: float, present: Array) -> MotionPlan:
         self._camera = self._choose_camera(len(tried))

@@ -5,7 +5,10 @@ from __future__ import annotations
 import asyncio
 import contextlib
 
+import numpy as np
+
 from kinself.errors import Refusal
+from kinself.geometry import Array
 from kinself.goals.motion import MAX_CONTACTS, back_off, blocked, execute, rise
 from kinself.goals.robot import Outcome, Robot
 from kinself.goals.roll import find_roll, roll_is_due
@@ -17,6 +20,9 @@ MOVES_FOR_UNTIL = 300  # where the goal names no budget
 MAX_UNSEEN_IN_A_ROW = 10
 MAX_UNSEEN_AT_FIRST = 6
 MAX_SEARCHING = 20  # moves in which a camera on the hand looks for the base marker
+USELESS_ERROR = 0.1  # metres
+UNFOLDED_MOVES = 12  # after which a free arm has long left the neighbourhood of its first sample
+CONFINED = 0.15  # of each joint's range
 
 
 async def learn(goal: Learn, robot: Robot) -> Outcome:
@@ -27,6 +33,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
     at_first = min(MAX_SEARCHING if robot.camera_is_tip else MAX_UNSEEN_AT_FIRST, budget)
     unseen = 0  # moves in a row, as are the contacts
     contacts = 0
+    visited = []
     while True:
         status = await robot.status()
         expected = status.expected_error
@@ -41,6 +48,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
         with contextlib.suppress(SceneChanged):
             plan = await _next_move(robot, status.trained)
             result = await execute(robot, plan)
+            visited.append(result.joints)
             contacts = contacts + 1 if result.blocked else 0
             unseen = unseen + 1 if result.tip is None and not result.measures_lens else 0
             if contacts and robot.moves < budget:
@@ -51,7 +59,15 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
                 await robot.need_camera()
                 raise Refusal("unseen", result.why_unseen)
         robot.report(robot.moves / budget)
-    await find_roll(robot)
+    if expected is not None and expected > USELESS_ERROR and _was_confined(robot, visited):
+        raise Refusal(
+            "not_converged",
+            f"After {robot.moves} moves the expected error is {expected * 1000:.0f} mm, because "
+            "the arm had hardly any room. Clear the table around it, and keep its marker in view. "
+            "To see what is in its way: kinself objects, and kinself keepout list",
+            expected_error=expected,
+        )
+    await find_roll(robot, verify=True)
     reached = expected is not None and expected <= (goal.until or 0) and not status.change
     if goal.until and not reached and (expected is not None or not status.trained):
         found = "unknown" if expected is None else f"{expected * 1000:.3g} mm"
@@ -62,6 +78,14 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
             expected_error=expected,
         )
     return Outcome(expected_error=expected)
+
+
+def _was_confined(robot: Robot, visited: list[Array]) -> bool:
+    """Whether no joint got far, in so many moves that one should have."""
+    arm = robot.layout.arm
+    if len(visited) < UNFOLDED_MOVES:
+        return False
+    return bool((np.ptp(visited, axis=0) < CONFINED * (arm.high - arm.low)).all())
 
 
 async def _next_move(robot: Robot, trained: bool) -> MotionPlan:

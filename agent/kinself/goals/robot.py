@@ -48,8 +48,11 @@ class MoveResult:
 class JawWatch(Protocol):
     """The steps of finding the last joint's zero from the jaw's motion in a picture."""
 
-    async def is_due(self) -> bool:
-        """Whether that zero is unknown, and can be looked for now. It begins a new search."""
+    async def is_due(self, verify: bool) -> bool:
+        """Whether that zero is unknown, and can be looked for now. It begins a new search.
+
+        With `verify`, one that was taken on trust is due too.
+        """
 
     async def plan_view(self, tried: Array, opening: float, present: Array) -> MotionPlan:
         """To where a camera sees the jaw go to `opening`, away from the configurations `tried`."""

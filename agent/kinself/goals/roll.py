@@ -23,14 +23,14 @@ REMEDY = (
 )
 
 
-async def roll_is_due(robot: Robot) -> bool:
+async def roll_is_due(robot: Robot, *, verify: bool = True) -> bool:
     last = robot.layout.info.joints[np.flatnonzero(robot.layout.learned)[-1]]
-    return last.swept is not None and await robot.jaw_watch.is_due()
+    return last.swept is not None and await robot.jaw_watch.is_due(verify)
 
 
-async def find_roll(robot: Robot) -> str | None:
-    """Does nothing unless that zero is unknown. Returns why it still is, with the remedy."""
-    if not await roll_is_due(robot):
+async def find_roll(robot: Robot, *, verify: bool = False) -> str | None:
+    """Does nothing unless that zero is due. Returns why it was not found, with the remedy."""
+    if not await roll_is_due(robot, verify=verify):
         return None
     try:
         if await _watch_jaw(robot):

@@ -37,7 +37,16 @@ MIGRATIONS = [
         kind TEXT NOT NULL, name TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (kind, name)
     );
     """,
-    "",  # no table changes, but a reader of format 1 would miss the facts gripper and base_frame
+    # A reader of format 1 would miss the facts gripper and base_frame. Its models took the roll's
+    # zero on trust, which holds until a camera has looked.
+    """
+    INSERT OR IGNORE INTO facts
+    SELECT 'roll', json_object('angle', 0, 'body', coalesce((
+        SELECT json_extract(value, '$.forgotten_before')
+        FROM facts WHERE name = 'bodies' AND json_valid(value)
+    ), 0))
+    WHERE EXISTS (SELECT 1 FROM stops WHERE tip IS NOT NULL);
+    """,
 ]
 FORMAT = len(MIGRATIONS)
 OLDEST_READABLE = 1  # without an upgrade

@@ -40,8 +40,11 @@ class WorkerApi(Protocol):
     def calibrate_cameras(self) -> list[CalibrationUpdate]:
         """What the daemon is to save before the next `sync`."""
 
-    def roll_is_due(self) -> bool:
-        """Whether the last joint's zero is unknown, and the hand is located well enough to look."""
+    def roll_is_due(self, verify: bool) -> bool:
+        """Whether the last joint's zero is unknown, and the hand is located well enough to look.
+
+        With `verify`, one that was taken on trust is due too.
+        """
 
     def plan_jaw_view(
         self, camera: dict[str, Any], tried: Array, opening: float, present: Array

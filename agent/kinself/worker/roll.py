@@ -47,7 +47,8 @@ class Roll(BaseModel):
     """How the real hand is turned in the registration's hand frame."""
 
     angle: Number
-    marker: tuple[Number, Number, Number]  # the rotation vector of hand_from_marker at that time
+    # The rotation vector of hand_from_marker at that time. None: the angle was taken on trust.
+    marker: tuple[Number, Number, Number] | None = None
     body: int
 
 
@@ -72,12 +73,18 @@ def with_roll(
         return description
     with contextlib.suppress(ValidationError):
         roll = Roll.model_validate(saved)
-        then = so3_exp(np.array(roll.marker))
-        twist = rotation_error(then, registration.hand_from_marker[:3, :3])
+        now = registration.hand_from_marker[:3, :3]
+        twist = rotation_error(so3_exp(np.array(roll.marker)) if roll.marker else now, now)
         turned = abs(twist @ description.chain.axes[-1]) > MAX_TWIST
         if not turned and roll.body >= history.forgotten_before:
             return _turned(description, roll.angle)
     return _turned(description, None)
+
+
+def is_on_trust(saved: Any) -> bool:
+    with contextlib.suppress(ValidationError):
+        return Roll.model_validate(saved).marker is None
+    return False
 
 
 @lru_cache(maxsize=2)  # collision models are cached by the description's identity

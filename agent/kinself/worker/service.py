@@ -32,7 +32,7 @@ from kinself.worker.model_export import model_text
 from kinself.worker.model_loader import ModelLoader
 from kinself.worker.planner_builder import PlannerBuilder
 from kinself.worker.recovery import failed_joints
-from kinself.worker.roll import JawMotion, RollFinder
+from kinself.worker.roll import JawMotion, RollFinder, is_on_trust
 from kinself.worker.trainer import State
 from kinself.worker.training import TrainedModel, Training
 
@@ -144,9 +144,12 @@ class WorkerService:
             tools={name: tip @ tool.marker_from_tool for name, tool in placed.items()},
         )
 
-    def roll_is_due(self) -> bool:
+    def roll_is_due(self, verify: bool) -> bool:
         model = self.planning.planner.model
-        return bool(model.description and model.description.roll_unknown and model.hand)
+        if not (self._description and model.description and model.hand):
+            return False
+        on_trust = self._description.roll_unknown and is_on_trust(self._store.fact("roll"))
+        return model.description.roll_unknown or (verify and on_trust)
 
     def _roll_finder(self) -> RollFinder:
         planner = self.planning.planner
