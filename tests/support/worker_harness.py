@@ -29,10 +29,13 @@ class WorkerHarness:
         self.camera = np.eye(4)
         self.restart(learner)
 
-    def restart(self, learner="screw"):
+    def restart(self, learner="screw", **settings):
         places = {"folder": self.folder, "plugins": self.folder / "plugins"}
         config = WorkerConfig(
-            **places, arm=self.body.info, choice=LearnerSpec(name=learner), link_radius=0.02
+            **places | settings,
+            arm=self.body.info,
+            choice=LearnerSpec(name=learner),
+            link_radius=0.02,
         )
         self.service = WorkerService(config)
         self.sync()

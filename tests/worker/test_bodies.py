@@ -1,8 +1,11 @@
+import numpy as np
 import pytest
 
 from kinself.devices.sim.faults import InjectedFault
 from kinself.devices.sim.ground_truth import GroundTruthArm
+from kinself.geometry import norm, so3_exp
 from kinself.store.store import Store
+from tests.support.fake_robot import MisbuiltArm
 from tests.support.worker_harness import WorkerHarness
 
 DESK = GroundTruthArm.load("desk")
@@ -52,6 +55,39 @@ def test_a_body_that_is_only_like_an_earlier_one_is_not_taken_for_it_after_a_bum
     worker.add_samples(12)
     assert [body for _, body in worker.store.history().spans] == [1, 2, 3]
     assert worker.error() < 0.003
+
+
+@pytest.mark.slow
+def test_two_slips_in_a_row_leave_the_fingertips_in_their_place_on_the_hand(tmp_path, rng):
+    """The roll's slip raises a suspicion, so the new body begins before the elbow's."""
+    body = MisbuiltArm(rng)
+    worker = WorkerHarness(tmp_path, body, rng)
+    worker.restart(preset="so101")
+
+    def visit(configurations):
+        for joints in configurations:
+            seen = body.marker(joints)
+            turn = so3_exp(rng.normal(0, 0.002, 3))
+            worker.add(joints, seen[:3, 3] + rng.normal(0, 0.0003, 3), turn @ seen[:3, :3])
+            worker.sync()
+
+    def near_the_table(count):
+        return np.array([0, 0.2, 0.3, 1.0, 0]) + rng.uniform(-0.25, 0.25, (count, 5))
+
+    visit(0.5 * worker.arm.spread(25, rng))
+    before = worker.status.tools["fingertips"].marker_from_tool
+    body.zeros[4] += 0.05
+    visit(near_the_table(3))
+    body.zeros[2] -= 0.15
+    visit(near_the_table(13))
+    history = worker.store.history()
+    assert len(history.spans) == 2 and history.spans[1][0] < 29
+    assert history.ranges(2)[0][0] == 29
+    for _ in range(2):
+        after = worker.status.tools["fingertips"].marker_from_tool
+        assert norm((after - before)[:3, 3]) < 0.003
+        worker.restart(preset="so101")
+    worker.store.close()
 
 
 @pytest.mark.slow

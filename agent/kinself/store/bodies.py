@@ -25,6 +25,7 @@ class BodyRecord(BaseModel):
     message: str | None = None
     settled: bool = True
     settled_at: int | None = None  # the id of the sample that ended its diagnosis
+    first_sample: int = 0  # its samples before this one precede the last of several changes
 
     @property
     def diagnosis(self) -> Diagnosis:
@@ -82,9 +83,9 @@ class BodyHistory(BaseModel):
     def ranges(self, body_id: int) -> list[tuple[int, int]]:
         """The ids of a body's samples, each range without its end."""
         ends = [first for first, _ in self.spans[1:]] + [END]
-        return [
-            (first, end) for (first, b), end in zip(self.spans, ends, strict=True) if b == body_id
-        ]
+        spans = zip(self.spans, ends, strict=True)
+        least = self.body(body_id).first_sample
+        return [(max(first, least), end) for (first, b), end in spans if b == body_id]
 
     def earlier(self) -> list[BodyRecord]:
         """Those that could return, the most recent first."""

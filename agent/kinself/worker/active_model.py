@@ -42,6 +42,13 @@ class ActiveModel:
     def can_test(self, sample: SampleBatch) -> bool:
         return bool(sample.shows_tip[0]) and self.learner.trained
 
+    @property
+    def misfits(self) -> list[int]:
+        """The ids of the samples whose position the learner distrusts."""
+        distrusted = self.learner.distrusted() if self.learner.trained else {}
+        rows = enumerate(self.sample_ids)
+        return [sample for row, sample in rows if distrusted.get(row) == "position"]
+
     def learn(self, batch: SampleBatch) -> None:
         training = self._loader.training_set(batch, self.repeats)
         self.learner.learn(training.samples)

@@ -278,6 +278,7 @@ class OnlineTrainer:
     def _settle(self, diagnosis: Diagnosis | None) -> None:
         body = self.history.current
         body.settled, body.settled_at = True, self.last_id
+        body.first_sample = min(set(self.model.sample_ids) - set(self.model.misfits), default=0)
         self._warmed_up = True
         self._detector.reset()
         self.model.notices.append(announce(self.history, diagnosis or body.diagnosis))

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass
 
+import numpy as np
+
 from kinself.calibration.online_registration import OnlineRegistration
 from kinself.calibration.registration import Registration
 from kinself.description.arm import ArmDescription
-from kinself.learning import Notice
+from kinself.learning import Notice, Samples
 from kinself.learning.validation import ValidatedLearner
-from kinself.store.bodies import BodyHistory
+from kinself.store.bodies import BodyHistory, BodyRecord
 from kinself.store.measurements import SampleBatch
 from kinself.store.store import Store
 from kinself.worker.model_loader import ModelLoader, fits_a_chain
@@ -51,7 +53,7 @@ class Training:
         self._store = store
         self._loader = loader
         self._registration = description and OnlineRegistration(
-            description, lambda *body: loader.of_body(*body).with_tip().samples, on_table
+            description, self._trusted, on_table
         )
         self._poor_fit = PoorFitMonitor(
             lambda ids: loader.read(ids).with_tip().samples, loader.make
@@ -88,6 +90,12 @@ class Training:
         self._restarted = False
         self._new_samples.clear()
         return model
+
+    def _trusted(self, history: BodyHistory, body: BodyRecord, up_to: int) -> Samples:
+        """After a change, a few samples from before it could misplace the fingertips."""
+        batch = self._loader.of_body(history, body, up_to).with_tip()
+        misfits = self._trainer.model.misfits if self._trainer and body.parent else []
+        return batch[~np.isin(batch.ids, misfits)].samples
 
     def _up_to_date(self, trainer: OnlineTrainer | None, reframed: float) -> OnlineTrainer:
         stored = self._store.history()
