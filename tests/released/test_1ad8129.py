@@ -57,7 +57,8 @@ def test_samples_are_read_from_a_folder_that_no_newer_agent_has_opened(tmp_path)
 def test_the_upgrade_keeps_every_row_and_bars_the_release_that_would_misread_it(tmp_path):
     folder = shutil.copytree(DATA / "state", tmp_path / "state")
     file = folder / "kinself.db"
-    queries = [f"SELECT * FROM {name}" for name in ("stops", "named", "facts")]
+    queries = [f"SELECT * FROM {name}" for name in ("stops", "named")]
+    queries.append("SELECT * FROM facts WHERE name != 'roll'")  # which the upgrade adds
     before = [rows_of(file, query) for query in queries]
     assert rows_of(file, "PRAGMA user_version") == [(1,)]
     Store(folder).close()
