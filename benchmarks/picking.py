@@ -9,6 +9,7 @@ import asyncio
 import tempfile
 import time
 from collections import Counter
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -161,44 +162,54 @@ class Owner:
         return trial
 
 
-async def measure(folder, objects, moves, seed):
+@asynccontextmanager
+async def learned_arm(folder, sim, owner_class, moves, seed):
+    """Yields the owner of an arm that has learned, has its tools, and stands at home."""
     broker = Mosquitto(folder)
     broker.start()
-    sim = ProjectedSimulation(speedup=100, fps=40, seed=seed)
-    clear_table(sim.arm)
-    trials = []
     try:
         async with Stage(broker, folder / "state") as stage:
             stage.start("mujoco", partial(sim.run, stage.address))
             await stage.tap.wait("arm/status", online=True)
             await stage.agent(**DESK_SETTINGS)
             await stage.client.learn(moves)
-            owner = Owner(sim, stage.client, np.random.default_rng(seed))
+            owner = owner_class(sim, stage.client, np.random.default_rng(seed))
             await owner.teach("fingertips", gripper=0.0)
             await owner.teach("jaw", gripper=sim.world.info.joints[-1].max)
             await stage.client.go("home")
-            for number in range(objects):
-                trials.append(trial := await owner.move_a_thing())
-                if not trial.good:
-                    why = (
-                        trial.refusal or f"lifted: {trial.lifted}, {1000 * trial.error:.1f} mm off"
-                    )
-                    print(f"  {number}: {trial.description}: {why}", flush=True)
+            yield owner
     finally:
         broker.kill()
-    return trials, sim.arm
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--objects", type=int, default=100)
+def run(measure, description, count_flag):
+    """Calls `measure(folder, count, moves, seed)` as the command line asks."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(count_flag, type=int, default=100, dest="count")
     parser.add_argument("--moves", type=int, default=60, help="to learn from")
     parser.add_argument("--seed", type=int, default=0)
     flags = parser.parse_args()
     log_to_stderr("error")
-    began = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
-        trials, arm = asyncio.run(measure(Path(folder), **vars(flags)))
+        return asyncio.run(measure(Path(folder), **vars(flags)))
+
+
+async def measure(folder, count, moves, seed):
+    sim = ProjectedSimulation(speedup=100, fps=40, seed=seed)
+    clear_table(sim.arm)
+    trials = []
+    async with learned_arm(folder, sim, Owner, moves, seed) as owner:
+        for number in range(count):
+            trials.append(trial := await owner.move_a_thing())
+            if not trial.good:
+                why = trial.refusal or f"lifted: {trial.lifted}, {1000 * trial.error:.1f} mm off"
+                print(f"  {number}: {trial.description}: {why}", flush=True)
+    return trials, sim.arm
+
+
+def main():
+    began = time.monotonic()
+    trials, arm = run(measure, __doc__, "--objects")
     print(f"picked and placed within 5 mm: {sum(trial.good for trial in trials)} of {len(trials)}")
     print(f"failures reported as successes: {sum(trial.falsely_succeeded for trial in trials)}")
     print(f"failures reported: {dict(Counter(t.refusal.reason for t in trials if t.refusal))}")

@@ -5,29 +5,25 @@ lie on the table with the bowl and a bottle. It is told nothing about any of the
 rendered, but only while the arm stands, and the physics runs faster than real time.
 """
 
-import argparse
 import asyncio
 import colorsys
 import resource
-import tempfile
 import time
 from collections import Counter
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.picking import Owner, reshape
-from kinself.cli.common import log_to_stderr
+from benchmarks.picking import Owner, learned_arm, reshape, run
 from kinself.devices.camera.service import ObservationPublisher
 from kinself.devices.camera.source import Frame
 from kinself.devices.sim.shape import apply
 from kinself.errors import Refusal
 from kinself.geometry import invert, norm
-from tests.support.live import Mosquitto, Stage, until
-from tests.support.physics import DESK_SETTINGS, OBJECTS, WatchedArm, put, true_poses
+from tests.support.live import until
+from tests.support.physics import OBJECTS, WatchedArm, put, true_poses
 
 from kinself.devices.mujoco.options import MujocoOptions  # isort: skip
 from kinself.devices.mujoco.simulation import CAMERA, Simulation  # isort: skip
@@ -54,6 +50,11 @@ class StillSimulation(Simulation):
         self.arm = WatchedArm(self.world, options.speedup)
         self.world_from_camera = true_poses(self.world, self.world.start)["camera"]
         self.rendered = 0
+        self._shown = np.inf  # the joints in the last frame that was sent
+
+    def is_shown(self):
+        """Whether the last frame has everything where it is now, to a millimetre."""
+        return np.abs(self.arm.data.qpos - self._shown).max() < 5 * REDRAW
 
     def pixel(self, points):
         in_camera = apply(invert(self.world_from_camera), np.atleast_2d(points))
@@ -74,6 +75,7 @@ class StillSimulation(Simulation):
                 self.rendered += 1
             fields = outlines.examine(Frame(image, exposed), detections.markers)
             publisher.send(detections, exposed, looks=True, outlines=fields.get("outlines"))
+            self._shown = drawn
 
 
 def write_model(folder):
@@ -123,6 +125,7 @@ class Trial:
     verified: bool = False
     inside: bool = False
     disturbed: int = 0  # other things
+    touched: tuple[str, ...] = ()  # by the arm, of the table, the bowl and the bottle
 
 
 class Tidier(Owner):
@@ -178,6 +181,7 @@ class Tidier(Owner):
         others = {other: self.where(other) for other in (BOWL, BOTTLE, *waiting)}
         sides = " x ".join(f"{1000 * side:.0f}" for side in size)
         trial = Trial(f"{kind} of {sides} mm at {self.where(name)[:2].round(3)}")
+        touches = self.sim.arm.touches.copy()
         try:
             await self.client.pick(pixel=self.click(self.where(name)))
             trial.verified = (await self.client.place(pixel=bowl)).verified
@@ -185,9 +189,7 @@ class Tidier(Owner):
             trial.refusal = refusal
         trial.inside = norm((self.where(name) - self.where(BOWL))[:2]) < BOWL_SIZE[0] / 2
         trial.disturbed = sum(norm(self.where(key) - at) > PUSHED for key, at in others.items())
-        if (
-            trial.refusal and (await self.client.state()).holding
-        ):  # the owner takes it out of the hand
+        if trial.refusal and (await self.client.state()).holding:  # the owner takes it
             trial.inside = False
             put(self.sim.arm, name, [PARKING[0], 0.3 * THINGS.index(name), PARKING[1] + 0.05])
             with suppress(Refusal):  # it says that it has lost its load
@@ -196,47 +198,29 @@ class Tidier(Owner):
             await self.client.go("home")
         except Refusal as refusal:
             print(f"  not home: {refusal}", flush=True)
+        met = set().union(*(self.sim.arm.touches - touches))
+        trial.touched = tuple(met & {"world", BOWL, BOTTLE})
         return trial
 
 
-async def measure(folder, things, moves, seed):
-    broker = Mosquitto(folder)
-    broker.start()
+async def measure(folder, count, moves, seed):
     options = MujocoOptions(model=write_model(folder), speedup=100, fps=40, seed=seed)
     trials = []
-    try:
-        with closing(StillSimulation(options)) as sim:
-            async with Stage(broker, folder / "state") as stage:
-                stage.start("mujoco", partial(sim.run, stage.address))
-                await stage.tap.wait("arm/status", online=True)
-                await stage.agent(**DESK_SETTINGS)
-                await stage.client.learn(moves)
-                owner = Tidier(sim, stage.client, np.random.default_rng(seed))
-                await owner.teach("fingertips", gripper=0.0)
-                await owner.teach("jaw", gripper=sim.world.info.joints[-1].max)
-                await stage.client.go("home")
-                for number in range(things):
-                    if not number % len(THINGS):
-                        owner.lay()
-                        await until(lambda seen=sim.rendered: sim.rendered > seen)
-                        bowl = owner.click(owner.where(BOWL))
-                    trials.append(trial := await owner.tidy(THINGS[number % len(THINGS)], bowl))
-                    if trial.refusal or trial.disturbed or not trial.inside:
-                        print(f"  {number}: {trial}", flush=True)
-    finally:
-        broker.kill()
+    with closing(StillSimulation(options)) as sim:
+        async with learned_arm(folder, sim, Tidier, moves, seed) as owner:
+            for number in range(count):
+                if not number % len(THINGS):
+                    owner.lay()
+                    await until(sim.is_shown)
+                    bowl = owner.click(owner.where(BOWL))
+                trials.append(trial := await owner.tidy(THINGS[number % len(THINGS)], bowl))
+                if trial.refusal or trial.disturbed or trial.touched or not trial.inside:
+                    print(f"  {number}: {trial}", flush=True)
     return trials, sim
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--things", type=int, default=100)
-    parser.add_argument("--moves", type=int, default=60, help="to learn from")
-    parser.add_argument("--seed", type=int, default=0)
-    flags = parser.parse_args()
-    log_to_stderr("error")
-    with tempfile.TemporaryDirectory() as folder:
-        trials, sim = asyncio.run(measure(Path(folder), **vars(flags)))
+    trials, sim = run(measure, __doc__, "--things")
     successes = [trial for trial in trials if not trial.refusal]
     print(f"in the bowl: {sum(trial.inside for trial in trials)} of {len(trials)}")
     print(f"called a success: {len(successes)}, verified: {sum(t.verified for t in successes)}")
