@@ -1,5 +1,7 @@
 """Objects are obstacles for every goal."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -64,3 +66,17 @@ async def test_objects_do_not_keep_a_new_arm_from_going_home_and_learning(new_ro
     await robot.run("learn", moves=12)
     assert (await robot.status()).trained
     assert least_gap(robot, beside) > 0
+
+
+async def test_an_arm_that_unsure_objects_have_shut_in_leaves_the_way_it_came(trained):
+    await trained.run("reach", position=[0.16, -0.2, 0.06], **DOWN)
+    ends, _ = trained.body.capsule_ends(np.zeros(5))
+    between = (ends[0, -1, 0, :2] + [0.16, -0.2]) / 2
+    room = np.array([[0.16, -0.2, 0.3, 0.03, 0.03, 0.0], [*between, 0.8, 0.3, 0.02, 0.0]])
+    trained.change(objects=[unsure := thing(1, (0.22, -0.24), (30, 30, 30), "unsure", room=room)])
+    with pytest.raises(Refusal, match="object 1"):
+        await trained.planner.plan_to_joints(np.zeros(5), trained.present, None)
+    trained.paths.clear()
+    await trained.run("go", pose="home")
+    assert np.allclose(trained.present, 0)
+    assert least_gap(trained, replace(unsure, room=room[:0])) > 0.002

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kinself.devices.servos.gripper import GENTLE_DEPTH
 from kinself.goals.grip_state import CONTACT_MARGIN, MIN_LAG, GripState, Phase
 from kinself.scene.scene import HeldObject
 
@@ -82,3 +83,13 @@ def test_jaws_that_press_on_each_other_hold_nothing(reports):
 def test_the_bridges_word_beats_what_was_remembered():
     assert GripState().measured(WIDTH, True, completed=False).holding
     assert not replace(picked(True), setpoint=0.0).measured(WIDTH, False, completed=False).holding
+
+
+@given(opening=st.floats(0.04, 1))
+def test_a_light_object_is_squeezed_as_the_servos_take_for_gentle_and_others_are_not(opening):
+    def setpoint(load):
+        state = GripState().commanded(1, 0, load).measured(opening, True, completed=True)
+        return state.commanded(opening, None).setpoint
+
+    assert MIN_LAG < opening - setpoint(replace(CUBE, light=True)) < min(GENTLE_DEPTH, opening)
+    assert setpoint(CUBE) == 0 or opening - setpoint(CUBE) > GENTLE_DEPTH

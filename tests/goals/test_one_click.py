@@ -289,4 +289,56 @@ async def test_a_thing_that_slips_out_as_it_is_lifted_is_tried_again(seeing):
 
     seeing.on_move = slip
     assert (await seeing.run("pick", object=1)).object == 1
-    assert (len(seeing.grasps), seeing.holding) == (2, True)
+    assert (len(seeing.grasps), seeing.holding, seeing.held.light) == (2, True, False)
+
+
+async def test_a_pen_is_gripped_gently_and_lower_down_than_a_flat_box(seeing):
+    heights = []
+    for each in PEN, thing(1, HERE, (50, 30, 15)):
+        seeing.lay(each)
+        await seeing.run("pick", object=1)
+        assert seeing.held.light
+        heights.append(seeing.grasps[0][2, 3])
+        await seeing.run("place", position=FLOOR)
+    assert 0.007 < heights[0] < heights[1] - 0.002
+
+
+async def test_the_jaws_close_on_an_unsure_cylinder_along_the_line_of_sight(seeing):
+    seeing.lay(thing(1, HERE, (26, 26, 40), "cylinder", sigmas=np.full(4, 0.007)))
+    await seeing.run("pick", object=1)
+    x, y = HERE - seeing.viewpoint[:2]
+    assert angle_to(seeing, np.arctan2(y, x)) < 0.3
+
+
+async def test_what_seemed_tall_and_was_missed_is_sought_lower_and_further_away(seeing):
+    seen = thing(1, HERE, (20, 20, 66), "cylinder")
+    sight = seen.position - seeing.viewpoint
+    x, y, _ = sight * 0.04 / -sight[2]
+    size = 20 + 1000 * np.hypot(x, y), 20, 26
+    seeing.lay(true := thing(1, HERE + np.array([x, y]) / 2, size, yaw=np.arctan2(y, x)))
+    seeing.change(objects=[seen])
+    seeing.look_for_objects = seeing.need_camera
+    await seeing.run("pick", object=1)
+    assert seeing.carried[0] is true
+
+
+async def test_a_neighbour_that_was_laid_behind_the_arm_is_seen_before_the_hand_comes_down(seeing):
+    seeing.lay()
+    await seeing.run("reach", position=[0.2, -0.15, 0.08], tool="fingertips", direction=[0, 0, -1])
+    seeing.lay(clicked := thing(1, THERE, (30, 30, 30)), thing(2, THERE - [0, 0.06], (20, 20, 40)))
+    seeing.change(objects=[clicked])
+    await seeing.run("pick", object=1)
+    assert [each.id for each in seeing.objects] == [2]
+
+
+@pytest.mark.parametrize("seen", [True, False])
+async def test_a_thing_that_tumbles_in_a_bowl_is_not_called_misplaced(seeing, seen):
+    seeing.lay(BLOCK, BOWL)
+    await seeing.run("pick", object=1)
+
+    def tumble():
+        if seeing.truth.pop(1, None) and seen:
+            seeing.truth[7] = thing(7, THERE, (60, 30, 15), bottom=0.004, support=2)
+
+    seeing.on_move = tumble
+    assert (await seeing.run("place", object=2)).verified is seen

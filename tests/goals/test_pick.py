@@ -75,7 +75,7 @@ async def test_refusals_come_before_any_move(trained, kind, fields, said):
     assert trained.paths == []
 
 
-@pytest.mark.parametrize(("early", "placed"), [(0.006, True), (0.02, False)])
+@pytest.mark.parametrize(("early", "placed"), [(0.008, True), (0.016, True), (0.028, False)])
 async def test_a_thing_that_meets_the_table_a_little_early_is_let_go(gripping, early, placed):
     await gripping.run("pick", position=TOP.tolist())
     lowest = gripping.grasp[2, 3] + early

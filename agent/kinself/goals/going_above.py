@@ -10,7 +10,6 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm, rotation_error, transform
 from kinself.goals.evidence import check_nearby, check_standing, too_unsure
-from kinself.goals.looking import is_doubtful, look_behind_arm, with_id
 from kinself.goals.measuring import ORIENTATION_NOISE, measure
 from kinself.goals.motion import move_to_joints, rise, set_gripper
 from kinself.goals.recovery import ModelContradicted, finish_diagnosis, with_recovery
@@ -37,7 +36,7 @@ async def go_above(robot: Robot, choose: Choice, *, opens: bool) -> tuple[Grasp,
     async def attempt(*, checked: bool = False) -> tuple[Grasp, Array]:
         await finish_diagnosis(robot)
         confirmed = robot.objects is not None and await _stands_as_modelled(robot)
-        grasp = await _with_second_look(robot, choose)
+        grasp = await choose(robot.present)
         sigmas = (await robot.planner.predict(grasp.above[None])).sigmas
         look = not confirmed or sigmas is None or bool(sigmas[0] > MIN_CORRECTION)
         plan, result = await _move_above(robot, grasp, opens=opens, look=look)
@@ -55,18 +54,6 @@ async def go_above(robot: Robot, choose: Choice, *, opens: bool) -> tuple[Grasp,
     await check_standing(robot)
     await rise(robot)
     return await with_recovery(robot, attempt)
-
-
-async def _with_second_look(robot: Robot, choose: Choice) -> Grasp:
-    """A neighbour that the arm hides may be gone, or smaller than it seems."""
-    try:
-        return await choose(robot.present)
-    except Refusal as refusal:
-        other = with_id(robot, refusal.details.get("object"))
-        doubtful = other and refusal.reason == "crowded" and is_doubtful(other)
-        if not (other and doubtful and await look_behind_arm(robot, other)):
-            raise
-    return await choose(robot.present)
 
 
 async def _stands_as_modelled(robot: Robot) -> bool:

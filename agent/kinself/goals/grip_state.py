@@ -17,13 +17,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 
-from kinself.planning.grasps import FLAT
 from kinself.planning.jaws import NEARLY_CLOSED
 from kinself.scene.scene import HeldObject
 
-SQUEEZE = 0.07  # how far the setpoint lies inside a picked object, at least
+SQUEEZE = 0.09  # how far the setpoint lies inside a picked object, at least
 MAX_SQUEEZE = 0.13  # and at most: an object that was grasped askew needs that to settle
-FLAT_SQUEEZES = 0.04, 0.045  # the same for a FLAT one, which harder fingertips would wedge out
+GENTLE_SQUEEZE = 0.06  # for a light one, which tapered jaws would otherwise wedge out
+AJAR = 0.008  # a setpoint of 0 asks for full effort
 MIN_LAG = 0.025  # jaws that rest so far short of their setpoint press on something
 MIN_RELEASE = 0.02  # a goal that opens full jaws by less is not meant to let go
 CONTACT_MARGIN = 0.005  # jaws so near an object's width touch it
@@ -58,9 +58,10 @@ class GripState:
         """For a command. `wanted` is the goal's wish, if it has one, and `expected` a pick's."""
         if self.phase is Phase.HOLDING and (wanted is None or wanted < opening + MIN_RELEASE):
             setpoint = min(value for value in (self.setpoint, wanted) if value is not None)
-            if self.load:
-                least, most = FLAT_SQUEEZES if self.load.height < FLAT else (SQUEEZE, MAX_SQUEEZE)
-                setpoint = max(0.0, opening - most, min(setpoint, opening - least))
+            if self.load and self.load.light:
+                setpoint = max(AJAR, opening - GENTLE_SQUEEZE)
+            elif self.load:
+                setpoint = max(0.0, opening - MAX_SQUEEZE, min(setpoint, opening - SQUEEZE))
             return replace(self, setpoint=setpoint)
         if wanted is None:
             return self

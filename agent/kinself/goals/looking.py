@@ -8,41 +8,66 @@ from functools import partial
 import numpy as np
 
 from kinself.errors import Refusal
-from kinself.geometry import norm
+from kinself.geometry import Array, norm
 from kinself.goals.evidence import check_standing
 from kinself.goals.motion import move_straight, rise
 from kinself.goals.robot import Robot
 from kinself.protocol.goals import Spot
 from kinself.scene.objects import TableObject
+from kinself.scene.solids import depth_in
 
 MOVED = 0.005  # metres: an object that is seen so far from where it was has moved
 STRAYED = 0.15  # metres that one may have rolled or been pushed
 ALIKE = 1.6  # the ratio of two objects' longest sides, within which they may be the same
-UNKNOWN_SIZE = np.array([0.1, 0.1, 0.03])  # metres: what is uncovered at a pixel with no object
+SURROUNDINGS = np.array([0.12, 0.12, 0.03])  # metres: the place that the open jaws come down on
+NEIGHBOURHOOD = 0.08  # metres within which an object may be in the hand's way
+WELL_SEEN = 0.004  # metres: the largest sigma of an object that needs no better look
 
 
 async def named_object(goal: Spot, robot: Robot, trusted_seconds: float = 0) -> TableObject | None:
     """The one that the goal names by its id, or that its pixel shows.
 
-    If the arm hides it, or may, it moves aside for a look, unless that was seen so recently.
+    If the arm hides it, or may, it moves aside for a look, unless that was seen so recently. So it
+    does if the object has come since it last moved, as others may have come to lie behind it.
     """
     thing = listed_object(goal, robot)
     if robot.objects is None or goal.camera:  # a camera on the arm would move with it
         return thing
     if thing is None and goal.pixel and not getattr(goal, "height", None):
-        top = robot.locate(goal.pixel, UNKNOWN_SIZE[2] / 2)
-        doubtful = TableObject(0, "cylinder", np.append(top[:2], UNKNOWN_SIZE[2]), UNKNOWN_SIZE)
+        doubtful = [_around(robot.locate(goal.pixel, SURROUNDINGS[2] / 2))]
+    elif thing and thing.id not in robot.trail.passed:
+        doubtful = [thing, _around(thing.position)]
     elif thing and is_doubtful(thing, trusted_seconds):
-        doubtful = thing
+        doubtful = [thing]
     else:
         return thing
     await check_standing(robot)
     return listed_object(goal, robot) if await look_behind_arm(robot, doubtful) else thing
 
 
+def _around(point: Array) -> TableObject:
+    return TableObject(0, "cylinder", np.append(point[:2], SURROUNDINGS[2]), SURROUNDINGS)
+
+
+async def second_look(robot: Robot, refusal: Refusal, place: Array) -> bool:
+    """Uncovers what may have caused a refusal at that place. False: the arm hides none of it.
+
+    What the arm hides may be gone, and what it partly hides is given more room than it takes.
+    """
+    if refusal.reason not in ("crowded", "no_path") or robot.lowered:
+        return False
+    doubtful = [
+        each
+        for each in robot.objects or []
+        if is_doubtful(each)
+        and (each.id == refusal.details.get("object") or depth_in(each, place) > -NEIGHBOURHOOD)
+    ]
+    return bool(doubtful) and await look_behind_arm(robot, doubtful)
+
+
 def is_doubtful(thing: TableObject, trusted_seconds: float = 0) -> bool:
     remembered = thing.hidden and time.monotonic() - thing.seen > trusted_seconds
-    return remembered or thing.shape == "unsure"
+    return bool(remembered or thing.shape == "unsure" or thing.sigmas[:3].max() > WELL_SEEN)
 
 
 def listed_object(goal: Spot, robot: Robot) -> TableObject | None:
@@ -93,9 +118,9 @@ async def reveal(robot: Robot, things: list[TableObject]) -> None:
     await robot.look_for_objects()
 
 
-async def look_behind_arm(robot: Robot, thing: TableObject) -> bool:
-    """The same, but with no look, and False, if the arm is not what hides it."""
-    if moved := await _step_aside(robot, [thing]):
+async def look_behind_arm(robot: Robot, things: list[TableObject]) -> bool:
+    """The same, but with no look, and False, if the arm is not what hides them."""
+    if moved := await _step_aside(robot, things):
         await robot.look_for_objects()
     return moved
 

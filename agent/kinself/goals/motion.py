@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,6 +28,7 @@ async def execute(
 ) -> MoveResult:
     result = await robot.execute(plan, grippers, look=look)
     robot.trail.extend(result.executed)
+    robot.trail.passed = {thing.id for thing in robot.objects or []}
     return result
 
 
@@ -42,7 +45,9 @@ async def move_with_replanning(
         except Refusal as refusal:
             if contacts and refusal.reason == "no_path":
                 raise blocked(contacts[-1], ", and finds no way round") from None
-            raise
+            if (way_out := await _by_way_out(robot, plan, refusal)) is None:
+                raise
+            planned = way_out
         try:
             result = await execute(robot, planned, grippers, look=look)
             if not result.blocked:
@@ -59,6 +64,17 @@ async def move_with_replanning(
         if len(contacts) >= MAX_CONTACTS:
             raise blocked(contacts[-1], f" {len(contacts)} times")
     raise scene_keeps_changing()
+
+
+async def _by_way_out(robot: Robot, plan: Planning, refusal: Refusal) -> MotionPlan | None:
+    """For an arm that objects have shut in: a plan that begins with a retreat."""
+    if refusal.reason == "no_path" and "object" in refusal.details:
+        for way in await robot.planner.plan_ways_out(robot.trail.back_from(robot.present)):
+            with contextlib.suppress(Refusal):
+                onwards = await plan(way.path[-1])
+                path = np.vstack([way.path, onwards.path[1:]])
+                return replace(onwards, path=path, revision=way.revision)
+    return None
 
 
 async def move_to_joints(
@@ -107,18 +123,24 @@ async def _leave(robot: Robot) -> bool:
 
 
 async def move_straight(
-    robot: Robot, plan: Planning, *, look: bool = True, from_anywhere: bool = False
+    robot: Robot,
+    plan: Planning,
+    *,
+    look: bool = True,
+    from_anywhere: bool = False,
+    landed: Callable[[], Awaitable[bool]] | None = None,
 ) -> tuple[MotionPlan, MoveResult]:
     """For a Cartesian path, which a way round would leave. A contact ends the goal.
 
     `from_anywhere`: a new plan from the middle of the path repeats none of it.
+    `landed` says whether a contact at the present configuration is as good as the path's end.
     """
     moves = robot.moves
     for _ in range(MAX_PLANS):
         planned = await plan(robot.present)
         try:
             result = await execute(robot, planned, look=look)
-            if not result.blocked:
+            if not result.blocked or (landed and await landed()):
                 return planned, result
             await back_off(robot, result, planned)
             raise blocked(result)
@@ -139,6 +161,18 @@ async def move_vertically(
     )
     robot.lowered = grasp if height < LIFT else None
     return moved
+
+
+async def set_down(robot: Robot, release: Grasp, early: float) -> None:
+    """Down to a release, or to a contact no more than `early` metres above it."""
+
+    async def landed() -> bool:
+        marker = await robot.planner.predict(robot.present[None])
+        return bool(marker.positions[0, 2] - release.base_from_marker[2, 3] <= early)
+
+    robot.lowered = release
+    plan = partial(robot.planner.plan_vertical, release, 0.0)
+    await move_straight(robot, plan, look=False, from_anywhere=True, landed=landed)
 
 
 async def rise(robot: Robot) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from kinself.goals.going_above import go_above
 from kinself.goals.looking import (
     found_again,
     has_moved,
-    is_doubtful,
-    look_behind_arm,
+    listed_object,
     named_object,
     reveal,
+    second_look,
+    with_id,
 )
 from kinself.goals.motion import move_vertically, set_gripper
 from kinself.goals.robot import Outcome, Robot
@@ -27,10 +29,11 @@ from kinself.planning.tasks import GraspTarget
 from kinself.protocol.goals import Pick
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import LEVEL_ERROR
-from kinself.scene.solids import depth_in
+from kinself.scene.solids import depth_in, solids_of
 
 DEFAULT_HEIGHT = 0.03  # metres, of an object that the camera does not make out
 MIN_HEIGHT = 0.003
+TALL = 0.045  # metres: the jaws pass over what is half as high
 FURTHER = 0.03  # of the gripper's range
 MIN_CHORD = 0.65  # of its diameter: a cylinder that is held by less will slip out
 CLICK_ERROR = 0.005  # a pixel so near the middle of a top is meant to be that middle
@@ -49,16 +52,13 @@ async def pick(goal: Pick, robot: Robot) -> Outcome:
     if why := await find_roll(robot):
         raise Refusal("untrained", why)
     try:
-        lifted = await _grasp(robot, target)
+        result = await _grasp(robot, target)
     except Refusal as refusal:
-        # What the arm partly hides is given so much room that there may be no way to it.
-        thing = target.thing
-        doubtful = thing and is_doubtful(thing) and refusal.reason == "no_path"
-        if not (thing and doubtful) or robot.holding or not await look_behind_arm(robot, thing):
+        if robot.holding or not await second_look(robot, refusal, target.top):
             raise
-        target = grasp_target(goal, await named_object(goal, robot), robot)
-        lifted = await _grasp(robot, target)
-    if lifted:
+        target = grasp_target(goal, listed_object(goal, robot), robot)
+        result = await _grasp(robot, target)
+    if result == "lifted":
         return Outcome(object=target.thing.id if target.thing else None)
     if (thing := target.thing) is None or not target.sized:
         raise Refusal("missed", 'The gripper closed on nothing. Check the place and the "height".')
@@ -66,18 +66,24 @@ async def pick(goal: Pick, robot: Robot) -> Outcome:
     if (found := found_again(robot, thing, known)) is None:
         message = f"The hand found nothing, and the camera no longer sees {thing.name} there."
         raise Refusal("missed", f"{message} Look what is there: kinself objects", **thing.fields)
-    if not await _grasp(robot, _as_seen(goal, found, robot), last_try=True):
+    target = _as_seen(goal, found, robot)
+    if result == "empty" and not (goal.height or has_moved(robot, thing)):
+        target = _lower(goal, target, robot)
+    if await _grasp(robot, replace(target, heavy=result == "slipped"), last_try=True) != "lifted":
         message = f"The gripper missed {found.name} twice. It may be too flat or too slippery."
         raise Refusal("missed", f'{message} Try another "yaw".', **found.fields)
     return Outcome(object=found.id)
 
 
-async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -> bool:
-    """Whether the hand has lifted it. If not, it is empty."""
+async def _grasp(
+    robot: Robot, target: GraspTarget, *, last_try: bool = False
+) -> Literal["lifted", "empty", "elsewhere", "slipped"]:
+    """Unless the hand has lifted it, it holds nothing. "empty": the jaws have met nothing."""
+    listed = target.thing and (with_id(robot, target.thing.id) or target.thing)
     choose = partial(robot.planner.choose_grasp, target)
     grasp, _ = await go_above(robot, choose, opens=True)
-    if target.sized and target.thing and has_moved(robot, target.thing):
-        return False
+    if target.sized and listed and has_moved(robot, listed):
+        return "elsewhere"
     robot.report(0.4)
     await move_vertically(robot, grasp, 0.0)
     # It may be soft, or narrower than expected.
@@ -85,6 +91,7 @@ async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -
         if not robot.held:
             await set_gripper(robot, opening, look=False, expected=grasp.held)
     held = robot.held and await robot.planner.held_after(grasp, robot.opening)
+    empty = held is None
     round_ = target.sized and target.thing and target.thing.shape == "cylinder"
     if held and round_ and not last_try and held.width < MIN_CHORD * grasp.held.width:
         held = None
@@ -100,8 +107,32 @@ async def _grasp(robot: Robot, target: GraspTarget, *, last_try: bool = False) -
     except Refusal as refusal:
         if refusal.reason != "dropped" or last_try or not target.sized:
             raise
-        return False
-    return held is not None
+        return "slipped"
+    return "lifted" if held else "empty" if empty else "elsewhere"
+
+
+def _lower(goal: Pick, target: GraspTarget, robot: Robot) -> GraspTarget:
+    """For a tall object that the jaws have passed through, though the camera shows it as before.
+
+    A box of half the height has the same outline, if it reaches as much further from the camera.
+    """
+    thing = target.thing
+    if not (thing and target.eye is not None and target.height > TALL):
+        return target
+    sight = thing.position - target.eye
+    if sight[2] >= 0:
+        return target
+    further = sight * target.height / 2 / -sight[2]
+    body = solids_of(thing)[0]  # which the way there must still clear
+    lying = replace(
+        thing,
+        shape="box",
+        position=thing.position + further * [0.5, 0.5, 1],
+        size=np.array([thing.size[0] + norm(further[:2]), thing.size[1], target.height / 2]),
+        yaw=float(np.arctan2(sight[1], sight[0])),
+        room=np.vstack([thing.room, [*body.centre[:2], *2 * body.extent[[2, 0, 1]], body.yaw]]),
+    )
+    return _as_seen(goal, lying, robot)
 
 
 def grasp_target(goal: Pick, thing: TableObject | None, robot: Robot) -> GraspTarget:
@@ -145,7 +176,7 @@ def _as_seen(goal: Pick, thing: TableObject, robot: Robot) -> GraspTarget:
     height = float(top[2] - thing.bottom)
     if height < MIN_HEIGHT:  # the height was given as its own, and it stands on something
         top[2], height = thing.top, goal.height or float(thing.size[2])
-    return GraspTarget(top, height, goal.width, _yaws(goal), thing, sized=True)
+    return GraspTarget(top, height, goal.width, _yaws(goal), thing, sized=True, eye=robot.viewpoint)
 
 
 def _yaws(goal: Pick) -> list[float]:

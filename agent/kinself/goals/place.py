@@ -10,10 +10,11 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm, normalize
 from kinself.goals.going_above import go_above, shifted
-from kinself.goals.looking import found_again, has_moved, named_object, reveal, with_id
+from kinself.goals.looking import found_again, has_moved, named_object, reveal, second_look, with_id
 from kinself.goals.measuring import MAX_RESIDUAL, measure
-from kinself.goals.motion import blocked, move_to_joints, move_vertically, set_gripper
+from kinself.goals.motion import blocked, move_to_joints, move_vertically, set_down, set_gripper
 from kinself.goals.robot import Outcome, Robot
+from kinself.planning.grasps import AMPLE
 from kinself.planning.results import LIFT, Grasp
 from kinself.planning.tasks import ReleaseTarget
 from kinself.protocol.goals import Place
@@ -22,7 +23,7 @@ from kinself.scene.scene import HeldObject
 from kinself.scene.solids import Solids, depth_in, solids_of
 
 # Lengths are in metres.
-EARLY_RELEASE_HEIGHT = 0.005  # above the planned release, for an object that meets the table sooner
+BACKING_OFF = 0.005  # by which an arm stands short of what it has touched
 RELEASE_CLEARANCE = 0.003  # of the fixed jaw from an object that it has let go, not to drag it
 TOLERANCE = 0.01  # an object that is seen further from its spot is misplaced
 TRUSTED_SECONDS = 15.0  # for which an object that the arm now hides is taken to be where it was
@@ -55,10 +56,11 @@ async def place(goal: Place, robot: Robot) -> Outcome:
     plan, result = await move_vertically(robot, leaving, LIFT, look=not sees_objects)
     if sees_objects:
         await reveal(robot, [expected, *(each for each in known if each.id in release.supports)])
-    found = found_again(robot, expected, known)
+    found = _arrived_in(robot, target.into, expected, known) or found_again(robot, expected, known)
     if found and not found.hidden and found.shape != "unsure":
         return _judge(found, target)
-    if found is None and release.held.seen_as and _is_seen_without(robot, expected):
+    in_plain_view = release.held.seen_as and not target.into  # a bowl hides, and things tumble
+    if found is None and in_plain_view and _is_seen_without(robot, expected):
         raise Refusal(
             "misplaced",
             f"The camera does not see {expected.name} where it was set down. It may have fallen "
@@ -83,10 +85,17 @@ async def place(goal: Place, robot: Robot) -> Outcome:
 async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Grasp, Array]:
     support = _support(goal, await named_object(goal, robot, TRUSTED_SECONDS), robot)
     known = robot.objects or []
+    looked = False
     while True:
         target = _onto(support, goal.yaw, robot) if support else _spot(goal, robot)
-        choose = partial(robot.planner.choose_release, target)
-        above = await go_above(robot, choose, opens=False)
+        try:
+            above = await go_above(
+                robot, partial(robot.planner.choose_release, target), opens=False
+            )
+        except Refusal as refusal:
+            if looked or not (looked := await second_look(robot, refusal, target.spot)):
+                raise
+            continue
         if not (support and has_moved(robot, support)):
             return target, *above
         await reveal(robot, [support])
@@ -140,13 +149,8 @@ def _onto(support: TableObject, yaw: float | None, robot: Robot) -> ReleaseTarge
 
 async def _let_go(robot: Robot, release: Grasp, correction: Array) -> TableObject:
     """Returns the object as it is expected to lie. It is an obstacle from then on."""
-    try:
-        await move_vertically(robot, release, 0.0)
-    except Refusal as refusal:
-        if refusal.reason != "blocked":
-            raise
-        # Most likely the object has met what it is to rest on.
-        await move_vertically(robot, release, EARLY_RELEASE_HEIGHT)
+    # It may have slid down in the jaws, by as much as they were meant to overlap it.
+    await set_down(robot, release, min(release.held.height / 2, AMPLE.depth) + BACKING_OFF)
     expected = _expected(robot, shifted(release, -correction))
     try:
         opened = await set_gripper(robot, release.opening, look=False)
@@ -176,6 +180,20 @@ def _expected(robot: Robot, release: Grasp) -> TableObject:
         support=max(supports, key=lambda each: each.level).id if supports else None,
         pixel=None,
     )
+
+
+def _arrived_in(
+    robot: Robot, hollow: TableObject | None, expected: TableObject, known: list[TableObject]
+) -> TableObject | None:
+    """Whatever is newly seen in there, since one that has tumbled may look like another."""
+    earlier = {each.id for each in known} - {expected.id}
+    news = [
+        each
+        for each in robot.objects or []
+        if hollow and depth_in(hollow, each.position) > 0 and each.size[1] < hollow.size[1] / 2
+        if each.id not in earlier and not each.hidden
+    ]
+    return min(news, key=lambda each: each.id != expected.id, default=None)
 
 
 def _is_seen_without(robot: Robot, expected: TableObject) -> bool:

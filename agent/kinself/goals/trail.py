@@ -17,6 +17,7 @@ class Trail:
 
     def __init__(self) -> None:
         self._path: Array | None = None
+        self.passed: set[int] = set()  # the objects that were there during the last move
 
     def extend(self, executed: Array) -> None:
         path = self._path

@@ -48,6 +48,9 @@ class PlanningApi(Protocol):
     def plan_way_out(self, trail: Array) -> MotionPlan:
         """The same along earlier moves, as far as those are still free."""
 
+    def plan_ways_out(self, trail: Array) -> list[MotionPlan]:
+        """Away from the objects beside the arm, if there are any. The best comes first."""
+
     def path_is_free(self, path: Array, opening: float | None) -> bool:
         """Whether a path that was planned in an earlier scene keeps its clearances in this one."""
 
@@ -134,6 +137,7 @@ class PlanningClient(Remote):
     plan_cartesian = remote(PlanningApi.plan_cartesian)
     plan_retreat = remote(PlanningApi.plan_retreat)
     plan_way_out = remote(PlanningApi.plan_way_out)
+    plan_ways_out = remote(PlanningApi.plan_ways_out)
     path_is_free = remote(PlanningApi.path_is_free)
     path_hits_box = remote(PlanningApi.path_hits_box)
     note_traversed = remote(PlanningApi.note_traversed)

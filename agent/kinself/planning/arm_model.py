@@ -27,6 +27,7 @@ CARD = [[*0.027 * _CORNERS[i - 1], *0.027 * _CORNERS[i], 0.004] for i in range(4
 EDGE_RADIUS = 0.006  # to which a held object's edges are rounded
 FINGER_RADIUS = 0.004  # of the capsule to a tool, on an arm with no description
 JAW_RADIUS = 0.011  # the same among objects: a jaw's thickness lies outside its tool's point
+MIN_SWING = 0.2  # radians: a jaw that seems to swing by less slides
 MAX_MOUNT_SIGMA = 0.01  # metres: of the marker's place on the hand, for it to be used
 
 
@@ -81,7 +82,8 @@ class ArmModel:
                 self.learner.arm, self.description, self.registration, hand, held
             )
         openings = [1.0] if scene.opening is None else openings
-        fingers = _fingers(0, scene.tools, openings, JAW_RADIUS if scene.objects else FINGER_RADIUS)
+        radius = JAW_RADIUS if scene.objects else FINGER_RADIUS
+        fingers = self._fingers(0, scene.tools, openings, radius)
         hand = fingers
         if self.hand_radius and not (tight and scene.tools.keys() & {FINGERTIPS, JAW}):
             hand = Capsules.join(_ball(0, np.zeros(3), self.hand_radius), fingers)
@@ -103,11 +105,41 @@ class ArmModel:
             ]
         if self.hand:
             marker = Capsules.of(link, CARD) if tight else _ball(link, np.zeros(3), MARKER_RADIUS)
-            carried = Capsules.join(marker, _fingers(link, scene.tools, openings, FINGER_RADIUS))
+            fingers = self._fingers(link, scene.tools, openings, FINGER_RADIUS)
+            carried = Capsules.join(marker, fingers)
             parts.append(carried.moved(self.registration.hand_from_marker))
         placed = self.registration if self.hand else None
         parts += camera_bodies.on_description(self.cameras, self.description, placed)
         return Capsules.join(*parts)
+
+    def jaw_tips(self, tools: dict[str, Tool], openings: Array) -> Array:
+        """Where the moving jaw's tip is (k, 3), between the tools FINGERTIPS and JAW.
+
+        One that draws back as it opens swings, on an arc whose angle is the gripper's travel. If
+        that cannot be in radians, the arc is the one that starts square to the fingers.
+        """
+        fingers, closed = tools[FINGERTIPS].marker_from_tool[:3, 2:].T
+        chord = tools[JAW].marker_from_tool[:3, 3] - closed
+        along = normalize(chord)
+        least = 2 * float(np.arcsin(np.clip(-along @ fingers, 0, 1)))
+        if least < MIN_SWING:
+            return np.asarray(closed + openings[:, None] * chord)
+        swing = self.gripper_travel if least < self.gripper_travel < np.pi else least
+        angles = swing * (openings[:, None] - 0.5)
+        bulge = normalize(fingers - (fingers @ along) * along)
+        arc = np.sin(angles) * along + (np.cos(angles) - np.cos(swing / 2)) * bulge
+        return np.asarray(closed + chord / 2 + arc * norm(chord) / (2 * np.sin(swing / 2)))
+
+    def _fingers(
+        self, link: int, tools: dict[str, Tool], openings: list[float], radius: float
+    ) -> Capsules:
+        """A capsule from the marker that ends at each tool's point, and the jaw's as it moves."""
+        tips = {name: tool.marker_from_tool[None, :3, 3] for name, tool in tools.items()}
+        if tips.keys() >= {FINGERTIPS, JAW}:
+            tips[JAW] = self.jaw_tips(tools, np.unique(openings))
+        points = np.vstack([np.empty((0, 3)), *tips.values()])
+        ends = normalize(points) * np.maximum(norm(points) - radius, 0)[:, None]
+        return Capsules.of(link, np.column_stack([0 * ends, ends, np.full(len(ends), radius)]))
 
 
 def _held(link: int, held: HeldObject | None, *, tight: bool) -> Capsules:
@@ -131,14 +163,3 @@ def _held(link: int, held: HeldObject | None, *, tight: bool) -> Capsules:
 
 def _ball(link: int, centre: Array, radius: float) -> Capsules:
     return Capsules.of(link, np.array([*centre, *centre, radius]))
-
-
-def _fingers(link: int, tools: dict[str, Tool], openings: list[float], radius: float) -> Capsules:
-    """A capsule from the marker that ends at each tool's point, and the jaw's as it moves."""
-    tips = {name: [tool.marker_from_tool[:3, 3]] for name, tool in tools.items()}
-    if tips.keys() >= {FINGERTIPS, JAW}:
-        (fixed,), (widest,) = tips[FINGERTIPS], tips[JAW]
-        tips[JAW] = [fixed + opening * (widest - fixed) for opening in sorted(set(openings))]
-    points = np.reshape([point for each in tips.values() for point in each], (-1, 3))
-    ends = normalize(points) * np.maximum(norm(points) - radius, 0)[:, None]
-    return Capsules.of(link, np.column_stack([0 * ends, ends, np.full(len(ends), radius)]))

@@ -213,6 +213,7 @@ class GraspPlanner:
         checker = self._checker(grasp)
         floor = checker.floor_from(present)
         floor[:-1] = np.minimum(floor[:-1], -ALLOWANCE)
+        floor[TABLE] = min(floor[TABLE], -ALLOWANCE - grasp.tip_excess)
         if (obstacle := checker.obstacle_on(path, floor)) != FREE:
             raise checker.refusal(obstacle, "The arm would come too near {}.")
         return path, np.linspace(0, abs(height - begin), len(path)) / SPEED

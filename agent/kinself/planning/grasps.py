@@ -13,7 +13,7 @@ import numpy as np
 
 from kinself.description.hand import Hand
 from kinself.errors import Refusal
-from kinself.geometry import Array, cross, invert, so3_exp, transform
+from kinself.geometry import Array, cross, invert, normalize, so3_exp, transform
 from kinself.planning.jaws import Jaws
 from kinself.planning.results import Grasp
 from kinself.planning.tasks import GraspTarget
@@ -37,6 +37,10 @@ MAX_SIGMA = 0.006  # of an object, that the jaws allow for
 MAX_ABOVE = 0.08  # that the hand starts higher, over what an unsure object may take up
 TABLE_CLEARANCE = 0.001  # beyond the table's margin. For a FLAT object, as much within it
 FLAT = 0.025  # a lower object is held by the fingers' very ends
+TIP_EXCESS = 0.003  # by which a description's capsules, with their margin, outreach tapered fingers
+LIGHT_VOLUME = 80e-6  # cubic metres: 80 g of water
+SURE_PLACE = 0.002  # a sigma at which a cylinder stays between the fingers from any side
+ACROSS_SIGHT_COST = 2000  # radians of travel, for each metre beyond that
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,10 @@ def grasps(
     unsure, unsure_height, above = _doubts(target)
     deepest = max(target.height - MIN_HEIGHT, 0.0)
 
+    # Fingers that meet a lying cylinder at its axis or above it wedge it out.
+    excess = TIP_EXCESS if hand and target.sized and _may_roll(target.thing) else 0.0
+    table_clearance = TABLE_CLEARANCE * (-1 if target.height - unsure_height < FLAT else 1) - excess
+
     def depth_for(room: Room) -> float:
         return min(min(room.depth, target.height / 2) + unsure_height, deepest)
 
@@ -112,16 +120,17 @@ def grasps(
             hand_from_marker=hand.hand_from_marker if hand else None,
             length=side.length,
             seen_as=target.thing if target.sized else None,
+            light=_is_light(target, side),
         )
         opening = jaws.opening_around(side.width, room.spare + 2 * extra)
         squeeze = jaws.opening_for(side.width - SQUEEZE) if jaws.measured else 0.0
         rise = depth + above + APPROACH_HEIGHT
         return Candidate(
-            Grasp(np.empty(0), marker, rise, opening, squeeze, held, level, own, supports),
+            Grasp(np.empty(0), marker, rise, opening, squeeze, held, level, own, supports, excess),
             max_rise=depth / 2,
             grips_below=target.top[2] - MIN_GRIP,
-            clearance=-TABLE_CLEARANCE if target.height - unsure_height < FLAT else TABLE_CLEARANCE,
-            cost=(side.width / narrowest - 1) + abs(slide) / MAX_SLIDE,
+            clearance=table_clearance,
+            cost=side.width / narrowest - 1 + abs(slide) / MAX_SLIDE + _sight_cost(target, closing),
         )
 
     for tilt in TILTS:
@@ -138,6 +147,32 @@ def grasps(
                 for slide in _slides(side)
             ]
         yield others
+
+
+def _is_light(target: GraspTarget, side: _Side) -> bool:
+    """By its volume. One that is not seen gets no second, firmer try, so it must also be flat."""
+    small = side.width * (side.length or side.width) * target.height < LIGHT_VOLUME
+    return bool(small and not target.heavy and (target.sized or target.height < FLAT))
+
+
+def _may_roll(thing: TableObject | None) -> bool:
+    """An outline does not tell a pen from a bar of square section."""
+    if thing is None:
+        return False
+    length, width, height = thing.size
+    return bool(height < FLAT and length > 2 * width and 1 / SQUARE < width / height < SQUARE)
+
+
+def _sight_cost(target: GraspTarget, closing: Array) -> float:
+    """A cylinder that is gripped off its middle slips out sideways.
+
+    A camera errs mostly along its line of sight, and jaws that close along it make up for that.
+    """
+    thing = target.thing
+    if not (thing and thing.shape == "cylinder") or target.eye is None:
+        return 0.0
+    across = abs(cross(normalize((target.top - target.eye) * [1, 1, 0]), closing)[2])
+    return float(ACROSS_SIGHT_COST * across * max(thing.sigmas[0] - SURE_PLACE, 0))
 
 
 def _doubts(target: GraspTarget) -> tuple[float, float, float]:

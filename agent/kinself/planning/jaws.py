@@ -14,8 +14,9 @@ from kinself.planning.arm_model import ArmModel
 from kinself.scene.scene import HeldObject
 
 MIN_WIDTH = 0.006  # metres: jaws that close further than this hold nothing
-GAP_ERROR = 0.005  # metres: squeezing jaws bend, and one that swings moves on an arc
+GAP_ERROR = 0.005  # metres: squeezing jaws bend, and touches are a little off
 MAX_YIELD = 0.25  # of the width that a camera saw: an object may be so soft
+OPENINGS = np.linspace(0, 1, 11)
 NEARLY_CLOSED = 0.05  # the same as an opening, where the gap is unknown
 
 
@@ -30,7 +31,7 @@ class Jaws:
     marker_from_jaws: Array
     openings: Array | None = None  # (g,), from 0 to 1
     gaps: Array | None = None  # (g,), metres
-    measured: bool = False  # the gaps are the maker's, and not a straight line between two touches
+    measured: bool = False  # the gaps are the maker's, and not inferred from two touches
 
     @staticmethod
     def of(model: ArmModel, tools: dict[str, Tool]) -> Jaws:
@@ -56,7 +57,8 @@ class Jaws:
             return Jaws(pose)
         across = tools[JAW].marker_from_tool[:3, 3] - pose[:3, 3]
         frame = _frame(pose, across)
-        return Jaws(frame, np.array([0.0, 1.0]), np.array([0.0, across @ frame[:3, 0]]))
+        gaps = (model.jaw_tips(tools, OPENINGS) - pose[:3, 3]) @ frame[:3, 0]
+        return Jaws(frame, OPENINGS, np.maximum.accumulate(gaps))
 
     def opening_for(self, gap: float) -> float:
         if self.gaps is None or self.openings is None:

@@ -30,6 +30,7 @@ from kinself.planning.steering import steered_step, step_and_alternatives
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, ReleaseTarget, Task, tool_poses
 from kinself.planning.taught_steps import taught_steps
 from kinself.planning.transfer import transfer_path
+from kinself.planning.ways_out import ways_out
 from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import HeldObject
@@ -223,6 +224,9 @@ class PlanningQueries(ReplayQueries):
             bare = self.planner.checkers.bare
             path = bare.free_part(path, bare.floor_from(path[0]))
         return self._plan(path)
+
+    def plan_ways_out(self, trail: Array) -> list[MotionPlan]:
+        return [self._plan(path) for path in ways_out(self.planner, trail)]
 
     def path_is_free(self, path: Array, opening: float | None) -> bool:
         planner = self.planner if opening is None else self.planner.with_opening(opening)

@@ -20,6 +20,7 @@ TILTS = (0.0, 0.15, -0.15, 0.3, -0.3)  # radians: an object that is let go so ne
 DROP_TILTS = (0.0, 0.3, -0.3, 0.6)  # in a hollow object it need not
 # Lengths are in metres.
 RELEASE_HEIGHT = 0.003  # of an object that is let go, as it may sit askew in the jaws
+SLIP = 0.003  # more for one that is squeezed hard, and so slides down the tapered jaws
 APPROACH = 0.03  # from which it is lowered
 OVER_ROOM = 0.01  # of that may lie within the room that an unsure support may take up
 MAX_RISE = 0.006  # more, if the fingers would be too near the table
@@ -50,7 +51,7 @@ def releases(
     ) -> Candidate:
         rotation = so3_exp(tilt * cross(outwards, UP)) @ so3_exp(yaw * UP) @ held.axes.T
         lowest = np.abs(rotation[2] @ held.axes) @ held.size / 2
-        centre = spot + (lowest + RELEASE_HEIGHT + drop) * UP
+        centre = spot + (lowest + RELEASE_HEIGHT + SLIP * (not held.light) + drop) * UP
         marker = transform(centre - rotation @ held.centre, rotation)
         rise = APPROACH + float(np.clip(unsure_top - spot[2] - drop - OVER_ROOM, 0, MAX_ABOVE))
         opening = jaws.opening_around(gap, room.spare)

@@ -79,6 +79,7 @@ class Grasp:
     level: float = 0.0  # at which the object rests
     target: int | None = None  # its id, if it is among the scene's objects
     supports: list[int] = field(default_factory=list)  # those that it rests on, or in
+    tip_excess: float = 0.0  # metres by which the fingers' capsules may go further into the table
 
 
 @dataclass(frozen=True, eq=False)

@@ -223,6 +223,8 @@ class GraspTarget:
     yaws: list[float]  # the directions in which the jaws may close; none: as suits the arm
     thing: TableObject | None = None  # what the camera sees there, which the hand may touch
     sized: bool = False  # its shape gives the width and the yaws, where those are left open
+    eye: Array | None = None  # (3,), from where it was seen
+    heavy: bool = False  # it has slipped out of a gentle grip
 
 
 @dataclass(frozen=True, eq=False)

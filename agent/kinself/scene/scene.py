@@ -50,6 +50,7 @@ class HeldObject:
     hand_from_marker: Array | None = None  # where that frame was on the hand, if that is known
     length: float | None = None  # along the jaws; None: as much as its width
     seen_as: TableObject | None = None  # before it was picked. It is not saved
+    light: bool = False  # a gentle grip holds it
 
     @property
     def size(self) -> Array:

@@ -56,3 +56,19 @@ async def test_the_grip_lasts_through_a_clean_end_and_a_restart_and_grows_no_str
     with driving(chain) as arm:
         assert await move(arm, 0.2, gripper=0.0, shoulder_pan=0.05) == ("done", "")
     assert 0.29 < min(efforts) <= max(efforts) < 0.36
+
+
+@pytest.mark.slow
+async def test_a_goal_just_inside_the_object_grips_gently_until_more_is_asked(chain):
+    gripper = chain[6]
+    gripper.shaft, gripper.walls = 2600, (2500, 4000)
+    with driving(chain) as arm:
+        await move(arm, 0.6, gripper=0.0)
+        full, contact = gripper["cap"], arm.joints[5]
+        for goal, share in (contact - 50 * TICK, 0.22), (contact, 0.22), (0.0, 1):
+            await move(arm, 0.2, gripper=goal)
+            assert arm.gripping
+            assert gripper["cap"] == round(share * full)
+        await move(arm, 0.2, gripper=contact - 50 * TICK)
+        await move(arm, 0.2, gripper=contact + 0.2)
+        assert (arm.gripping, gripper["cap"]) == (False, full)

@@ -8,9 +8,10 @@ from __future__ import annotations
 import numpy as np
 
 from kinself.devices.servos.bus import Bus
-from kinself.devices.servos.gripper import holding
+from kinself.devices.servos.gripper import GENTLE_EFFORT, holding
 from kinself.devices.servos.joint_mapping import JointMapping, ServoJoint
 from kinself.devices.servos.stepper import Clock
+from kinself.geometry import Mask
 
 SPEED_HEADROOM = 2.5  # of the servo's cap over the joint's top speed. Less would prolong a push
 NO_SPEED_CAP = 0
@@ -36,15 +37,22 @@ class Caps:
             make.effort_cap: [servo.stored.effort_limit for servo in mapping.each],
         }
         self._found: dict[str, list[int]] = {}
+        self.gentle = np.zeros(len(mapping.each), bool)  # the grippers whose effort is lowered
 
-    def apply(self) -> None:
-        for register, own in self._own.items():
+    def apply(self, gentle: Mask | None = None) -> None:
+        self.gentle = self.gentle if gentle is None else gentle
+        for register in self._own:
             found = self._bus.read(register)
             if register not in self._found:
                 # These very values were left by a bridge that was killed.
-                self._found[register] = self._at_power_on[register] if found == own else found
-            if found != own:
+                left = self._own[register], self._values(register, self._mapping.grippers)
+                self._found[register] = self._at_power_on[register] if found in left else found
+            if found != (own := self._values(register, self.gentle)):
                 self._bus.write(register, own)
+
+    def _values(self, register: str, gentle: Mask) -> list[int]:
+        shares = np.where(gentle & (register == self._bus.make.effort_cap), GENTLE_EFFORT, 1)
+        return [round(value) for value in shares * self._own[register]]
 
     def restore(self) -> None:
         if self._found:

@@ -2,6 +2,9 @@
 
 A gripper squeezes by having its goal inside what it holds. A path starts at the measured position,
 so following it literally would loosen the grip at the start of every move.
+
+Full effort would wedge a small object out of tapered jaws, and a goal that lies nearer would not
+tell holding from friction. So a command that ends only a little inside lowers the cap on effort.
 """
 
 from __future__ import annotations
@@ -13,6 +16,8 @@ from kinself.geometry import Array, Mask
 
 MAX_SQUEEZE_TICKS = 160  # the furthest that a goal lies from the gripper
 HOLDING_TICKS = 30  # a gripper that rests further from its goal holds something
+GENTLE_DEPTH = 0.075  # of its range: a goal that lies less far inside asks for a gentle grip
+GENTLE_EFFORT = 0.22  # of its usual cap
 RELEASE_TICKS = 4  # a path that opens the gripper by less is not meant to
 
 
@@ -22,9 +27,11 @@ class Grippers:
     def __init__(self, trajectory: Trajectory, goals: Array, ticks: Array) -> None:
         self._trajectory = trajectory
         self._still = np.ptp(trajectory.points, axis=0) <= RELEASE_TICKS
-        self._earlier_goals = goals
         self._holding = holding(goals, ticks)
         self._inwards = np.sign(goals - ticks)
+        end = trajectory.points[-1]
+        eases = self._holding & holding(end, ticks) & ((end - ticks) * (goals - end) > 0)
+        self._earlier_goals = np.where(eases, end, goals)
         opens = (trajectory.points - ticks) * self._inwards < -RELEASE_TICKS
         first = trajectory.times[np.maximum(opens.argmax(axis=0) - 1, 0)]
         self._release_at = np.where(opens.any(axis=0), first, np.inf)

@@ -102,7 +102,7 @@ class ServoArm:
             return "rejected", str(self._fault)
         try:
             self._follower.engage()
-            self._caps.apply()
+            self._caps.apply(self._follower.stepper.squeezes_gently(path[-1], self._caps.gentle))
         except ServoFault as fault:
             return "rejected", str(fault)
         resting = self._is_rest(path[-1])

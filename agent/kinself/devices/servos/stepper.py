@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from kinself.devices.servos.bus import Bus, Reading
-from kinself.devices.servos.gripper import holding
+from kinself.devices.servos.gripper import GENTLE_DEPTH, HOLDING_TICKS, RELEASE_TICKS, holding
 from kinself.devices.servos.joint_mapping import WRAP_MARGIN, JointMapping
 from kinself.devices.servos.vendors import TURN
-from kinself.geometry import Array
+from kinself.geometry import Array, Mask
 
 STEP_SECONDS = 0.02
 MIN_GOAL_TRAVEL = 2  # a goal that moves so far changes the effort
@@ -58,6 +58,16 @@ class Stepper:
         ticks = self.reading.ticks
         closes = self._mapping.values(self.goals) < self._mapping.values(ticks)
         return bool((holding(self.goals, ticks) & closes)[~self.arm].any())
+
+    def squeezes_gently(self, end: Array, before: Mask) -> Mask:
+        """Which grippers do during a command with that `end`. One that is left alone goes on."""
+        ticks, goals = self.reading.ticks, self._mapping.ticks(end)
+        closed, opened = self._mapping.ticks(np.array([a.limits for a in self._mapping.each]).T)
+        depths = (goals - ticks) * np.sign(self.goals - ticks)
+        shallow = depths < GENTLE_DEPTH * np.abs(opened - closed)
+        shut = np.abs(goals - closed) <= RELEASE_TICKS  # it cannot be asked for more
+        asked = np.where(depths > HOLDING_TICKS, shallow & ~shut, before)
+        return np.asarray(asked & (depths >= -RELEASE_TICKS) & ~self.arm & self.gripping)
 
     def relax_idle_grippers(self) -> None:
         """Takes the last push out of grippers that hold nothing firmly."""
