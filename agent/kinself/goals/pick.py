@@ -32,11 +32,14 @@ from kinself.scene.scene import LEVEL_ERROR
 from kinself.scene.solids import depth_in, solids_of
 
 DEFAULT_HEIGHT = 0.03  # metres, of an object that the camera does not make out
+UNKNOWN_WIDTH = 0.04  # likewise
+CLICKED_SHARE = 0.7  # of that height: between its middle and its top
 MIN_HEIGHT = 0.003
 TALL = 0.045  # metres: the jaws pass over what is half as high
 FURTHER = 0.03  # of the gripper's range
 MIN_CHORD = 0.65  # of its diameter: a cylinder that is held by less will slip out
 CLICK_ERROR = 0.005  # a pixel so near the middle of a top is meant to be that middle
+ON_NOTHING = 'The gripper closed on nothing. Check the place and the "height".'
 
 
 def require_empty_hand(robot: Robot) -> None:
@@ -60,14 +63,16 @@ async def pick(goal: Pick, robot: Robot) -> Outcome:
         result = await _grasp(robot, target)
     if result == "lifted":
         return Outcome(object=target.thing.id if target.thing else None)
-    if (thing := target.thing) is None or not target.sized:
-        raise Refusal("missed", 'The gripper closed on nothing. Check the place and the "height".')
+    if not (thing := target.thing if target.sized else _unlisted(goal, target, robot)):
+        raise Refusal("missed", ON_NOTHING)
     await reveal(robot, [thing])
     if (found := found_again(robot, thing, known)) is None:
+        if not target.sized:
+            raise Refusal("missed", ON_NOTHING)
         message = f"The hand found nothing, and the camera no longer sees {thing.name} there."
         raise Refusal("missed", f"{message} Look what is there: kinself objects", **thing.fields)
     target = _as_seen(goal, found, robot)
-    if result == "empty" and not (goal.height or has_moved(robot, thing)):
+    if result == "empty" and thing.id and not (goal.height or has_moved(robot, thing)):
         target = _lower(goal, target, robot)
     if await _grasp(robot, replace(target, heavy=result == "slipped"), last_try=True) != "lifted":
         message = f"The gripper missed {found.name} twice. It may be too flat or too slippery."
@@ -111,6 +116,18 @@ async def _grasp(
     return "lifted" if held else "empty" if empty else "elsewhere"
 
 
+def _is_bare_click(goal: Pick, robot: Robot) -> bool:
+    """Such a pixel may lie anywhere on its object."""
+    measured = goal.height or goal.width or goal.yaw is not None
+    return bool(goal.pixel and not (measured or goal.camera) and robot.objects is not None)
+
+
+def _unlisted(goal: Pick, target: GraspTarget, robot: Robot) -> TableObject | None:
+    """What the camera has not made out may show, now that the jaws have pushed it."""
+    size = np.array([UNKNOWN_WIDTH, UNKNOWN_WIDTH, target.height])
+    return TableObject(0, "box", target.top, size) if _is_bare_click(goal, robot) else None
+
+
 def _lower(goal: Pick, target: GraspTarget, robot: Robot) -> GraspTarget:
     """For a tall object that the jaws have passed through, though the camera shows it as before.
 
@@ -144,6 +161,13 @@ def grasp_target(goal: Pick, thing: TableObject | None, robot: Robot) -> GraspTa
             return replace(seen, top=top) if norm(top - seen.top) < CLICK_ERROR else seen
         return seen
     yaws = _yaws(goal)
+    if goal.pixel and _is_bare_click(goal, robot) and (eye := robot.viewpoint) is not None:
+        # It lies somewhere along the pixel's ray, so wide jaws close along that.
+        x, y, _ = robot.locate(goal.pixel, CLICKED_SHARE * DEFAULT_HEIGHT)
+        sight = float(np.arctan2(y - eye[1], x - eye[0]))
+        top = np.array([x, y, DEFAULT_HEIGHT])
+        if not _object_with_top(robot, top):
+            return GraspTarget(top, DEFAULT_HEIGHT, UNKNOWN_WIDTH, [sight, sight + np.pi])
     if goal.pixel:
         top = robot.locate(goal.pixel, goal.height or DEFAULT_HEIGHT, goal.camera)
     elif goal.position:
