@@ -344,10 +344,10 @@ async def test_a_thing_that_tumbles_in_a_bowl_is_not_called_misplaced(seeing, se
     assert (await seeing.run("place", object=2)).verified is seen
 
 
-@pytest.mark.parametrize(("off", "retries"), [(0.008, False), (0.06, True)])
+@pytest.mark.parametrize(("off", "retries"), [(0.006, False), (0.06, True)])
 async def test_a_click_on_what_the_camera_does_not_make_out_still_takes_it(seeing, off, retries):
     x, y = sight = (HERE - seeing.viewpoint[:2]) / np.linalg.norm(HERE - seeing.viewpoint[:2])
-    seeing.lay(true := replace(BLOCK, yaw=np.arctan2(y, x)))
+    seeing.lay(true := thing(1, HERE, (36, 36, 30), yaw=np.arctan2(y, x)))
     seeing.change(objects=[])
     look = seeing.look_for_objects
     seeing.look_for_objects = lambda: look() if seeing.grasps else seeing.need_camera()
