@@ -53,7 +53,9 @@ async def test_what_the_other_commands_use_can_be_imported():
     apart = "setup", "daemon", "worker", "devices.servos", "devices.mujoco", "cli.demo", "__main__"
     modules = pkgutil.walk_packages(kinself.__path__, "kinself.")
     names = [each.name for each in modules if not each.name.startswith(apart, len("kinself."))]
-    done = await python("-c", f"import mcp, viser, trimesh\n{IMITATE}import {', '.join(names)}")
+    done = await python(
+        "-c", f"import mcp, trimesh, websockets.asyncio.server\n{IMITATE}import {', '.join(names)}"
+    )
     assert (done.returncode, done.stderr) == (0, "")
 
 

@@ -1,10 +1,11 @@
 """Only the page itself gets through to the server."""
 
+import asyncio
 import http.client
 
 import pytest
 
-from kinself.integrations.view.server import LocalServer
+from kinself.integrations.view.server import listen
 
 UPGRADE = {
     "Upgrade": "websocket",
@@ -14,20 +15,27 @@ UPGRADE = {
 }
 
 
-@pytest.fixture(scope="module")
-def server():
-    server = LocalServer(0, lambda connection: connection.wait_closed())
-    yield server
-    server.stop()
+@pytest.fixture
+async def server():
+    async with await listen(0, lambda connection: connection.wait_closed()) as server:
+        yield server
 
 
-def get(server, path="/", **headers):
-    connection = http.client.HTTPConnection("127.0.0.1", server.get_port(), timeout=60)
-    connection.request("GET", path, headers=headers)
-    response = connection.getresponse()
-    response.read()
-    connection.close()
-    return response
+def address(server):
+    [socket] = server.sockets
+    return socket.getsockname()
+
+
+async def get(server, path="/", **headers):
+    def ask():
+        connection = http.client.HTTPConnection(*address(server), timeout=60)
+        connection.request("GET", path, headers=headers)
+        response = connection.getresponse()
+        response.read()
+        connection.close()
+        return response
+
+    return await asyncio.to_thread(ask)
 
 
 @pytest.mark.parametrize(
@@ -43,24 +51,20 @@ def get(server, path="/", **headers):
         ("localhost.other.example", "http://localhost.other.example", 403),
     ],
 )
-@pytest.mark.parametrize("path", ["/", "/3d"])
-def test_the_websocket_is_for_the_page_alone(server, path, host, origin, status):
+async def test_the_websocket_is_for_the_page_alone(server, host, origin, status):
     headers = UPGRADE | {"Host": host} | ({"Origin": origin} if origin else {})
-    assert get(server, path, **headers).status == status
+    assert (await get(server, **headers)).status == status
 
 
-def test_the_page_cannot_be_framed_renamed_or_fed_from_elsewhere(server):
-    page = get(server)
+async def test_the_page_cannot_be_framed_or_renamed_and_no_other_file_is_served(server):
+    page = await get(server)
     assert page.status == 200
     assert "frame-ancestors 'none'" in page.headers["Content-Security-Policy"]
-    assert get(server, Host="other.example").status == 403
-    assert get(server, "/?websocket=ws://other.example").status == 403
-    assert "frame-ancestors 'self'" in get(server, "/3d").headers["Content-Security-Policy"]
-    assert get(server, "/3d?websocket=ws://other.example").status == 403
-    assert get(server, "/../page.py").status == 403
+    assert (await get(server, Host="other.example")).status == 403
+    assert (await get(server, "/../app.py")).status == 403
 
 
-def test_it_is_on_loopback_and_opens_no_tunnel(server, monkeypatch):
-    monkeypatch.setattr("viser._viser.ViserTunnel", lambda *_, **__: pytest.fail("a tunnel"))
-    assert server.request_share_url() is None
-    assert server.get_host() == "127.0.0.1"
+async def test_it_is_on_loopback_and_takes_a_later_port_if_its_own_is_in_use(server):
+    host, port = address(server)
+    async with await listen(port, lambda connection: connection.wait_closed()) as second:
+        assert host == "127.0.0.1" and address(second)[1] > port

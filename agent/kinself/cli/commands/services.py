@@ -119,12 +119,12 @@ def view(
         Option(min=0, max=65000, help="On this computer only; the next free one if it is taken."),
     ] = 8080,
     camera: Annotated[
-        str | None, Option(help="Whose picture to show.", show_default="the first")
+        str | None, Option(help="Whose picture to show at first.", show_default="the fixed one")
     ] = None,
 ) -> None:
     """Watch and steer the arm in a browser, in 3-D or in the camera's picture."""
-    need_extra("view", "viser")
-    from kinself.integrations.view.page import serve
+    need_extra("view", "websockets")
+    from kinself.integrations.view.app import serve
 
     run_until_signal(partial(serve, chosen, port, camera=camera))
 

@@ -1,0 +1,16 @@
+from functools import cache
+
+import pytest
+
+from kinself.devices.sim.table_camera import TableCamera
+from kinself.integrations.view import goal_sender, server
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _for_a_shared_machine():
+    """A slow browser does not count as closed, and a camera draws its picture only once."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(goal_sender, "RELOAD_SECONDS", 600)
+        patch.setattr(server, "SILENT_SECONDS", 600)
+        patch.setattr(TableCamera, "jpeg", cache(TableCamera.jpeg))
+        yield
