@@ -8,6 +8,8 @@ import pytest
 from kinself.errors import Refusal
 from kinself.goals import looking
 from kinself.goals.grip_state import GripState
+from kinself.planning.releases import _spots_in
+from kinself.scene.scene import HeldObject
 from kinself.scene.solids import depth_in
 from tests.support.things import least_gap, thing
 
@@ -353,3 +355,9 @@ async def test_a_click_on_what_the_camera_does_not_make_out_still_takes_it(seein
     seeing.look_for_objects = lambda: look() if seeing.grasps else seeing.need_camera()
     await seeing.run("pick", pixel=(HERE - off * sight).tolist())
     assert (seeing.carried[0].id, seeing.looks) == (true.id, retries)
+
+
+def test_a_pen_that_barely_fits_a_bowl_may_go_in_at_any_yaw():
+    held = HeldObject(np.zeros(3), 0.014, 0.014, 0, 0.1, *np.eye(3)[[0, 2]], length=0.104)
+    yaws = list(0.1 + np.arange(8) * np.pi / 4)
+    assert {yaw for _, yaw, _ in _spots_in(replace(BOWL, yaw=0.3), [], held, yaws)} == set(yaws)

@@ -7,7 +7,7 @@ otherwise tilts outwards, in the vertical plane through the arm's foot: five joi
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,14 +26,15 @@ TILTS = (0.0, 0.25, 0.5, 0.75, 1.0)  # radians from the vertical
 RADIAL = 0.8  # the cosine beyond which the jaws close along the line from the foot
 ROUND_YAWS = 12  # directions in which a cylinder is tried
 ALIGNED = 0.3  # radians within which the jaws turn a box square to themselves
+SKEWS = -0.25, 0.25  # by which they may come down askew, where nothing else has room
 SQUARE = 1.25  # a box that is no longer than so many widths has no narrow side
 # Lengths are in metres.
-MIN_HEIGHT = 0.006  # of the fingertips above what it stands on
+MIN_HEIGHT = 0.0045  # of the fingertips above what it stands on
 MIN_GRIP = 0.006  # of the fingers' very ends below its top, where the table allows no more
 APPROACH_HEIGHT = 0.025  # of the fingertips, before they come down
 SQUEEZE = 0.011  # by which the jaws are told to close beyond the object's width
 MAX_SLIDE = 0.02  # of a grasp from the object's middle, along its length
-MAX_SIGMA = 0.006  # of an object, that the jaws allow for
+MAX_SIGMA = 0.006  # of an object's height, that the jaws allow for
 MAX_ABOVE = 0.08  # that the hand starts higher, over what an unsure object may take up
 TABLE_CLEARANCE = 0.001  # beyond the table's margin. For a FLAT object, as much within it
 FLAT = 0.025  # a lower object is held by the fingers' very ends
@@ -50,11 +51,12 @@ class Room:
     clearance: float  # between it and the fixed jaw, as that comes down
     spare: float  # on both sides together
     sigmas: float  # of a seen object's sides, which come on top on either side
+    most: float  # that those may add
     depth: float  # of the fingertips below its top, at most
 
 
-AMPLE = Room(0.007, 0.022, 1.0, 0.02)
-SNUG = Room(0.0045, 0.012, 0.5, 0.009)  # for where neighbours leave no more
+AMPLE = Room(0.007, 0.022, 1.0, 0.012, 0.02)
+SNUG = Room(0.0045, 0.012, 0.5, 0.003, 0.009)  # for where neighbours leave no more
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,7 @@ def grasps(
         along = cross(-UP, closing)
         rotation = so3_exp(tilt * cross(outwards, UP)) @ np.column_stack([closing, along, -UP])
         depth = depth_for(room)
-        extra = unsure * room.sigmas
+        extra = min(unsure * room.sigmas, room.most)
         clearance = min(room.clearance + extra, (jaws.widest - side.width) / 2)
         pushed = 0.0 if jaws.gaps is None else clearance
         offset = 0.0 if jaws.gaps is None else side.width / 2 + pushed
@@ -133,20 +135,22 @@ def grasps(
             cost=side.width / narrowest - 1 + abs(slide) / MAX_SLIDE + _sight_cost(target, closing),
         )
 
+    def snug(tilt: float, chosen: list[_Side]) -> list[Candidate]:
+        return [candidate(tilt, side, SNUG, slide) for side in chosen for slide in _slides(side)]
+
     for tilt in TILTS:
         level_sides = [
             side for side in sides if _meets_square(target, side, tilt, outwards, depth_for(AMPLE))
         ]
         narrow = [side for side in level_sides if side.width <= SQUARE * narrowest]
         yield [candidate(tilt, side, AMPLE) for side in narrow]
-        others = [candidate(tilt, side, AMPLE) for side in level_sides if side not in narrow]
-        if len(scene.objects) > bool(target.thing):
-            others += [
-                candidate(tilt, side, SNUG, slide)
-                for side in level_sides
-                for slide in _slides(side)
-            ]
-        yield others
+        wide = [candidate(tilt, side, AMPLE) for side in level_sides if side not in narrow]
+        if len(scene.objects) <= bool(target.thing):
+            yield wide
+            continue
+        yield wide + snug(tilt, level_sides)
+        if target.sized and not target.yaws:
+            yield snug(tilt, [replace(s, yaw=s.yaw + by) for s in level_sides for by in SKEWS])
 
 
 def _is_light(target: GraspTarget, side: _Side) -> bool:
@@ -179,9 +183,10 @@ def _doubts(target: GraspTarget) -> tuple[float, float, float]:
     """The sigmas of its sides and of its height, and how far its top as an obstacle is higher."""
     if (thing := target.thing) is None:
         return 0.0, 0.0, 0.0
-    place, size, height, _ = np.minimum(thing.sigmas * target.sized, MAX_SIGMA)
+    place, size, height, _ = thing.sigmas * target.sized
     highest = max(solid.centre[2] + solid.extent[2] for solid in solids_of(thing))
-    return float(np.hypot(place, size / 2)), height, np.clip(highest - target.top[2], 0, MAX_ABOVE)
+    above = float(np.clip(highest - target.top[2], 0, MAX_ABOVE))
+    return float(np.hypot(place, size / 2)), min(height, MAX_SIGMA), above
 
 
 def _meets_square(
@@ -196,7 +201,7 @@ def _meets_square(
 
 def _slides(side: _Side) -> list[float]:
     """A long object may be taken off its middle."""
-    if not side.length or side.length < 2 * side.width:
+    if not side.length or side.length < SQUARE * side.width:
         return [0.0]
     slide = min(MAX_SLIDE, side.length / 4)
     return [0.0, slide, -slide]

@@ -25,6 +25,7 @@ APPROACH = 0.03  # from which it is lowered
 OVER_ROOM = 0.01  # of that may lie within the room that an unsure support may take up
 MAX_RISE = 0.006  # more, if the fingers would be too near the table
 WALL_CLEARANCE = 0.008  # between it and the side of a hollow object, where there is so much
+AS_GOOD = 0.001  # where there is not, a spot may leave so much less than the best
 LEVEL_STEP = 0.015  # between the heights from which it is dropped into one
 APART = 0.015  # from what lies in there already: more is no better
 GRID = np.linspace(-0.5, 0.5, 25)  # spots, as shares of the hollow object's size
@@ -113,7 +114,7 @@ def _spots_in(
     outlines = np.array([centres[:, None] + _outline(held) @ so3_exp(yaw * UP).T for yaw in yaws])
     depths = depth_in(hollow, outlines) - WALL  # (yaw, spot, point)
     inside = depths.min(axis=2)
-    fits = inside >= max(min(WALL_CLEARANCE, inside.max()), WALL_CLEARANCE / 4)
+    fits = inside >= max(min(WALL_CLEARANCE, inside.max() - AS_GOOD), WALL_CLEARANCE / 4)
     level = hollow.level
     if not fits.any():
         ends = np.maximum(depths[..., :3].min(axis=2), depths[..., -3:].min(axis=2))
