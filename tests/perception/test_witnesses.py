@@ -34,9 +34,9 @@ def sighting(tips, rng, camera, slips, sigma=0.001):
     return Witness(seen, model.poses[0], sigma, model.twists)
 
 
-def trial(tips, rng, *, bumped, nudged, slipped=(), sigma=0.001):
+def trial(tips, rng, *, bumped, nudged, slipped=(), sigma=0.001, largest=(0.04, 0.04)):
     """The verdict, how many sightings it took, and the base frame's error at the hand."""
-    size = rng.uniform(0.005, 0.04, 2) * [bumped, nudged]
+    size = rng.uniform(0.005, largest) * [bumped, nudged]
     shift, turn, slide = normalize(rng.normal(size=(3, 3)) * [[1, 1, 1], [1, 1, 1], [1, 1, 0]])
     camera = BASE_FROM_CAMERA @ transform(size[0] * shift, so3_exp(size[0] * turn))
     marker = transform(size[1] * slide, so3_exp(np.array([0, 0, 5 * size[1] * rng.normal()])))
@@ -70,6 +70,12 @@ def test_changes_at_once_leave_the_frame_in_its_place(tips, rng, bumped, nudged,
     for _ in range(4):
         _, sightings, error = trial(tips, rng, bumped=bumped, nudged=nudged, slipped=slipped)
         assert error < 0.004 and sightings <= MAX_SIGHTINGS
+
+
+def test_a_small_bump_with_a_nudge_is_not_taken_for_a_foot_that_slid(tips):
+    for rng in map(np.random.default_rng, range(12)):
+        error = trial(tips, rng, bumped=1, nudged=1, largest=(0.008, 0.04))[2]
+        assert error < 0.007  # a smaller one hides in the noise of a sighting
 
 
 def test_the_jacobians_agree_with_finite_differences(tips, rng):

@@ -39,7 +39,7 @@ LEVEL_SHARE = 0.05  # of the slide and of its turn, the same
 # The prior probability of what has moved, by what the shift itself suggests. A nudged marker keeps
 # its height and its normal, and a bumped camera seldom does.
 PRIORS: dict[Moved, dict[Moved, float]] = {
-    "marker": {"marker": 0.84, "camera": 0.15, "both": 0.01},
+    "marker": {"marker": 0.8, "camera": 0.15, "both": 0.05},
     "camera": {"marker": 0.02, "camera": 0.88, "both": 0.1},
     "both": {"marker": 0.02, "camera": 0.1, "both": 0.18},  # the rest: as its steps suggest
 }
@@ -141,10 +141,12 @@ class Hypotheses:
 
     def _candidates(self) -> list[_Candidate]:
         priors = PRIORS[self.likeliest.moved]
+        # A bump that leaves a nudged marker level is a small one, so the camera is near its place.
+        near = self.if_marker if self.likeliest.moved == "marker" else self.if_camera
         candidates = [
             _Candidate(Verdict("marker", self.if_marker), priors["marker"]),
             _Candidate(Verdict("camera", self.if_camera), priors["camera"]),
-            _Candidate(Verdict("both", self.if_camera), priors["both"], slides=True),
+            _Candidate(Verdict("both", near), priors["both"], slides=True),
         ]
         if self.likeliest.moved == "both":
             candidates.append(_Candidate(self.likeliest, 1 - sum(priors.values())))
@@ -208,15 +210,18 @@ class _ArmChange(NamedTuple):
 
 
 def _arm_changes(joints: int) -> list[_ArmChange]:
-    """None; all joints slipped; one did; the foot slid; the hand's marker moved; anything."""
+    """None; all joints slipped; one did; the foot slid; the hand's marker moved; anything.
+
+    A foot that slid looks just like a level bump, and is far the rarer: it is clamped.
+    """
     still, slips = np.zeros(6), np.full(joints, SLIP)
     return [
-        _ArmChange(0.8, np.r_[still, still, 0 * slips]),
+        _ArmChange(0.848, np.r_[still, still, 0 * slips]),
         _ArmChange(0.03, np.r_[still, still, slips]),
         *(_ArmChange(0.1 / joints, np.r_[still, still, one]) for one in np.diag(slips)),
-        _ArmChange(0.03, np.r_[SLIDE, still, 0 * slips]),
+        _ArmChange(0.002, np.r_[SLIDE, still, 0 * slips]),
         _ArmChange(0.01, np.r_[still, ANY_MOVE, 0 * slips]),
-        _ArmChange(0.03, np.r_[ANY_MOVE, ANY_MOVE, slips], noise=3.0),
+        _ArmChange(0.01, np.r_[ANY_MOVE, ANY_MOVE, slips], noise=3.0),
     ]
 
 
