@@ -12,14 +12,17 @@ import pytest
 
 from kinself.devices.sim.options import CubeSpec
 from kinself.devices.sim.things import upright
+from kinself.goals.looking import WELL_SEEN
 from kinself.planning.grasps import AMPLE
+from kinself.planning.releases import RELEASE_HEIGHT, SLIP
 from kinself.store import backup
 from tests.support.live import until
 from tests.support.table import trained_table
 
 FLAGS = "--preset", "so101", "--table"
 INTERRUPTIONS = 3 * ["none", "stop", "stop", "preempt", "preempt", "restore", "kill"]
-MAX_FALL = 0.008  # a place lets go a few millimetres above the table
+MAX_FALL = RELEASE_HEIGHT + SLIP + 0.005
+MAX_SPARE = AMPLE.spare + 2 * WELL_SEEN  # the jaws allow for a sigma on either side
 STILL = 1e-6  # metres, of the gap
 
 
@@ -144,7 +147,7 @@ class Trial:
         status = await self.tap.final(self.send({"kind": "go", "pose": "home"}))
         assert status["state"] == "succeeded", status
         assert (self.table.held, self.holding) == (held, held is not None)
-        widest = self.cube.size + AMPLE.spare + 0.003 if may_open and not held else gap
+        widest = self.cube.size + MAX_SPARE if may_open and not held else gap
         assert gap - STILL < self.gap < max(gap, widest) + STILL
         assert max(self.falls, default=0) < MAX_FALL
         assert self.tap.all("event", type="dropped") == []
