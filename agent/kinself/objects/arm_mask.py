@@ -74,7 +74,9 @@ def read_picture(
         certain = [
             piece
             for piece in certain
-            if piece in sure or any(is_alike(piece.outline.colour, p.outline.colour) for p in sure)
+            if piece in sure
+            or not piece.outline.colour
+            or any(_continues(piece, other, gap) for other in sure)
         ]
     picture = Picture(camera, [], prepared(mask | outside(camera)), prepared(union(certain)))
     near = arm_silhouette(camera, arm, CABLE_MARGIN, core=True) if arm else EMPTY
@@ -84,7 +86,8 @@ def read_picture(
         colour = piece.outline.colour
         on_arm = piece in certain
         touches = piece in joined and picture.arm_outlines.dwithin(piece.region, gap)
-        like_arm = on_arm or (touches and any(is_alike(colour, p.outline.colour) for p in certain))
+        reach = np.inf if displaced else gap
+        like_arm = on_arm or (touches and any(_continues(piece, p, reach) for p in certain))
         cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
         for part in picture.remainder(piece.region, mask) if cut else [piece.region]:
             doubtful = like_arm or (touches and part.area < (3 * gap) ** 2)
@@ -102,6 +105,11 @@ def read_picture(
     ends = [crease for outline in outlines for crease in outline.creases or ()]
     creases = camera.undistort(np.reshape(ends, (-1, 2, 2)))
     return replace(picture, creases=creases[np.isfinite(creases).all(axis=(1, 2))])
+
+
+def _continues(piece: Piece, other: Piece, gap: float) -> bool:
+    alike = is_alike(piece.outline.colour, other.outline.colour)
+    return alike and bool(piece.region.distance(other.region) <= gap)
 
 
 def _without_outline(picture: Picture, arm: ArmShape) -> BaseGeometry:

@@ -13,7 +13,7 @@ from kinself.geometry import Array, norm
 from kinself.perception.placed_camera import PlacedCamera
 
 MATCH_GAIN = 9.0  # in χ², of a crease that runs along the whole of an edge
-MIN_OVERLAP = 0.45  # of the two, as a share of their joint length
+MIN_OVERLAP = 0.28  # of the two, as a share of their joint length
 MAX_ANGLE = 0.3  # radians between them
 
 

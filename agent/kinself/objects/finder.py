@@ -17,12 +17,14 @@ from kinself.objects.room import (
     attachment_room,
     grown_to,
     handle_room,
+    hidden_end_room,
     is_above,
     outline_room,
     width_across,
     with_hidden_room,
 )
 from kinself.objects.segmentation import (
+    ALIKE,
     CERTAIN,
     HANDLE_SHARE,
     INSIDE,
@@ -46,6 +48,7 @@ MAX_SIGMA = 0.012  # of its place or height, for an object's shape to count as k
 UNSEEN_SIGMA = 0.15  # of its width, for each whole border that is not seen
 MIN_GUEST = 0.008  # of each size of a thing that is seen within another's outline
 GUEST_SHARE = 0.8  # of its host's length: a longer one is a stripe
+MIN_TRAY = 0.04  # of the width of a top that can have a thing on it within its own outline
 MIN_VESSEL = 0.065  # a round thing that is so wide is taken for hollow, unless it is taller than
 MAX_VESSEL_HEIGHT = 1.5  # diameters, as a can or a bottle is
 MIN_VESSEL_HEIGHT = 0.22  # diameters
@@ -94,6 +97,8 @@ def interpret(picture: Picture) -> list[Found]:
         support = next((each for each in reversed(found) if _rests_on(camera, figure, each)), None)
         host = figure.host if figure.host in standing else None
         guest = support and _is_guest(figure, support)
+        if support and _is_print(camera, figure, support):
+            continue
         if host and share(figure.region, host.silhouette) >= INSIDE and not guest:
             continue  # a label, a reflection or a shadow on its host
         nearer = shapely.union_all([EMPTY, *(each.outline(camera) for each in found if each.fits)])
@@ -102,7 +107,7 @@ def interpret(picture: Picture) -> list[Found]:
         solid = _refit(picture, figure, support, found)
         if _is_arm(figure, solid):
             continue
-        found.append(_describe(picture, figure, solid, len(found) + 1, support))
+        found.append(_describe(picture, figure, solid, found, support))
     for figure in filter(_is_flat, figures):  # it may be the top of a bottle
         _raise_lower(camera, found, figure)
     return found
@@ -137,6 +142,12 @@ def _raise_lower(camera: PlacedCamera, found: list[Found], upper: Figure) -> boo
     return False
 
 
+def _is_print(camera: PlacedCamera, figure: Figure, support: Found) -> bool:
+    """A thing that stands on a narrow one rises above its outline."""
+    narrow = not support.thing.hollow and support.thing.size[1] < MIN_TRAY
+    return bool(narrow and share(figure.region, support.solid.silhouette(camera)) > ALIKE)
+
+
 def _is_guest(figure: Figure, support: Found) -> bool:
     """Whether what is seen within another's outline is a thing of its own."""
     extents = figure.solid.extents
@@ -148,6 +159,7 @@ def _is_flat(figure: Figure) -> bool:
     """Or too small to matter, and to be told from noise."""
     solid = figure.solid
     sure = solid.sigmas[2] < max(FLAT_SIGMA, solid.extents[:2].min() / 12)
+    sure &= figure.evidence.hidden < 1 - MOSTLY
     flat = figure.fits and solid.extents[2] < FLAT and sure
     length, height = solid.extents[:2].max(), solid.extents[2]
     return bool(flat or (length < SPECK and height < SPECK / 2 and not figure.evidence.hidden))
@@ -227,7 +239,9 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
         covers = [each for each in covers if share(each, support.region) < 0.5]
         covers += [near_wall(camera, support.solid)] * support.thing.hollow
     cover = shapely.union_all([picture.cover, *covers])
-    if shapely.dwithin(figure.region, others, picture.thinnest).any():
+    # One that was cut from a larger outline is vaguer than its own border warrants.
+    vague = figure.evidence.supported > MOSTLY and solid.sigmas[0] > MAX_SIGMA
+    if vague or shapely.dwithin(figure.region, others, picture.thinnest).any():
         again = fit_solid(
             camera,
             figure.region,
@@ -237,7 +251,7 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
             creases=picture.creases_in(figure.region),
         )
         score = picture.evidence(again.silhouette(camera)).score if again else -np.inf
-        solid = again if again and score > figure.evidence.score - 0.1 else solid
+        solid = again if again and score > figure.evidence.score - 0.05 else solid
     if support and support.thing.hollow:
         solid = _within(camera, solid, support.thing)
     # An outline bounds its solid, however little it says of how deep or how high that is.
@@ -272,7 +286,7 @@ def near_wall(camera: PlacedCamera, vessel: Solid) -> BaseGeometry:
 
 
 def _describe(
-    picture: Picture, figure: Figure, solid: Solid, number: int, support: Found | None
+    picture: Picture, figure: Figure, solid: Solid, nearer: list[Found], support: Found | None
 ) -> Found:
     camera = picture.camera
     outlines = [piece.outline for piece in sorted(figure.pieces, key=lambda p: -p.region.area)]
@@ -284,13 +298,15 @@ def _describe(
         unseen = MIN_VESSEL_HEIGHT * solid.extents[0] - solid.extents[2]
         solid = replace(solid, sigmas=(place, size, max(height, unseen / 2), yaw))
     thing = replace(
-        placed(TableObject(number, "box", np.zeros(3), np.zeros(3)), solid, camera),
+        placed(TableObject(len(nearer) + 1, "box", np.zeros(3), np.zeros(3)), solid, camera),
         hollow=hollow,
         support=support.thing.id if support else None,
         colour=colour_word(rgb) if rgb else None,
         label=next((each.label for each in outlines if each.label), None),
     )
     room = [attachment_room(camera, thing, each) for each in figure.attachments]
+    if figure.fits and not support and figure.evidence.supported - figure.evidence.inner < ALIKE:
+        room += hidden_end_room(picture, solid, [each.solid for each in nearer if each.fits])
     if thing.hollow and _is_mug(solid) and not room:
         room.append(handle_room(camera, thing))
     if not figure.fits:
@@ -306,7 +322,7 @@ def _describe(
         region,
         figure.fits,
         rgb,
-        figure.bitten * figure.evidence.contradicted,
+        figure.fits * figure.evidence.contradicted,
         all(each.sure for each in outlines),
     )
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import shapely
 
 from kinself.geometry import norm
@@ -142,6 +143,10 @@ class ObjectMemory:
         free = [self.tracks[n] for n in self.tracks.keys() - {each.thing.id for each in taken}]
         earlier = [t.found.thing for t in free if is_same(t.found, found, put_down=t.put_down)]
         before = min(earlier, key=lambda e: norm(e.position - found.thing.position), default=None)
+        if before and found.fits and before.shape != "unsure":
+            # It has not grown since, however much of it is hidden now.
+            most = max(before.sigmas[2], abs(before.size[2] - found.thing.size[2]))
+            found = _changed(found, sigmas=np.minimum(found.thing.sigmas, [1, 1, most, np.inf]))
         found = _changed(found, id=before.id if before else self._next_id())
         self.tracks[found.thing.id] = Track(found, new=before is None)
         return found

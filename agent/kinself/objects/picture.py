@@ -21,6 +21,7 @@ from kinself.protocol.camera import Outline
 EMPTY = Polygon()
 THINNEST = 0.009  # radians, as the camera sees it: 5 mm at arm's length. Less is a cable or noise.
 AGREEING_SIGMAS = 2.5
+BITE = 2.0  # times as far from an outline, a border is not contradicted yet
 BORDER_POINTS = 64
 _SHARP: dict[str, Any] = {"join_style": "mitre", "mitre_limit": 1.5}  # corners stay corners
 BUMPS = 0.22
@@ -109,7 +110,7 @@ class Picture:
         """`nearer` are other things, which may hide it."""
         if silhouette.is_empty:
             return Evidence(0, 1, 0)
-        points = shapely.points(along(silhouette.boundary, BORDER_POINTS))
+        points = np.asarray(shapely.points(along(silhouette.boundary, BORDER_POINTS)))
         tolerance = self.tolerance(silhouette)
         hidden = shapely.dwithin(self.cover, points, tolerance)
         outer = shapely.dwithin(self._outer_borders, points, tolerance)
@@ -117,6 +118,8 @@ class Picture:
         hidden |= shapely.intersects(nearer, points) & ~supported
         filled = shapely.intersects(self._filled, points)
         empty = ~(filled | supported | hidden | shapely.intersects(self.near_arm, points))
+        # Shallow bites are common, where a label or a shaded side has the table's colour.
+        empty[empty] = ~shapely.dwithin(self._filled, points[empty], BITE * tolerance)
         shares = supported, empty, hidden, supported & filled & ~outer
         return Evidence(*np.mean(shares, axis=1).tolist())
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, takewhile
@@ -26,6 +26,8 @@ MAX_SHIFT = 0.045
 MIN_SLOPE = 0.1  # a ray that falls less is followed only as far as one that falls so much
 HANDLE = 0.03  # metres by which a mug's handle sticks out
 
+_Variants = Sequence[tuple[Callable[[float], Solid], float]]  # each with its limit
+
 
 def _heading(camera: PlacedCamera, point: Array) -> tuple[Array, float]:
     """The rotation (2, 2) into a frame whose x leads away from the camera, and its yaw."""
@@ -34,30 +36,30 @@ def _heading(camera: PlacedCamera, point: Array) -> tuple[Array, float]:
     return np.array([[np.cos(yaw), np.sin(yaw)], [-np.sin(yaw), np.cos(yaw)]]), yaw
 
 
-def with_hidden_room(
-    picture: Picture, solid: Solid, possible: BaseGeometry, nearer: list[Solid]
-) -> Solid:
-    """With sigmas that allow for a top or a foot that is hidden.
+def _furthest(
+    picture: Picture,
+    solid: Solid,
+    possible: BaseGeometry,
+    nearer: list[Solid],
+    variants: _Variants,
+) -> list[float]:
+    """How far each variant of a solid can go, up to its limit, with no sign of it in the picture.
 
-    The solid is made taller, and then nearer, for as long as it appears where that is `possible`,
-    explains as much of the outline, and stands clear of the `nearer` ones.
+    It must appear where that is `possible`, explain as much border, and keep clear of the `nearer`.
     """
-    if solid.kind >= Kind.ROD:
-        return solid
     camera = picture.camera
     seen = solid.silhouette(camera)
     tolerance = picture.tolerance(seen)
     around = seen.envelope.buffer(seen.length).bounds
-    possible = (shapely.clip_by_rect(possible, *around) | seen).buffer(tolerance, quad_segs=2)
+    possible = (possible & shapely.box(*around) | seen).buffer(tolerance, quad_segs=2)
     shown = picture.shown_border(seen)
     feet = [each.footprint for each in nearer if each.level == solid.level]
     feet = [each for each in feet if not each.intersects(solid.footprint)]
 
     def is_possible(larger: Solid) -> bool:
         silhouette = larger.silhouette(camera)
-        lost = np.count_nonzero(~shapely.dwithin(silhouette.exterior, shown, tolerance))
         return bool(
-            lost <= MAX_UNSEEN * len(shown)
+            np.count_nonzero(~shapely.dwithin(silhouette.exterior, shown, tolerance)) <= 1
             and (silhouette - possible).area <= MAX_UNSEEN * (silhouette.area - seen.area)
             and not any(larger.footprint.intersects(each) for each in feet)
         )
@@ -66,16 +68,41 @@ def with_hidden_room(
         steps = [step for step in HIDDEN_STEPS if step <= limit]
         return max(takewhile(lambda step: is_possible(variant(step)), steps), default=0.0)
 
-    width, tall = solid.extents[:2].min(), solid.extents[2]
-    place, size, height, yaw = solid.sigmas
-    height = max(height, furthest(solid.taller, MAX_SLENDERNESS * width - tall) / 2)
+    return [furthest(*each) for each in variants]
+
+
+def with_hidden_room(
+    picture: Picture, solid: Solid, cover: BaseGeometry, nearer: list[Solid]
+) -> Solid:
+    """With sigmas that allow for a top or a foot that the `cover` hides."""
+    if solid.kind >= Kind.ROD:
+        return solid
+    tallest = MAX_SLENDERNESS * solid.extents[:2].min() - solid.extents[2]
     # What is in a bowl or on a stack cannot be far from its middle.
-    shift = furthest(
-        partial(solid.nearer, camera.eye), HIDDEN_STEPS[0] if solid.level else MAX_SHIFT
-    )
-    if shift / 4 > place:  # halfway is the best guess
-        solid = solid.nearer(camera.eye, shift / 2)
-    return replace(solid, sigmas=(max(place, shift / 4), size, height, yaw))
+    nearest = HIDDEN_STEPS[0] if solid.level else MAX_SHIFT
+    variants: _Variants = [
+        (solid.taller, tallest),
+        (partial(solid.nearer, picture.camera.eye), nearest),
+    ]
+    rise, shift = _furthest(picture, solid, cover, nearer, variants)
+    place, size, height, yaw = solid.sigmas
+    return replace(solid, sigmas=(max(place, shift / 2), size, max(height, rise / 2), yaw))
+
+
+def hidden_end_room(picture: Picture, solid: Solid, nearer: list[Solid]) -> list[Array]:
+    """For a box or a pen that may go on behind a nearer solid."""
+    camera = picture.camera
+    seen = solid.silhouette(camera)
+    covers = [each.silhouette(camera) for each in nearer]
+    if solid.is_round or not (covers := [each for each in covers if each.dwithin(seen, 2)]):
+        return []
+    ends = [(axis, sign) for axis in range(1 + (solid.kind == Kind.BOX)) for sign in (1, -1)]
+    variants = [(partial(solid.longer, *end), MAX_SHIFT) for end in ends]
+    lengths = _furthest(picture, solid, shapely.union_all(covers), nearer, variants)
+    longer = [solid.longer(*end, by) for end, by in zip(ends, lengths, strict=True) if by]
+    return [
+        np.array([*s.centre, s.level + s.extents[2], *s.extents[:2], s.values[5]]) for s in longer
+    ]
 
 
 def _bearings(camera: PlacedCamera, region: BaseGeometry) -> Array:

@@ -119,6 +119,12 @@ class Solid:
         """Of one that stands."""
         return replace(self, values=self.values + extra * (np.arange(6) == 4))
 
+    def longer(self, axis: int, sign: int, extra: float) -> Solid:
+        """At one end. The axis is 0 along its yaw, and 1 across."""
+        angle = self.values[5] + axis * np.pi / 2
+        change = [sign * np.cos(angle), sign * np.sin(angle), 1 - axis, axis, 0, 0]
+        return replace(self, values=self.values + extra / 2 * np.array(change))
+
     def nearer(self, eye: Array, shift: float) -> Solid:
         """Its top appears the same, and its foot is `shift` metres nearer on the same level."""
         rise = (eye[2] - self.level) * shift / max(float(norm(self.centre - eye[:2])), shift, 0.1)

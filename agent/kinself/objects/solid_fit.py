@@ -270,7 +270,7 @@ def _likeliest(fits: list[_Fit]) -> Solid:
     size = 2 * deviations[2 : 3 if best.kind == Kind.CYLINDER else 4].max()
     height = 2 * deviations[3] if best.kind >= Kind.ROD else deviations[4]
     shapes = np.array([[*s.centre, s.extents[:2].min(), s.extents[2]] for s in solids])
-    weights = np.exp((costs.min() - costs) / 3)  # tempered: the costs are no exact likelihood
+    weights = np.exp((costs.min() - costs) / 2)
     x, y, *others = weights @ (shapes - shapes[costs.argmin()]) ** 2 / weights.sum()
     sigmas = np.sqrt(np.square([norm(deviations[:2]), size, height]) + np.array([x + y, *others]))
     return replace(best, sigmas=(*sigmas.tolist(), 0.0 if best.is_round else float(deviations[5])))

@@ -59,7 +59,7 @@ class Outliner:
         size = working_size(size_of(image))
         fine = resized(image, (2 * size[0], 2 * size[1]))
         picture = resized(fine, size).astype(np.float32)
-        if np.percentile(picture[::4, ::4], 99.9) < TOO_DARK:
+        if np.mean(picture[::4, ::4] > TOO_DARK) < 0.001:
             return None
         view = TableView(look, size)
         background, gain = self._background_for(picture, view)
@@ -119,9 +119,10 @@ def _outlines(
 ) -> list[Outline]:
     groups, _ = components(labels > 0)
     areas = np.bincount(labels[labels > 0])
+    compact = labels.astype(np.uint16)
     outlines = []
     for label in np.argsort(-areas)[: min(MAX_OUTLINES, np.count_nonzero(areas))]:
-        own = labels == label
+        own = compact == label
         x, y, width, height = cv2.boundingRect(own.view(np.uint8))
         corner = np.maximum([x - 3, y - 3], 0)
         box = np.s_[corner[1] : y + height + 3, corner[0] : x + width + 3]
@@ -131,7 +132,8 @@ def _outlines(
         if len(points) < 3:
             continue
         blue, green, red = to_bytes(np.median(lit[box][own], axis=0)).ravel().tolist()
-        edges = creases(lit[box], own, labels[box] > 0) if areas[label] < MAX_CREASED else ()
+        creased = areas[label] < MAX_CREASED
+        edges = creases(lit[box], own, labels[box] > 0) if creased else ()
         ends = rescaled(np.reshape(edges[:MAX_CREASES], (-1, 2, 2)) + corner, size_of(lit), size)
         outlines.append(
             Outline(

@@ -92,7 +92,8 @@ def realignment(
     moved = not (same_size and shift < MOVED_PIXELS)
     if same_size:
         before = contrast(background)
-        starts, ends = matches(before, now, features(before, eroded(known, 6), 80), 15)
+        corners = 2 * features(before[::2, ::2].copy(), eroded(known, 6)[::2, ::2].copy(), 80)
+        starts, ends = matches(before, now, corners, 15)
         if is_still(starts, ends) if len(starts) >= MIN_MATCHES else not moved:
             return None
     source = old if moved else new

@@ -36,9 +36,12 @@ MISALIGNMENT = 0.3  # of the background's local range
 BLEED = 0.15  # of a strong colour, which JPEG spreads over its block of pixels
 SHARPNESS = 0.6  # the share of a step that lies within two pixels
 MIN_STEP = 0.07  # of the logarithm
+STEEP = 0.25  # likewise: no glare or soft shadow changes so much in two pixels
 MIN_PATTERN = 0.015  # likewise
 HARD_SHARE = 0.4  # of all that is dark
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
+UNUSUAL = 4.0  # times the bare table's median tint
+ROUNDING = 1.2  # levels, of JPEG's colours
 LARGE_SHADOW = 0.02  # of the picture
 LONGEST_SHADOW = 2.5  # times the area of the things that cast it
 _SCALE = 64
@@ -74,12 +77,14 @@ class Difference:
 
         slack = MISALIGNMENT * local_range(distortion.expected_level)
         self._tint = distortion.tint(noise + 0.5 * slack * distortion.brightness.clip(max=1))
-        self._tint *= distortion.colour > BLEED * local_max(distortion.colour, 4)
+        bleed = BLEED * local_max(distortion.colour, 4)
+        self._tint *= distortion.colour > bleed
         self._tint -= np.float32(guess_spread[0]) * guessed
         tolerance = 1 + 1.5 * noise + slack
         self._darker = distortion.darker(1 - CHANGED_BRIGHTNESS, tolerance)
         self._brighter = distortion.brighter(1 + CHANGED_BRIGHTNESS, tolerance)
-        self.changed = self._darker | self._brighter | (self._tint > CHANGED_TINT)
+        self.coloured = self._tint > CHANGED_TINT
+        self.changed = self._darker | self._brighter | self.coloured
         black = self._darker & (distortion.brightness < DARKEST_SHADOW)
         self._deep = self._darker & (distortion.brightness < 1.5 * DARKEST_SHADOW)
         self.certain = opened(closed((self._tint > SHADOW_TINT) | black, 1), 1)
@@ -90,9 +95,18 @@ class Difference:
         self.unlike_shadow = distortion.brighter(ceiling + CHANGED_BRIGHTNESS, tolerance)
         shadow_tint = self._tint_of_shadows(depth)
         self.unlike_shadow |= self._tint > CHANGED_TINT + depth * shadow_tint
+        # Under one steady lamp the table keeps its colour, so a far smaller tint is a thing's.
+        colour = Distortion.between(local_mean(picture, 1), local_mean(expected, 1)).colour
+        usual = colour[::3, ::3][(table & ~guessed & ~self.changed)[::3, ::3]]
+        limit = max(ROUNDING, UNUSUAL * float(np.median(usual))) if len(usual) else np.inf
+        limit += slack / 4 + (0.005 + depth * shadow_tint) * distortion.level
+        self.tinted = opened((colour > np.maximum(limit, 2 * bleed)) & ~guessed, 1)
+        if shadow_tint > CHANGED_TINT:  # the shadows of several lamps lie around each thing
+            self.tinted &= ~dilated(self.certain, 12)
         # What could still be an unusually dark or coloured shadow.
         self.dim = ~self._brighter & (distortion.brightness > DARKEST_SHADOW - shadow_tint / 2)
         self.dim &= self._tint < CHANGED_TINT + 1.5 * shadow_tint
+        self.dim &= ~self.tinted | (shadow_tint > CHANGED_TINT)
 
     def _tint_of_shadows(self, depth: Floats) -> float:
         """Under one lamp a shadow has the table's colour, and so the least tint tells a thing."""
@@ -122,14 +136,32 @@ class Difference:
         return _steps(_quantised(now, -2)), _steps(_quantised(before, -2))
 
     @cached_property
-    def sharpness(self) -> Floats:
-        """At the picture's edges, the share of the ratio's step that lies within two pixels."""
+    def _ratio(self) -> Image:
         now, before = self._logarithms
-        ratio = _quantised(now - before, 2)
-        step = _steps(ratio)
-        least = MIN_STEP + 2 * self._noise / (self.distortion.level + 10 * self._noise)
-        edge = np.minimum(step, self.steps[0]) > least
-        return np.asarray(edge * step / (_steps(ratio, 3) + 1e-6))
+        return _quantised(now - before, 2)
+
+    @cached_property
+    def _ratio_step(self) -> Floats:
+        return _steps(self._ratio)
+
+    @cached_property
+    def _step(self) -> Floats:
+        """That both the picture and its ratio to the background have. So a pattern's are none."""
+        return np.asarray(np.minimum(self._ratio_step, self.steps[0]))
+
+    @cached_property
+    def edges(self) -> Mask:
+        noise = self._noise / (self.distortion.level + 10 * self._noise)
+        return np.asarray(self._step > MIN_STEP + 2 * noise)
+
+    @cached_property
+    def steep(self) -> Mask:
+        return np.asarray(self._step > STEEP)
+
+    @cached_property
+    def sharpness(self) -> Floats:
+        """At the edges, the share of the ratio's step that lies within two pixels."""
+        return np.asarray(self.edges * self._ratio_step / (_steps(self._ratio, 3) + 1e-6))
 
     @cached_property
     def sharp(self) -> Mask:

@@ -9,6 +9,7 @@ from kinself.devices.camera.segmentation.arrays import (
     Labels,
     Mask,
     borders,
+    chosen,
     closed,
     components,
     dilated,
@@ -17,6 +18,7 @@ from kinself.devices.camera.segmentation.arrays import (
     opened,
     painted,
     size_of,
+    without_holes,
     without_specks,
 )
 from kinself.devices.camera.segmentation.difference import MIN_AREA, SHARPNESS, Difference
@@ -43,33 +45,38 @@ class Foreground:
         sample = difference.sharpness_nearby[clear & ~eroded(certain, 1)]
         sample = sample[(sample > SHARPNESS) & (sample < 1)]
         focus = IN_FOCUS * np.median(sample) if len(sample) >= MIN_AREA else 0.0
-        self._near_sharp = difference.sharpness_nearby > SHARPNESS
+        # Beside print, a wider neighbourhood has stronger edges still, so steepness must do.
+        steep = difference.steep & (dilated(certain, 3) | ~dilated(difference.dim, 1))
+        self._near_sharp = (difference.sharpness_nearby > SHARPNESS) | dilated(steep, 2)
         self._in_focus = difference.sharpness_nearby > max(SHARPNESS, focus)
 
-        self._dim = difference.dim & ~dilated(opened(clear, 1), 2)  # without their blurred rims
+        # Without their blurred rims.
+        self._dim = difference.dim & ~dilated(opened(clear, 1), 2)
 
-        likely = self._sharply_bordered(opened(closed(difference.unlike_shadow, 1), 1))
+        pattern = difference.pattern_hidden
+        unlike = opened(closed(difference.unlike_shadow | difference.tinted, 1), 1)
+        likely = self._sharply_bordered(unlike)
         # An even face with edges all round, and nothing beside it whose shadow it could be.
         faces = difference.changed & difference.dim & ~difference.sharp
         faces &= ~joined_to(faces, dilated(certain | difference.hard_shadows, 3))
         faces = self._sharply_bordered(faces) | self._sharply_bordered(difference.nearly_black)
         likely |= dilated(without_specks(opened(faces, 1), MIN_AREA), 1)
-        printed = self._spanned_by_inner_edges()
-        faint = (
-            likely | printed | difference.pattern_hidden | self._spanned_by_edges(likely)
-        ) & ~certain
+        printed = self._spanned_by_inner_edges() | self._dense_edges()
+        faint = (likely | printed | self._spanned_by_edges(likely)) & ~certain
         # A thin rim beside a thing is its colour, which JPEG spreads, or the tip of its shadow.
-        hard = difference.hard_shadows & ~difference.pattern_hidden & ~printed
-        shadows = dilated(hard, 1)
-        faint &= dilated(without_specks(opened(faint & ~shadows, 2), MIN_AREA), 3)
-        parts = without_specks(opened(closed(certain | faint, 1), 1), MIN_AREA)
+        hard = difference.hard_shadows & ~(pattern | printed | likely)
+        faint &= dilated(without_specks(opened(faint & ~dilated(hard, 1), 2), MIN_AREA), 3)
+        parts = closed(certain | faint | pattern | self._same_surface(certain), 1)
+        parts |= closed(parts, 4) & unlike  # a label between two parts
+        parts = without_specks(opened(parts, 1), MIN_AREA)
         pockets = self._pockets(parts)
-        self.things = ~without_specks(~(parts | pockets), MAX_HOLE)
-        self.fading = (
-            ~self._near_sharp & ~difference.pattern_hidden
-        )  # as a border, it is no thing's
+        self.things = without_holes(parts | pockets, MAX_HOLE)
+        # As a border, this is no thing's.
+        clearly = difference.tinted & ~difference.dim & ~dilated(certain, MAX_GAP)
+        lit_evenly = difference.shadow_brightness is not None
+        self.fading = ~(self._near_sharp | dilated(pattern | clearly & lit_evenly, 1))
         # Where the table may show through a thing, as in a handle.
-        self.gaps = ~difference.changed | hard & ~pockets
+        self.gaps = ~(difference.changed | likely | pattern) | hard & ~pockets
 
     def has_sharp_border(self, labels: Labels, count: int, whole: Mask) -> Mask:
         """For each label, along its part of the border of the whole.
@@ -88,7 +95,30 @@ class Foreground:
 
     def _sharply_bordered(self, mask: Mask) -> Mask:
         labels, areas = components(mask & ~dilated(self._difference.certain, 1), connectivity=4)
-        return np.asarray(self.has_sharp_border(labels, len(areas), mask).take(labels))
+        whole = mask | dilated(self._difference.certain, 3)
+        return chosen(labels, mask, self.has_sharp_border(labels, len(areas), whole))
+
+    def _dense_edges(self) -> Mask:
+        """Print, where some of it is brighter or darker than any shadow's edge can be."""
+        difference = self._difference
+        dense = opened(closed(difference.steep & ~dilated(difference.certain, 2), 1), 3)
+        labels, areas = components(dense)
+        beyond = difference.unlike_shadow | difference.darker_than_shadows | difference.tinted
+        counts = np.bincount(labels[dense & beyond], minlength=len(areas))
+        return eroded(chosen(labels, dense, counts > 0.15 * areas), 1)
+
+    def _same_surface(self, certain: Mask) -> Mask:
+        """The rest of each face that is in good part certain, as far as its edges."""
+        difference = self._difference
+        even = difference.changed & ~difference.edges
+        labels, areas = components(even, connectivity=4)
+        rim = even & ~eroded(even, 1)
+        own, length, open_ = (
+            np.bincount(labels[each], minlength=len(areas))
+            for each in (even & certain, rim, rim & ~dilated(difference.edges, 1))
+        )
+        faces = chosen(labels, even, (own > areas / 3) & (open_ < length / 4))
+        return dilated(faces, 1) & difference.changed & ~difference.hard_shadows
 
     def _spanned_by_edges(self, likely: Mask) -> Mask:
         """What has changed within the convex hull of a chain of unexplained edges."""
@@ -106,7 +136,9 @@ class Foreground:
         inside = eroded(difference.changed & ~difference.shadow_gone, 2)
         edges = difference.sharp & inside & dilated(difference.hard_shadows, 2)
         edges = without_specks(
-            edges & ~dilated(without_specks(difference.certain, MAX_HOLE / 4), 4), 8
+            edges
+            & ~dilated(without_specks(difference.certain | difference.tinted, MAX_HOLE / 4), 4),
+            8,
         )
         hulls = (cv2.convexHull(chain) for chain in borders(closed(edges, MAX_GAP)))
         spanned = painted(
@@ -125,13 +157,22 @@ class Foreground:
         labels, areas = components(opened(hulls & ~parts, 1))
         pockets = labels > 0
         mouths = pockets & ~eroded(hulls, 1)
-        changed, mouth, edge = (
+        changed, steep, mouth, edge = (
             np.bincount(labels[each], minlength=len(areas))
-            for each in (pockets & closed(difference.changed, 1), mouths, mouths & self._near_sharp)
+            for each in (
+                pockets & closed(difference.changed, 1),
+                pockets & difference.steep,
+                mouths,
+                mouths & self._near_sharp,
+            )
         )
         filled = (changed > 0.8 * areas) & (edge >= 0.4 * mouth)
         # But not a part of a long shadow that passes between two things.
         shadows, lengths = components(difference.hard_shadows)
         within = pockets & difference.hard_shadows
         filled &= np.bincount(labels[within], lengths[shadows[within]], len(areas)) < 6 * areas**2
-        return np.asarray(dilated(filled.take(labels), 1) & hulls & closed(difference.changed, 2))
+        printed = dilated(chosen(labels, pockets, (steep > 0.7 * areas) & (areas > MIN_AREA)), 1)
+        return np.asarray(
+            printed & hulls
+            | dilated(chosen(labels, pockets, filled), 1) & hulls & closed(difference.changed, 2)
+        )

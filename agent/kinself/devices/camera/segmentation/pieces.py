@@ -84,8 +84,10 @@ def _flood(image: Image, seeds: Labels, mask: Mask, count: int) -> Labels:
 
 def _convex_parts(mask: Mask) -> Mask:
     def is_convex(border: Floats) -> bool:
-        hull = cv2.convexHull(border)
-        return all(cv2.pointPolygonTest(hull, point, True) < CONVEX for point in border.tolist())
+        hull = cv2.convexHull(border)[:, 0] @ np.array([1, 1j])
+        sides = np.roll(hull, -1) - hull
+        depths = ((border @ np.array([[1], [1j]]) - hull) * np.conj(sides)).imag
+        return bool((np.abs(depths) / (np.abs(sides) + 1e-9)).min(axis=1).max() < CONVEX)
 
     solid = filter(is_convex, borders(mask))
     return painted(solid, size_of(mask)) & mask

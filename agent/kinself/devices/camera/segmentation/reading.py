@@ -18,18 +18,20 @@ from kinself.devices.camera.segmentation.arrays import (
     eroded,
     joined_to,
     local_max,
+    local_range,
     opened,
     times,
     without_specks,
 )
 from kinself.devices.camera.segmentation.background import Background
-from kinself.devices.camera.segmentation.difference import CHANGED_TINT, MIN_AREA, Difference
+from kinself.devices.camera.segmentation.difference import CHANGED_TINT, MIN_AREA, STEEP, Difference
 from kinself.devices.camera.segmentation.foreground import MAX_HULL, Foreground
 from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW, Distortion, relit
 from kinself.devices.camera.segmentation.table_guess import TableGuess
 
 ROOM_SHARE = 0.75  # of a piece that is first seen beyond the table's edge
 MIN_FAINT_AREA = 250  # pixels, of a thing that differs little from a table that is only guessed
+MAX_LEAK = 0.2  # of its border
 MAX_CAP = 1000  # pixels
 MIN_STANDING = 600
 MARGIN = 4  # pixels around a thing that are not learned
@@ -112,7 +114,21 @@ class Reading:
         real |= self._share(self._unmoved) > 0.5
         real &= self._share(foreground.gaps) < 0.55
         faint = (self._share(self._guessed) > 0.5) & (self._share(self._difference.certain) < 0.4)
-        return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)))
+        return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)) & ~self._misguessed())
+
+    def _misguessed(self) -> Mask:
+        """For each label, whether it is table that was guessed wrong: it runs on into the rest."""
+        labels = self._labels
+        flat = ~dilated(self._difference.steps[0] > STEEP, 1)
+        rim = (labels > 0) & ~eroded(labels > 0, 1)
+        length, leaks = (
+            np.bincount(labels[each], minlength=len(self._areas)) for each in (rim, rim & flat)
+        )
+        inside = local_range(labels.astype(np.uint16), 2) == 0
+        plain = self._share(self._difference.steep & inside) < 0.1
+        guessed = self._share(self._guessed & ~self._unmoved) > 0.5
+        plain &= self._share(self._difference.coloured) < 0.4
+        return np.asarray(guessed & plain & (leaks > MAX_LEAK * length))
 
     def _gone(self) -> Mask:
         """For each label, whether a thing stood there that was learned as table, and has gone.

@@ -80,9 +80,9 @@ class TableGuess:
         deviation = np.abs(distortion.brightness - 1)
         self._plain = (self._tint < PLAIN[0]) & (deviation < PLAIN[1])
         grain = edgeless
-        sample = top & edgeless & (deviation < GRAIN[1])
+        sample = (top & edgeless & (deviation < GRAIN[1]))[::3, ::3]
         for values, least, most in zip((self._tint, deviation), PLAIN, GRAIN, strict=True):
-            usual = np.percentile(values[sample][::7], 85) if sample.any() else 0
+            usual = np.percentile(values[::3, ::3][sample], 85) if sample.any() else 0
             grain = grain & (values < np.clip(3 * usual, least, most))
         self._open = without_specks(opened(grain, 1), edgeless.size / 40)
         # The table's top, as far as its edges.
@@ -91,7 +91,7 @@ class TableGuess:
         )
         # How far the surfaces stray from their smoothed colour, in tint and in brightness.
         tints, deviations = (
-            np.append(each[self._open][::5], 0) for each in (self._tint, deviation)
+            np.append(each[::2, ::3][self._open[::2, ::3]], 0) for each in (self._tint, deviation)
         )
         self.spread = max(0.0, np.percentile(tints, 97)), np.percentile(deviations, 97)
 
