@@ -25,17 +25,21 @@ export function devices() {
   const { arm_online, camera_online } = robot.state;
   const said = robot.bridge_says && ` It says: ${plain(robot.bridge_says).text}`;
   const all = robot.cameras?.cameras ?? [];
-  const lost = camera_online ? all.filter(({ online }) => !online) : [];
+  const named = robot.view.camera; // by --camera, and perhaps never heard of
+  const unheard = named && all.length && !all.some(({ name }) => name === named);
+  const lost = all.filter(({ online }) => camera_online && !online);
   const cable = "Check its USB cable, and that “kinself up” is running.";
   return [
     { found: arm_online, name: "The arm", remedy: `Switch its power on. ${cable}${said}` },
     { found: camera_online, name: all.length > 1 ? "A camera" : "The camera", remedy: cable },
-    ...(lost.length < all.length ? lost : []).map(({ name }) => ({
-      found: false,
-      optional: true,
-      name: `The camera “${name}”`,
-      remedy: cable,
-    })),
+    ...[...(lost.length < all.length ? lost : []), ...(unheard ? [{ name: named }] : [])].map(
+      ({ name }) => ({
+        found: false,
+        optional: true,
+        name: `The camera “${name}”`,
+        remedy: cable,
+      }),
+    ),
   ];
 }
 

@@ -19,11 +19,11 @@ function thing(view, each, kind, solid) {
     shapes.polygon("outline", outline),
     solid && shapes.polygon("top", top),
   );
-  const above = [
+  const below = [
     (Math.min(...outline.map(([x]) => x)) + Math.max(...outline.map(([x]) => x))) / 2,
-    Math.min(...outline.map(([, y]) => y)) - 12,
+    Math.max(...outline.map(([, y]) => y)) + 12,
   ];
-  return { depth, shaded, label: kind && shapes.tag("name", above, objectName(each.id)) };
+  return { depth, shaded, label: kind && shapes.tag("name", below, objectName(each.id)) };
 }
 
 /**
