@@ -98,6 +98,25 @@ def test_a_sound_move_goes_out_within_its_speed(careful, limit):
     assert 0.8 * limit < speeds.max() <= limit + 1e-9
 
 
+def test_the_jaws_move_within_their_limits_and_do_not_slow_a_bent_path():
+    jaw = JOINT | {"name": "jaw", "kind": "gripper"}
+    info = ArmInfo.model_validate({"joints": [JOINT, jaw], "home": [0, 0]})
+
+    def seconds(opening, path):
+        bench = Bench()
+        bench.says("info", info)
+        bench.arm.bind(info)
+        bench.says("state", ArmState(joints=[0, 0]))
+        bench.plan(path)
+        command, took = bench.gate.send(bench.route, np.array([0.0, opening]), careful=False)
+        assert command.path[-1] == pytest.approx([path[-1], opening])
+        assert np.abs(np.diff(command.path, axis=0) / np.diff(command.times)[:, None]).max() < 1.001
+        return took
+
+    assert seconds(0.3, [0, 0.02, 0.5]) == pytest.approx(seconds(0, [0, 0.5]), abs=0.01)
+    assert seconds(0.9, [0, 0.1]) == pytest.approx(seconds(0.9, [0, 0]))
+
+
 def test_a_lag_offset_shifts_the_whole_move_and_stays_within_the_limits():
     command = Bench().send(lag_offset=np.array([0.6]))
     speeds = np.diff([0, *np.ravel(command.waypoints)]) / np.diff([0, *command.times])

@@ -42,3 +42,8 @@ def test_the_arm_keeps_moving_through_a_curve():
     angles = np.linspace(0, np.pi, 30)
     rates = velocities(np.column_stack([np.cos(angles), 0 * angles, np.sin(angles)]))[2]
     assert norm(rates)[8:-8].min() > 0.9
+
+
+def test_a_slight_bend_costs_next_to_nothing():
+    bent = np.array([[0, 0, 0], [0.3, 0, 0.1], [0.6, 0, 0.18], [0.9, 0, 0.24]])
+    assert velocities(bent)[1].sum() < 1.03 * velocities(bent[[0, -1]])[1].sum()

@@ -147,13 +147,33 @@ def _trajectory(
     path = np.vstack([inside, path[1:] if len(path) > 1 else path])
     # The tip's speed limit acts as one more joint: each waypoint's earliest time, at speed 1.
     clock = np.zeros(len(path)) if plan.tip_seconds is None else plan.tip_seconds / plan.pace
-    waypoints, times = time_parameterise(
-        np.column_stack([path, clock]),
-        np.append(speeds, 1),
-        np.append(layout.accelerations * speed, 4),
+    learned, accelerations = layout.learned, layout.accelerations * speed
+    points, times = time_parameterise(
+        np.column_stack([path[:, learned], clock]),
+        np.append(speeds[learned], 1),
+        np.append(accelerations[learned], 4),
     )
-    waypoints = layout.clip(waypoints[:, :-1])
+    waypoints = layout.complete(points[:, :-1], path[-1])
+    if np.abs(path[-1] - inside)[~learned].any():
+        ends = path[[0, -1]][:, ~learned]
+        jaws = time_parameterise(ends, speeds[~learned], accelerations[~learned])
+        waypoints, times = _with_jaws(layout, inside, (waypoints, times), jaws)
+    waypoints = layout.clip(waypoints)
     if outside.any():  # a joint that rests just outside first creeps back in
         delay = max(SHORTEST_SECONDS, 4 * float((outside / speeds).max()))
         return np.vstack([inside, waypoints]), np.append(delay, delay + times)
+    return waypoints, times
+
+
+def _with_jaws(
+    layout: JointLayout, start: Array, arm: tuple[Array, Array], jaws: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Joins two trajectories. The jaws set out with the arm, and put no bend into its path."""
+    (waypoints, times), (openings, jaw_times) = arm, jaws
+    grippers = ~layout.learned
+    if len(times) == 1:  # the arm stands
+        waypoints, times = waypoints.repeat(len(jaw_times), axis=0), jaw_times
+    times = times * max(1.0, jaw_times[-1] / times[-1])
+    columns = np.vstack([start[grippers], openings]).T
+    waypoints[:, grippers] = np.transpose([np.interp(times, [0, *jaw_times], c) for c in columns])
     return waypoints, times
