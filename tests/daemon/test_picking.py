@@ -68,7 +68,7 @@ async def test_a_stop_ends_a_pick_with_one_status(table):
 
 
 async def test_a_tool_is_found_by_touch_stored_and_used(table):
-    client, spot = table.client, [0.24, 0.12, 0.06]
+    client, spot = table.client, [0.24, 0.12, 0.09]  # well above the cubes
     for direction in ([0.5, 0, -1], [1, 0, -0.8], [1, 0, -0.2]):
         aim = {"tool": "fingertips", "direction": direction, "angle_tolerance": 0.3}
         joints = (await client.request("solve", position=spot, **aim))["joints"]

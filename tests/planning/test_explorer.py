@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from kinself.devices.sim.ground_truth import GroundTruthArm
-from kinself.geometry import normalize
+from kinself.geometry import invert, normalize, transform
+from kinself.perception.corners import AT_THE_TIP
 from kinself.planning.exploration.explorer import FIRST_ROTATION, GROWTH, Explorer
+from kinself.planning.exploration.visibility import FieldOfView
 from kinself_plugins.screw import ScrewLearner
 from tests.support.arms import arm_of, errors, explore, observe, true_tips
 
@@ -41,3 +45,22 @@ def test_it_learns_where_the_marker_is_hidden(rng):
         explorer.observe(sample, joints[len(sample) :])
     assert shown(arm.spread(1000, rng)).mean() < 0.35
     assert np.mean(seen[30:]) > 0.7
+
+
+def test_no_move_is_spent_on_finding_the_pictures_edge(rng):
+    learner = ScrewLearner(arm := arm_of(DESK))
+    home = true_tips(DESK, arm.home[None])[0, :3, 3]
+    camera = transform(home + np.array([0, 0, 1.0]), np.diag([1.0, -1, -1]))
+    samples = observe(DESK, 0.6 * arm.spread(20, rng), rng)
+    learner.learn(samples)
+    explorer = Explorer(learner)
+    explorer.observe(replace(samples, cameras=np.tile(camera, (20, 1, 1))), samples.joints[:0])
+
+    def widest_ray():
+        tips = true_tips(DESK, explorer.propose(np.random.default_rng(0))[:3])
+        seen = (invert(camera) @ tips)[:, :3, 3]
+        return np.abs(seen[:, :2] / seen[:, 2:]).max()
+
+    assert widest_ray() > 0.15
+    explorer.picture = FieldOfView(AT_THE_TIP, np.array([[-0.15] * 2, [0.15] * 2]), 0.04, 2.0)
+    assert widest_ray() < 0.15

@@ -40,6 +40,17 @@ class CameraRecords:
         working = sorted(self._ids[int(recent.ids[-1])])
         return [self._record(name, recent, frames) for name in working]
 
+    def picture(self) -> FieldOfView | None:
+        """That of a single fixed camera which gives corners. Call `of` first."""
+        frames = self._calibrator.frames
+        names = {name for seen in self._ids.values() for name in seen}
+        if len(names) != 1 or frames.moves(name := names.pop()):
+            return None
+        in_use = self._calibrator.in_use(name)
+        if in_use is None or frames.tip not in in_use.sides:
+            return None
+        return FieldOfView.of(AT_THE_TIP, in_use.intrinsics, in_use.sides[frames.tip])
+
     def mounts(self) -> list[CameraMount | None]:
         """Of the cameras on the arm, also of one that has failed lately. None: not known yet."""
         frames = self._calibrator.frames

@@ -72,6 +72,7 @@ class PlannerBuilder:
         self._explorer.calm = trained.state.calm
         self._explorer.unseen = int(np.cumprod(~self._recent.shows_tip[::-1]).sum())
         self._explorer.cameras = self._records.of(self._recent)
+        self._explorer.picture = self._records.picture()
 
     def build(self, trained: TrainedModel, scene: Scene | None, roll: object) -> PlanningQueries:
         """Call it with each model and the saved `roll`. Without a `scene`, the last one holds."""

@@ -23,9 +23,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kinself.geometry import Array, norm
+from kinself.geometry import Array, invert, norm, transform
 from kinself.learning import Learner, Samples
-from kinself.planning.exploration.visibility import CameraRecord, VisibilityModel
+from kinself.planning.exploration.visibility import CameraRecord, FieldOfView, VisibilityModel
 
 CANDIDATES = 400
 FIRST_ROTATION = 0.15  # radians: the first box's half-width for a revolute joint
@@ -60,6 +60,7 @@ class Explorer:
         self.weights: Callable[[Array], Array] | None = None  # further factors of the score
         self.tips = np.empty((0, 3))  # the positions that were seen
         self.camera_rotation: Array | None = None  # of a fixed camera, in the base frame
+        self.picture: FieldOfView | None = None  # of that camera, if it is the only one
         self.cameras: list[CameraRecord] = []  # those that work, unless there is one fixed camera
         self._arm = learner.arm
         self._one_sided = one_sided
@@ -185,7 +186,17 @@ class Explorer:
             gains = gains / (SAMPLE_SECONDS + seconds) ** 3
         if self.weights:
             gains = gains * self.weights(candidates)
-        return np.asarray(gains * visibility.probability(candidates) ** 3)
+        seen = visibility.probability(candidates) * self._in_picture(candidates)
+        return np.asarray(gains * seen**3)
+
+    def _in_picture(self, candidates: Array) -> Array | float:
+        """The picture's edges are known beforehand, so no move is spent on finding them."""
+        if not (self.picture and self.learner.trained) or self.camera_rotation is None:
+            return 1.0
+        tips = self.learner.predict(candidates)
+        markers = transform(tips.positions, np.eye(3) if tips.rotations is None else tips.rotations)
+        camera = transform(self._viewpoint, self.camera_rotation)
+        return self.picture.contains(invert(camera) @ markers, tips.sigmas)
 
     def _gains(self, candidates: Array, visibility: VisibilityModel) -> Array:
         """I(q), for each candidate."""

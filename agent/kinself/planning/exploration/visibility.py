@@ -38,7 +38,7 @@ SPREADS = 0.02, 0.25  # of the candidates, as shares of each joint's range
 MIN_DISTANCE = 0.05  # in the same measure: from the hidden ones, for each that there is
 MIN_LEVER_SHARE = 0.6
 SHORT_LEVER = 0.03  # metres: a slip hardly shows at the end of a shorter one
-# For a camera on the arm.
+# For a field of view.
 CARD = 1.4  # times the marker's side, with the white margin
 EDGE_WIDTH = 0.02  # radians at the picture's edge, over which p falls, besides the model's error
 WIDEST_RAY = 1.5  # the tangent of an angle that any lens model still covers
@@ -47,11 +47,11 @@ READABLE_PIXELS = 40.0  # a marker with a shorter side gives a poor pose
 
 @dataclass(frozen=True, eq=False)
 class FieldOfView:
-    """What a camera on the arm has in its picture."""
+    """What a camera has in its picture."""
 
-    mount: CameraMount
+    mount: CameraMount  # if it is on the arm
     bounds: Array  # (2, 2): the least and the greatest ray
-    side: float  # of the base marker
+    side: float  # of the marker that it is to see
     farthest: float  # metres at which that can be read
 
     @classmethod
@@ -68,15 +68,19 @@ class FieldOfView:
         if tips is None or tips.rotations is None:
             return np.ones(len(joints))
         cameras = transform(tips.positions, tips.rotations) @ self.mount.estimate.pose
-        marker = invert(cameras)
-        points = CARD * self.side * SQUARE @ marker[:, :3, :3].mT + marker[:, None, :3, 3]
-        rays = points[..., :2] / np.maximum(points[..., 2:], 1e-3)
-        inside = np.minimum(rays - self.bounds[0], self.bounds[1] - rays).min(axis=(1, 2))
         distances = norm(cameras[:, :3, 3])
-        width = EDGE_WIDTH + (0 if tips.sigmas is None else tips.sigmas / distances / 2)
         facing = (cameras[:, 2, 3] / distances - GRAZING_COSINE) / 0.08
         near = (1 - distances / self.farthest) / 0.08
-        return np.asarray(_logistic(inside / width) * _logistic(facing) * _logistic(near))
+        whole = self.contains(invert(cameras), tips.sigmas)
+        return np.asarray(whole * _logistic(facing) * _logistic(near))
+
+    def contains(self, markers: Array, sigmas: Array | None) -> Array:
+        """The probability that each of camera_from_marker (k, 4, 4) is whole in the picture."""
+        points = CARD * self.side * SQUARE @ markers[:, :3, :3].mT + markers[:, None, :3, 3]
+        rays = points[..., :2] / np.maximum(points[..., 2:], 1e-3)
+        inside = np.minimum(rays - self.bounds[0], self.bounds[1] - rays).min(axis=(1, 2))
+        width = EDGE_WIDTH + (0 if sigmas is None else sigmas / norm(markers[:, :3, 3]) / 2)
+        return _logistic(inside / width)
 
 
 @dataclass(frozen=True, eq=False)
