@@ -75,7 +75,7 @@ class AskewRobot(FakeRobot):
             SimpleNamespace(api=WorkerClient(self._call)),
             SimpleNamespace(do=self._write),
             SimpleNamespace(emit=lambda kind, message: self.said.append((kind, message))),
-            0.0,
+            lambda _camera: 0.0,
         )
 
     def draw_hand(self):

@@ -10,16 +10,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kinself.condition import Condition
+from kinself.daemon.camera_delay import TimedMove
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
-from kinself.geometry import Array
+from kinself.geometry import Array, Mask
 from kinself.planning.progress import advanced
 from kinself.protocol.codec import decode
 from kinself.protocol.devices import ArmInfo, ArmResult, ArmState, ArmStatus
 
 SILENT_SECONDS = 5.0
 READY_TIMEOUT_SECONDS = 3.0
+VISIBLE_TRAVEL = 0.1  # radians or metres: a joint that moves so far changes the picture
 MAX_WARNING = 500  # characters
 
 
@@ -30,6 +32,7 @@ class ActiveCommand:
     id: str
     path: Array  # whole joint lists, from where the arm stood
     times: Array  # at which each is due
+    sent: float = field(default_factory=time.monotonic)
     result: ArmResult | None = None
     result_time: float = 0.0
     final_joints: Array | None = None  # where the arm stood at the result
@@ -41,6 +44,14 @@ class ActiveCommand:
     @property
     def passed(self) -> int:
         return self.readings[-1][1] if self.readings else 0
+
+    def timed(self, learned: Mask) -> TimedMove | None:
+        """None for a move that was cut short, or is too small to show in a picture."""
+        travel = np.abs(self.path[-1] - self.path[0])[learned].max()
+        if not (self.result and self.result.outcome == "done" and travel > VISIBLE_TRAVEL):
+            return None
+        starts = [at - self.times[row] for at, row in self.readings if 0 < row < len(self.path) - 1]
+        return TimedMove(self.sent, float(min(starts, default=self.sent)), float(self.times[-1]))
 
     @property
     def travelled(self) -> Array:
@@ -201,6 +212,10 @@ class ArmProxy:
     def in_motion(self) -> bool:
         """By the bridge's report, or by a command that has no result yet."""
         return self.moving or (self.command is not None and self.command.result is None)
+
+    @property
+    def rested_for(self) -> float:
+        return min(time.monotonic() - self.rests_since, SILENT_SECONDS)
 
     @property
     def standing_joints(self) -> Array | None:

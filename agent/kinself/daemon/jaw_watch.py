@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,7 @@ class LiveJawWatch:
     _worker: WorkerSupervisor
     _storage: AsyncStore
     _publisher: StatusPublisher
-    _settle: float
+    _settled_for: Callable[[str], float]  # seconds, as a camera reckons its frames' age
 
     def __post_init__(self) -> None:
         self._changed = Condition()
@@ -83,8 +84,9 @@ class LiveJawWatch:
             self._motions.append(seen | {"joints": joints.tolist(), "openings": openings})
 
     async def _ask(self) -> Motion | None:
-        await asyncio.sleep(self._settle)
-        request = MotionRequest(id=uuid.uuid4().hex, since=self._marked)
+        still = self._settled_for(self._camera["name"])
+        await asyncio.sleep(-still)
+        request = MotionRequest(id=uuid.uuid4().hex, since=self._marked, still=max(0.0, still))
         self._marked = request.id
         self._connection.send(f"camera/{self._camera['name']}/motion/get", request)
 

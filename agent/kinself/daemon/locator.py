@@ -118,7 +118,7 @@ class Locator:
 
     def hand_since(self, exposed: float) -> Array | None:
         """base_from_tip as measured in the newest frames that were not exposed before this time."""
-        frames = [frame for frame in self._history.live() if frame.exposed >= exposed]
+        frames = [frame for frame in self._history.live() if frame.timed >= exposed]
         views = (self._place(frame, by_model=False) for frame in frames)
         return self._frames.fused_tip([view for view in views if view])
 

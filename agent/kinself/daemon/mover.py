@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import structlog
 
+from kinself.condition import Condition
 from kinself.daemon.arm_proxy import ActiveCommand, ArmProxy
 from kinself.daemon.gripper import Gripper
 from kinself.daemon.pause import Pause
@@ -49,6 +50,8 @@ class Mover:
         self.pause.brake = self._brake
         self._blocked = False  # the running goal's last move
         self.moves = 0
+        self.arrivals = 0  # moves that were done
+        self.arrived = Condition()
         self.ahead = 0.0  # of the last command's path, in configuration space
         self.gripper = Gripper(self._arm, self._scene, self._publisher)
         self._arrival: tuple[Array, Array] | None = None  # the last free move's command and reading
@@ -198,6 +201,8 @@ class Mover:
             if result.tracking_error and len(result.tracking_error) == len(learned):
                 self._scene.note_tracking_error(np.abs(result.tracking_error)[learned])
         await self.gripper.end(completed=result.outcome == "done")
+        self.arrivals += result.outcome == "done"
+        self.arrived.notify()
         sample = await self._look(command, look=look, for_sample=for_sample)
         if result.outcome == "stopped":
             raise self._why_halted(command, bridge_message)
@@ -230,8 +235,9 @@ class Mover:
         if not look:
             return self._recorder.note_move(command)
         began = time.monotonic()
+        move = command.timed(self._arm.known_layout.learned)
         sample = await self._recorder.record(
-            command, store=for_sample or self._scene.current.held is None
+            command, move, store=for_sample or self._scene.current.held is None
         )
         log.debug("looked", took=round(time.monotonic() - began, 2))
         return sample

@@ -144,15 +144,17 @@ class ObjectTracker:
             return None
         shape = await self._arm_shape()
         await self._cameras.until_awake()
+        await self._cameras.until_sampled()
         since = max(since, rested)
         look = messages.look(self._place(name), shape, *self.reach)
-        look = look.model_copy(update={"still": max(0.0, time.monotonic() - since)})
+        still = max(0.0, time.monotonic() - since) + self._cameras.lead(name)
+        look = look.model_copy(update={"still": still})
         earlier = self._answers.get(name)
         self._connection.send(f"camera/{name}/look", look, qos=0)
 
         def answer() -> CameraFrame | None:
             frame = self._answers.get(name)
-            return frame if frame and frame is not earlier and frame.exposed >= since else None
+            return frame if frame and frame is not earlier and frame.timed >= since else None
 
         await self._changed.until(answer, ANSWER_SECONDS)
         if (frame := answer()) is None:
@@ -169,7 +171,7 @@ class ObjectTracker:
             return None
         self._memory = memory
         self.camera, self._looked, self.why_unseen = name, frame.exposed, None
-        return frame.exposed
+        return frame.timed
 
     def _place(self, camera: str) -> PlacedCamera:
         """The arm or its shadow often covers the base marker for a while."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinself.condition import Condition
+from kinself.daemon.camera_delay import CameraDelay, Exposures, TimedMove
 from kinself.daemon.frame_history import FrameHistory, is_recent
 from kinself.daemon.locator import Locator
 from kinself.daemon.pixels import camera_offline
@@ -19,7 +20,7 @@ from kinself.errors import Refusal
 from kinself.perception.base_frame import BaseFrame
 from kinself.perception.camera_frame import CameraFrame, consensus, still_since
 from kinself.perception.frames import Detections, FrameResolver, Images
-from kinself.protocol.camera import MAX_REST_SECONDS, Observation
+from kinself.protocol.camera import MAX_REST_SECONDS, Marker, Observation
 from kinself.protocol.codec import decode
 from kinself.protocol.values import CAMERA
 
@@ -47,9 +48,11 @@ class ObservationBuffer:
         self._waking: dict[str, int] = {}  # by camera that has rested: the frames still awaited
         self._due: dict[str, float] = {}  # by camera: after this time it is not waited for
         self._transits: dict[str, TransitDelay] = {}
+        self._delays: dict[str, CameraDelay] = {}  # of the cameras that assume their frames' age
         self._live_until = -np.inf
         self.camera_is_tip = frames.tip == CAMERA
         self.frames_received = 0
+        self._looks = 0  # that are under way
         self._changed = Condition()
 
     @property
@@ -85,7 +88,16 @@ class ObservationBuffer:
         transit = self._transits.setdefault(camera, TransitDelay())
         exposed = now - transit.measure(now, observation.clock) - (observation.age or 0.0)
         self._frames.declare(camera, observation.mount)
-        frame = CameraFrame(camera, exposed, markers, observation.size, observation.lens)
+        lead = self._follow_delay(camera, observation, markers, now, exposed)
+        frame = CameraFrame(
+            camera,
+            exposed + min(lead, 0.0),
+            markers,
+            observation.size,
+            observation.lens,
+            received=now,
+            lead=max(lead, 0.0),
+        )
         if self._frames.moves(camera):  # its whole picture changes as the arm moves
             frame = replace(frame, on_arm=True)
         else:
@@ -100,6 +112,7 @@ class ObservationBuffer:
             self._waking.pop(forgotten, None)
             self._due.pop(forgotten, None)
             self._transits.pop(forgotten, None)
+            self._delays.pop(forgotten, None)
         if observation.resting:
             self._waking[camera] = WAKING_FRAMES
         elif (awaited := self._waking.pop(camera, 0)) > 1:
@@ -111,6 +124,32 @@ class ObservationBuffer:
         for listener in self.listeners:
             listener(frame)
         self._changed.notify()
+
+    def _follow_delay(
+        self,
+        camera: str,
+        observation: Observation,
+        markers: dict[str, Marker],
+        now: float,
+        stated: float,
+    ) -> float:
+        """Returns by how much its frames are younger than it states."""
+        if not observation.age_assumed:
+            self._delays.pop(camera, None)
+            return 0.0
+        delay = self._delays.setdefault(camera, CameraDelay())
+        if now > self._due.get(camera, 0.0):
+            delay.doubt()
+        marker = markers.get(self._moving_marker(camera))
+        delay.add(now, stated, np.array(marker.corners) if marker and marker.corners else None)
+        return delay.lead
+
+    def _moving_marker(self, camera: str) -> str:
+        return self._frames.base if self._frames.moves(camera) else self._frames.tip
+
+    def lead(self, camera: str) -> float:
+        """Seconds by which a camera's frames are known to be younger than it takes them for."""
+        return max(0.0, self._delays[camera].lead) if camera in self._delays else 0.0
 
     async def refresh(self, marker: str | None, camera: str | None = None) -> None:
         """Before a goal or request that names this marker, or else a pixel of that camera.
@@ -129,7 +168,7 @@ class ObservationBuffer:
 
         def fresh() -> list[CameraFrame]:
             frames = live() if marker is None else self.history.showing(marker)
-            return [frame for frame in frames if frame.exposed > asked]
+            return [frame for frame in frames if frame.timed > asked]
 
         def seen() -> bool:
             return any(self._may_be_placed(frame) for frame in fresh())
@@ -139,7 +178,7 @@ class ObservationBuffer:
             return all(late.count(frame.camera) >= 2 for frame in live())
 
         await self._changed.until(lambda: seen() or searched(), SEARCH_SECONDS + SILENT_SECONDS)
-        if not any(frame.exposed > asked for frame in live()):
+        if not any(frame.timed > asked for frame in live()):
             raise camera_offline(camera if len(self.history.newest) > 1 else None)
         if marker is not None and not fresh():
             raise self.locator.unseen(marker)
@@ -163,6 +202,10 @@ class ObservationBuffer:
 
         await self._changed.until(awake, SILENT_SECONDS)
 
+    async def until_sampled(self) -> None:
+        """Before other work for a camera, which would hold up the frames of a sample."""
+        await self._changed.until(lambda: not self._looks, SILENT_SECONDS)
+
     async def need(self) -> None:
         """Refuses unless a camera is sending. One that rests must show that with a new frame."""
         received = self.frames_received
@@ -176,12 +219,16 @@ class ObservationBuffer:
         if not await self._changed.until(sending, SILENT_SECONDS):
             raise camera_offline()
 
-    async def look(self, move_ended: float, settle: float = 0.0) -> tuple[Detections, Images]:
+    async def look(
+        self, move_ended: float, settle: float = 0.0, move: TimedMove | None = None
+    ) -> tuple[Detections, Images]:
         """Each camera's markers, from frames exposed `settle` after a move's end. Empty: none came.
 
         Corners that have stopped moving show sooner that the arm is at rest.
         """
         since = move_ended + settle
+        exposures = Exposures(self._delays, move, move_ended)
+        when = exposures.of
 
         def shows_tip(frame: CameraFrame) -> bool:
             watched = frame.camera in self.base.state.stations and self._frames.tip in frame.markers
@@ -191,13 +238,14 @@ class ObservationBuffer:
             if time.monotonic() < move_ended + settle:
                 return None
             for newest in self.history.newest.values():
-                if newest.exposed >= move_ended and shows_tip(newest):
-                    moving = self._frames.base if newest.on_arm else self._frames.tip
-                    return still_since(self.history.recent, newest, moving)
+                if when(newest) >= move_ended and shows_tip(newest):
+                    moving = self._moving_marker(newest.camera)
+                    first = still_since(self.history.recent, newest, moving)
+                    return when(first) if first else None
             return None
 
         def fresh() -> list[CameraFrame]:
-            return [frame for frame in self.history.recent if frame.exposed >= since]
+            return [frame for frame in self.history.recent if when(frame) >= since]
 
         def enough() -> bool:
             showing = (f.camera for f in fresh() if shows_tip(f))
@@ -206,18 +254,29 @@ class ObservationBuffer:
         def all_have_answered() -> bool:
             """Each camera that still sends has a frame of the arm at rest, however late it is."""
             now = time.monotonic()
+            exposures.update()
             began = at_rest() or since
             newest = self.history.newest.values()
-            late = [frame.camera for frame in newest if frame.exposed < began]
+            late = [frame.camera for frame in newest if when(frame) < began]
             return len(late) < len(newest) and all(self._due.get(name, 0) < now for name in late)
+
+        def complete() -> bool:
+            exposures.update()
+            return enough() or at_rest() is not None
 
         if not self.live:
             return {}, {}
         timeout = max(0, since - time.monotonic()) + SILENT_SECONDS
-        if await self._changed.until(all_have_answered, timeout):
-            await self._changed.until(lambda: enough() or at_rest(), COLLECT_SECONDS)
+        self._looks += 1
+        try:
+            if await self._changed.until(all_have_answered, timeout):
+                await self._changed.until(complete, COLLECT_SECONDS)
+        finally:
+            self._looks -= 1
+            self._changed.notify()
         if not enough():
             since = at_rest() or since
+        exposures.conclude()
         if fresh():
             self._warn_of_silent()
         detections: Detections = {}

@@ -12,6 +12,7 @@ from kinself.daemon.async_store import AsyncStore
 from kinself.daemon.background_tasks import BackgroundTasks
 from kinself.daemon.base_watch import BaseWatch
 from kinself.daemon.camera_calibrations import CameraCalibrations
+from kinself.daemon.camera_delay import TimedMove
 from kinself.daemon.locator import lost_lens
 from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.status_publisher import StatusPublisher
@@ -43,9 +44,11 @@ class SampleRecorder:
         self._task: asyncio.Task[Measurement] | None = None
         self._approach: Array | None = None
 
-    async def record(self, command: ActiveCommand, *, store: bool = True) -> Measurement:
+    async def record(
+        self, command: ActiveCommand, move: TimedMove | None, *, store: bool = True
+    ) -> Measurement:
         """The sample is saved even if the caller is cancelled meanwhile, unless `store` is off."""
-        task = self._background.start(self._record(command, store))
+        task = self._background.start(self._record(command, move, store))
         self._task = task
         await asyncio.wait([task])
         return task.result()
@@ -63,9 +66,11 @@ class SampleRecorder:
         if self._task:
             await asyncio.wait([self._task])
 
-    async def _record(self, command: ActiveCommand, store: bool) -> Measurement:
+    async def _record(
+        self, command: ActiveCommand, move: TimedMove | None, store: bool
+    ) -> Measurement:
         moved = self.note_move(command)
-        seen = await self._cameras.look(command.result_time, self._settle)
+        seen = await self._cameras.look(command.result_time, self._settle, move)
         detections, images = await self._watch.correct(*seen, moved.joints)
         self._calibrations.note(images)
         sample = self._resolve(replace(moved, detections=detections, images=images))

@@ -35,7 +35,7 @@ class CameraFrame:
     """An observation with its time. Its arrays are made only when needed, as most never are."""
 
     camera: str
-    exposed: float  # on this host's monotonic clock
+    exposed: float  # on this host's monotonic clock, at the earliest
     markers: dict[str, Marker]
     size: tuple[int, int] | None = None
     lens: Lens | None = None
@@ -45,6 +45,13 @@ class CameraFrame:
     outlines: list[Outline] | None = None
     changes: list[Outline] | None = None
     frozen: bool = False
+    received: float = 0.0
+    lead: float = 0.0  # by which it is younger than `exposed`, as the arm's moves have shown
+
+    @property
+    def timed(self) -> float:
+        """When it was exposed, if its camera's delay is still as it was measured."""
+        return self.exposed + self.lead
 
     @cached_property
     def poses(self) -> dict[str, Array]:
@@ -78,8 +85,10 @@ class CameraFrame:
         return self.markers[marker].corners if marker in self.markers else None
 
 
-def still_since(frames: Reversible[CameraFrame], newest: CameraFrame, marker: str) -> float | None:
-    """When the last frames began, if they are enough to show that the marker is at rest."""
+def still_since(
+    frames: Reversible[CameraFrame], newest: CameraFrame, marker: str
+) -> CameraFrame | None:
+    """The first of the last frames, if they are enough to show that the marker is at rest."""
     if not (newest.image and marker in newest.image.corners):
         return None
     count = 0
@@ -91,7 +100,7 @@ def still_since(frames: Reversible[CameraFrame], newest: CameraFrame, marker: st
             return None
         count += 1
         if count >= SETTLED_FRAMES and newest.exposed - frame.exposed >= SETTLED_SECONDS:
-            return frame.exposed
+            return frame
     return None
 
 

@@ -128,6 +128,7 @@ class Observation(LenientMessage):
     """
 
     age: Annotated[float, Field(strict=True, ge=0, le=1e6)] | None = None
+    age_assumed: Flag | None = None  # no timestamp gave `age`, so the agent measures the delay
     clock: _IfSound[Annotated[float, Field(strict=True, allow_inf_nan=False)]] = None  # as it sends
     mount: Mount | None = None  # what the camera is fixed to; None: the room, unless it is the tip
     size: _IfSound[Size] = None

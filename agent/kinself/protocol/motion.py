@@ -19,6 +19,7 @@ class MotionRequest(LenientMessage):
 
     id: Id
     since: Id | None = None  # the id of the request before
+    still: Annotated[float, Field(ge=0, le=1e6)] = 0.0  # a frame may be so many seconds old
 
 
 class Motion(LenientMessage):

@@ -46,7 +46,7 @@ class MotionServer:
     async def answer(self, connection: Connection, frame: Frame) -> None:
         """Call it with each new frame."""
         request = self._request
-        if request is None or frame.exposed < self._asked_at:
+        if request is None or frame.exposed < self._asked_at - request.still:
             return
         self._request = None
         before = self._kept.get(request.since)

@@ -113,6 +113,7 @@ async def serve(address: Address, options: CameraOptions, shutdown: asyncio.Even
                 continue  # silently: an empty observation would claim that no marker is in view
             frame, detections, fields = result
             resting = governor.resting
+            fields["age_assumed"] = frame.assumed or None
             publisher.send(
                 detections, frame.exposed, resting=resting, mount=options.mount, **fields
             )

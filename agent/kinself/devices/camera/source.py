@@ -10,7 +10,7 @@ import re
 import sys
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -49,6 +49,7 @@ class Frame:
     image: Image  # only grey if there is a `jpeg`
     exposed: float  # on the monotonic clock
     jpeg: bytes | None = None
+    assumed: bool = False  # `exposed` is only a cautious guess
 
     def in_colour(self) -> Image:
         colour = decode_image(self.jpeg, colour=True) if self.jpeg else None
@@ -195,7 +196,7 @@ class Source:
                 if self.problem:
                     log.info("The camera is back.", device=self.label)
                 self.problem = None
-                self._offer(frame)
+                self._offer(replace(frame, assumed=clock.assumed))
         self._offer(None)
         if not self._closing.is_set() and (problem := self._diagnosis()) != self.problem:
             self.problem = problem

@@ -30,6 +30,7 @@ class ExposureTimeEstimator:
         self._arrived: float | None = None
         self._period_before_stall = 1 / fps
         self._catching_up = False
+        self.assumed = False  # the last estimate rests on neither a stamp nor `latency`
 
     def estimate(self, arrived: float, stamp: float) -> float | None:
         """Both are on the monotonic clock, if the driver's `stamp` is. None: its age is unknown."""
@@ -37,7 +38,9 @@ class ExposureTimeEstimator:
         interval = None if self._arrived is None else arrived - self._arrived
         self._arrived = arrived
         self._intervals.extend([] if interval is None else [interval])
-        if not self._stream and stamp > 0 and 0 <= arrived - stamp < OLDEST_STAMP:
+        stamped = not self._stream and stamp > 0 and 0 <= arrived - stamp < OLDEST_STAMP
+        self.assumed = not stamped and self._latency is None
+        if stamped:
             # The stamp is taken as the frame starts to arrive, after up to a period of exposure.
             return stamp - min(period, STALL_SECONDS) - (self._latency or 0)
         # After a stall the backlog comes in a rush. It is over once a frame has to be waited for.
