@@ -227,6 +227,11 @@ class FakeRobot:
         tip = self._sample(outcome, path, plan.for_sample) if look else None
         return MoveResult(free is not None, executed, self.present, "", tip, {}, "It faces away.")
 
+    makes_up_for_lag = True
+
+    async def arrival(self):
+        """A move takes no time."""
+
     def sees(self, marker):
         return normalize(self.camera[:3, 3] - marker[:3, 3]) @ marker[:3, 2] > 0.2
 

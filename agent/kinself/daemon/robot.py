@@ -86,6 +86,10 @@ class LiveRobot:
         return self.mover.moves - self.context.earlier_moves
 
     @property
+    def makes_up_for_lag(self) -> bool:
+        return bool(self.arm.last_result and self.arm.last_result.tracking_error)
+
+    @property
     def remembers_contacts(self) -> bool:
         return bool(self._scene.contacts)
 
@@ -177,6 +181,10 @@ class LiveRobot:
 
     def expect_object(self, thing: TableObject) -> int:
         return self._tracker.expect(thing)
+
+    async def arrival(self) -> None:
+        moves = self.mover.arrivals
+        await self.mover.arrived.until(lambda: self.mover.arrivals > moves, None)
 
     async def execute(
         self,

@@ -10,6 +10,7 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm, rotation_error, transform
 from kinself.goals.evidence import check_nearby, check_standing, too_unsure
+from kinself.goals.legs import go_down
 from kinself.goals.measuring import ORIENTATION_NOISE, measure
 from kinself.goals.motion import move_to_joints, rise, set_gripper
 from kinself.goals.recovery import ModelContradicted, finish_diagnosis, with_recovery
@@ -26,11 +27,14 @@ UNSEEN_TOLERANCE = 0.006  # of the model, for a hand that is hidden above the ob
 Choice = Callable[[Array], Awaitable[Grasp]]  # from the present configuration
 
 
-async def go_above(robot: Robot, choose: Choice, *, opens: bool) -> tuple[Grasp, Array]:
+async def go_above(
+    robot: Robot, choose: Choice, *, opens: bool, early: float | None = None
+) -> tuple[Grasp, Array]:
     """Returns the grasp, shifted by the residual that the camera sees there, and that shift.
 
     Where the camera sees objects, it will show the result. So a hand that was seen in its place as
     it set out is not looked at again, if the model is surer there than one sighting would be.
+    It may then go on down without a stop, which `robot.lowered` tells. `early` is as for `go_down`.
     """
 
     async def attempt(*, checked: bool = False) -> tuple[Grasp, Array]:
@@ -39,6 +43,8 @@ async def go_above(robot: Robot, choose: Choice, *, opens: bool) -> tuple[Grasp,
         grasp = await choose(robot.present)
         sigmas = (await robot.planner.predict(grasp.above[None])).sigmas
         look = not confirmed or sigmas is None or bool(sigmas[0] > MIN_CORRECTION)
+        if not look and await go_down(robot, grasp, grasp.opening if opens else None, early):
+            return grasp, np.zeros(3)
         plan, result = await _move_above(robot, grasp, opens=opens, look=look)
         hand = await measure(robot, plan, result, for_tool=True)
         if not hand.is_known_to(UNSEEN_TOLERANCE):

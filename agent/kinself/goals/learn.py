@@ -10,7 +10,7 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.goals.motion import MAX_CONTACTS, back_off, blocked, execute, rise
-from kinself.goals.robot import Outcome, Robot
+from kinself.goals.robot import MoveResult, Outcome, Robot
 from kinself.goals.roll import find_roll, roll_is_due
 from kinself.planning.results import MotionPlan
 from kinself.protocol.goals import Learn
@@ -20,6 +20,7 @@ MOVES_FOR_UNTIL = 300  # where the goal names no budget
 MAX_UNSEEN_IN_A_ROW = 10
 MAX_UNSEEN_AT_FIRST = 6
 MAX_SEARCHING = 20  # moves in which a camera on the hand looks for the base marker
+STEADY_ERROR = 0.02  # metres: the arm is told from objects as well without the newest sample
 USELESS_ERROR = 0.1  # metres
 UNFOLDED_MOVES = 12  # after which a free arm has long left the neighbourhood of its first sample
 CONFINED = 0.15  # of each joint's range
@@ -34,6 +35,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
     unseen = 0  # moves in a row, as are the contacts
     contacts = 0
     visited = []
+    looked = True  # for objects, where the arm stands
     while True:
         status = await robot.status()
         expected = status.expected_error
@@ -46,8 +48,13 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
             break
         await robot.need_camera()
         with contextlib.suppress(SceneChanged):
-            plan = await _next_move(robot, status.trained)
-            result = await execute(robot, plan)
+            plan = await _next_move(robot, status.trained, looked)
+            looked = False
+            if expected is not None and expected < STEADY_ERROR and not status.change:
+                result = await _execute_and_look(robot, plan)
+                looked = not result.blocked
+            else:
+                result = await execute(robot, plan)
             visited.append(result.joints)
             contacts = contacts + 1 if result.blocked else 0
             unseen = unseen + 1 if result.tip is None and not result.measures_lens else 0
@@ -67,7 +74,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
             "To see what is in its way: kinself objects, and kinself keepout list",
             expected_error=expected,
         )
-    await find_roll(robot, verify=True)
+    await find_roll(robot, verify=True, sample=robot.moves == budget - 1)
     reached = expected is not None and expected <= (goal.until or 0) and not status.change
     if goal.until and not reached and (expected is not None or not status.trained):
         found = "unknown" if expected is None else f"{expected * 1000:.3g} mm"
@@ -88,11 +95,28 @@ def _was_confined(robot: Robot, visited: list[Array]) -> bool:
     return bool((np.ptp(visited, axis=0) < CONFINED * (arm.high - arm.low)).all())
 
 
-async def _next_move(robot: Robot, trained: bool) -> MotionPlan:
-    """Each move may uncover an object. A plan is checked against it before it is sent."""
-    if robot.moves and not trained:  # the length of these first steps depends on what is near
+async def _execute_and_look(robot: Robot, plan: MotionPlan) -> MoveResult:
+    """Looks for objects while the sample is learned, unless the move is blocked."""
+
+    async def look() -> None:
+        await robot.arrival()
         await robot.look_for_objects()
-    if not (robot.moves and trained):
+
+    looking = asyncio.ensure_future(look())
+    try:
+        result = await execute(robot, plan)
+        if not result.blocked:
+            await looking
+    finally:
+        looking.cancel()
+    return result
+
+
+async def _next_move(robot: Robot, trained: bool, looked: bool) -> MotionPlan:
+    """Each move may uncover an object. A plan is checked against it before it is sent."""
+    if not (looked or trained):  # the length of these first steps depends on what is near
+        await robot.look_for_objects()
+    if looked or not trained:
         return await robot.planner.plan_exploration(robot.present)
     looking = asyncio.ensure_future(robot.look_for_objects())
     try:

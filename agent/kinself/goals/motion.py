@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from kinself.errors import Refusal
-from kinself.geometry import Array
+from kinself.geometry import Array, norm, transform
 from kinself.goals.grip_state import MIN_RELEASE
 from kinself.goals.robot import MoveResult, Robot
 from kinself.goals.trail import is_near
@@ -19,6 +19,7 @@ from kinself.scene.scene import HeldObject, SceneChanged
 
 MAX_CONTACTS = 4
 MAX_PLANS = 20
+OVER = 0.025  # metres from a vertical line, which a soft arm may stray after a contact
 
 Planning = Callable[[Array], Awaitable[MotionPlan]]  # from the present configuration
 
@@ -165,20 +166,34 @@ async def move_vertically(
 
 async def set_down(robot: Robot, release: Grasp, early: float) -> None:
     """Down to a release, or to a contact no more than `early` metres above it."""
-
-    async def landed() -> bool:
-        marker = await robot.planner.predict(robot.present[None])
-        return bool(marker.positions[0, 2] - release.base_from_marker[2, 3] <= early)
-
     robot.lowered = release
     plan = partial(robot.planner.plan_vertical, release, 0.0)
+    landed = partial(has_landed, robot, release, early)
     await move_straight(robot, plan, look=False, from_anywhere=True, landed=landed)
+
+
+async def is_over(robot: Robot, grasp: Grasp) -> bool:
+    """Whether the point between the jaws is on the vertical line that leads to that grasp."""
+    tool = transform(grasp.held.centre, np.eye(3))
+    here = (await robot.planner.predict(robot.present[None], tool)).positions[0]
+    offset = here - (grasp.base_from_marker @ tool)[:3, 3]
+    return bool(norm(offset[:2]) < OVER and offset[2] < max(LIFT, grasp.rise) + OVER)
+
+
+async def has_landed(robot: Robot, release: Grasp, early: float) -> bool:
+    marker = await robot.planner.predict(robot.present[None])
+    low = marker.positions[0, 2] - release.base_from_marker[2, 3] <= early
+    return bool(low) and await is_over(robot, release)
 
 
 async def rise(robot: Robot) -> None:
     """After a pick or place that was cut short: a sideways move would drag the object along."""
     if (grasp := robot.lowered) is None:
         return
+    with contextlib.suppress(Refusal):
+        if not await is_over(robot, grasp):  # it was cut short on its way there, or away
+            robot.lowered = None
+            return
     # Jaws that were halted beside an object may still touch it, and lift it by friction alone.
     if not robot.holding and robot.opening < grasp.opening - MIN_RELEASE:
         await set_gripper(robot, grasp.opening, look=False)

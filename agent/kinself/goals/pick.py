@@ -90,7 +90,8 @@ async def _grasp(
     if target.sized and listed and has_moved(robot, listed):
         return "elsewhere"
     robot.report(0.4)
-    await move_vertically(robot, grasp, 0.0)
+    if not robot.lowered:
+        await move_vertically(robot, grasp, 0.0)
     # It may be soft, or narrower than expected.
     for opening in dict.fromkeys([grasp.squeeze, max(grasp.squeeze - FURTHER, 0.0), 0.0]):
         if not robot.held:

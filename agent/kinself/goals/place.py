@@ -10,6 +10,7 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm, normalize
 from kinself.goals.going_above import go_above, shifted
+from kinself.goals.legs import leave
 from kinself.goals.looking import found_again, has_moved, named_object, reveal, second_look, with_id
 from kinself.goals.measuring import MAX_RESIDUAL, measure
 from kinself.goals.motion import blocked, move_to_joints, move_vertically, set_down, set_gripper
@@ -53,9 +54,11 @@ async def place(goal: Place, robot: Robot) -> Outcome:
     aside = -RELEASE_CLEARANCE * release.base_from_marker[:3, :3] @ release.held.closing
     leaving = replace(shifted(release, aside), target=expected.id)
     sees_objects = robot.objects is not None
-    plan, result = await move_vertically(robot, leaving, LIFT, look=not sees_objects)
     if sees_objects:
-        await reveal(robot, [expected, *(each for each in known if each.id in release.supports)])
+        supports = [each for each in known if each.id in release.supports]
+        await leave(robot, leaving, [expected, *supports])
+    else:
+        plan, result = await move_vertically(robot, leaving, LIFT, look=True)
     found = _arrived_in(robot, target.into, expected, known) or found_again(robot, expected, known)
     if found and not found.hidden and found.shape != "unsure":
         return _judge(found, target)
@@ -89,9 +92,8 @@ async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Gr
     while True:
         target = _onto(support, goal.yaw, robot) if support else _spot(goal, robot)
         try:
-            above = await go_above(
-                robot, partial(robot.planner.choose_release, target), opens=False
-            )
+            choose = partial(robot.planner.choose_release, target)
+            above = await go_above(robot, choose, opens=False, early=_early(require_load(robot)))
         except Refusal as refusal:
             if looked or not (looked := await second_look(robot, refusal, target.spot)):
                 raise
@@ -147,10 +149,15 @@ def _onto(support: TableObject, yaw: float | None, robot: Robot) -> ReleaseTarge
     return ReleaseTarget(spot, yaw, unsure_level=float(support.sigmas[2]))
 
 
+def _early(held: HeldObject) -> float:
+    """It may have slid down in the jaws, by as much as they were meant to overlap it."""
+    return min(held.height / 2, AMPLE.depth) + BACKING_OFF
+
+
 async def _let_go(robot: Robot, release: Grasp, correction: Array) -> TableObject:
     """Returns the object as it is expected to lie. It is an obstacle from then on."""
-    # It may have slid down in the jaws, by as much as they were meant to overlap it.
-    await set_down(robot, release, min(release.held.height / 2, AMPLE.depth) + BACKING_OFF)
+    if not robot.lowered:
+        await set_down(robot, release, _early(release.held))
     expected = _expected(robot, shifted(release, -correction))
     try:
         opened = await set_gripper(robot, release.opening, look=False)

@@ -123,6 +123,10 @@ class Robot(Protocol):
         """What they hold, if a pick has put it there."""
 
     @property
+    def makes_up_for_lag(self) -> bool:
+        """Whether the bridge brings soft servos to the end of a move by itself."""
+
+    @property
     def remembers_contacts(self) -> bool: ...
 
     @property
@@ -182,6 +186,9 @@ class Robot(Protocol):
 
         Without `grippers` the jaws stay as they are. `expected` is what they are closing on.
         """
+
+    async def arrival(self) -> None:
+        """Returns once the next move is done, before its sample is taken."""
 
     async def prepare(self, goal: Goal | None) -> None:
         """For a routine's step, what precedes any goal: checks, a wait for people, and a look."""

@@ -28,12 +28,15 @@ async def roll_is_due(robot: Robot, *, verify: bool = True) -> bool:
     return last.swept is not None and await robot.jaw_watch.is_due(verify)
 
 
-async def find_roll(robot: Robot, *, verify: bool = False) -> str | None:
-    """Does nothing unless that zero is due. Returns why it was not found, with the remedy."""
+async def find_roll(robot: Robot, *, verify: bool = False, sample: bool = False) -> str | None:
+    """Does nothing unless that zero is due. Returns why it was not found, with the remedy.
+
+    With `sample`, the move that shows the jaws takes one.
+    """
     if not await roll_is_due(robot, verify=verify):
         return None
     try:
-        if await _watch_jaw(robot):
+        if await _watch_jaw(robot, sample):
             return None
         cause = "The camera did not see clearly where the jaw moves."
     except Refusal as refusal:
@@ -45,8 +48,8 @@ async def find_roll(robot: Robot, *, verify: bool = False) -> str | None:
     return why
 
 
-async def _watch_jaw(robot: Robot) -> bool:
-    """The jaws end as they began."""
+async def _watch_jaw(robot: Robot, sample: bool) -> bool:
+    """The jaws open on the way, and are watched as they go back to where they began."""
     layout = robot.layout
     watch = robot.jaw_watch
     if layout.learned.all():
@@ -67,13 +70,16 @@ async def _watch_jaw(robot: Robot) -> bool:
                 raise
             await move_to_joints(robot, layout.arm.home)  # the arm may have hidden the markers
             view = await planning(robot.present)
-        if not is_near(view.path[-1], robot.present):
-            await move_with_replanning(robot, planning)
+        await watch.mark()  # nothing moves for a camera that does not answer
+        if is_near(view.path[-1], robot.present):
+            await set_gripper(robot, other, look=False)
+        else:
+            await move_with_replanning(robot, planning, layout.grippers_at(other), look=sample)
         tried = np.vstack([tried, robot.present])
+        opened = robot.opening
         await watch.mark()
-        await set_gripper(robot, other, look=False)
-        await watch.compare(robot.present, (start, robot.opening))
         await set_gripper(robot, start, look=False)
+        await watch.compare(robot.present, (opened, robot.opening))
         if await watch.conclude():
             return True
     return False

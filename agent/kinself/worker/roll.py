@@ -127,7 +127,7 @@ class RollFinder:
         planner = self.planner.with_opening(opening)
         for count in (1, len(best)) if len(best) else ():
             free = best[planner.checkers.exploring.free(best)][:count]
-            if len(free) and (path := self.planner.to_any(present, free)) is not None:
+            if len(free) and (path := planner.to_any(present, free)) is not None:
                 return path
         raise Refusal("no_path", "No free pose shows the jaws to the camera.")
 
