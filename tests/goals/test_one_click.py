@@ -19,6 +19,7 @@ BLOCK = thing(1, HERE, (30, 30, 30), yaw=0.4, colour="red")
 BRICK = thing(1, HERE, (60, 28, 24), yaw=0.9)
 PEN = thing(1, HERE, (130, 15, 15), yaw=0.5)
 BOWL = thing(2, THERE, (120, 120, 35), "cylinder", hollow=True)
+FINGER_END = 0.0073  # beyond the tool, in the maker's mesh. The capsules reach further
 FLOOR = [*THERE, 0.0]
 
 
@@ -77,7 +78,8 @@ async def test_a_thing_of_10_mm_is_taken_without_touching_the_table(seeing):
     seeing.lay(thing(1, HERE, (50, 20, 10)))
     await seeing.run("pick", object=1)
     assert seeing.carried
-    assert min(map(seeing.body.lowest, seeing.paths)) > 0.001
+    lowest = min(seeing.body.fingertips(joints)[2, 3] for joints in np.vstack(seeing.paths))
+    assert lowest - FINGER_END > 0.001
 
 
 @pytest.mark.parametrize("bearing", [0.4, 0.4 + np.pi / 2])
@@ -294,15 +296,11 @@ async def test_a_thing_that_slips_out_as_it_is_lifted_is_tried_again(seeing):
     assert (len(seeing.grasps), seeing.holding, seeing.held.light) == (2, True, False)
 
 
-async def test_a_pen_is_gripped_gently_and_lower_down_than_a_flat_box(seeing):
-    heights = []
-    for each in PEN, thing(1, HERE, (50, 30, 15)):
-        seeing.lay(each)
-        await seeing.run("pick", object=1)
-        assert seeing.held.light
-        heights.append(seeing.grasps[0][2, 3])
-        await seeing.run("place", position=FLOOR)
-    assert 0.007 < heights[0] < heights[1] - 0.002
+async def test_a_pen_is_gripped_gently_and_below_its_axis(seeing):
+    seeing.lay(PEN)
+    await seeing.run("pick", object=1)
+    assert seeing.held.light
+    assert 0 < seeing.grasps[0][2, 3] - FINGER_END < PEN.top / 2 - 0.003
 
 
 async def test_the_jaws_close_on_an_unsure_cylinder_along_the_line_of_sight(seeing):

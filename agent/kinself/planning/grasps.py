@@ -38,6 +38,7 @@ MAX_SIGMA = 0.006  # of an object's height, that the jaws allow for
 MAX_ABOVE = 0.08  # that the hand starts higher, over what an unsure object may take up
 TABLE_CLEARANCE = 0.001  # beyond the table's margin. For a FLAT object, as much within it
 FLAT = 0.025  # a lower object is held by the fingers' very ends
+THIN = 0.019  # for a lower one they go as near to the table as they can
 TIP_EXCESS = 0.003  # by which a description's capsules, with their margin, outreach tapered fingers
 LIGHT_VOLUME = 80e-6  # cubic metres: 80 g of water
 SURE_PLACE = 0.002  # a sigma at which a cylinder stays between the fingers from any side
@@ -91,8 +92,8 @@ def grasps(
     unsure, unsure_height, above = _doubts(target)
     deepest = max(target.height - MIN_HEIGHT, 0.0)
 
-    # Fingers that meet a lying cylinder at its axis or above it wedge it out.
-    excess = TIP_EXCESS if hand and target.sized and _may_roll(target.thing) else 0.0
+    # The fingers' bevelled ends wedge out what they do not reach well below its middle.
+    excess = TIP_EXCESS if hand and target.height < THIN else 0.0
     table_clearance = TABLE_CLEARANCE * (-1 if target.height - unsure_height < FLAT else 1) - excess
 
     def depth_for(room: Room) -> float:
@@ -157,14 +158,6 @@ def _is_light(target: GraspTarget, side: _Side) -> bool:
     """By its volume. One that is not seen gets no second, firmer try, so it must also be flat."""
     small = side.width * (side.length or side.width) * target.height < LIGHT_VOLUME
     return bool(small and not target.heavy and (target.sized or target.height < FLAT))
-
-
-def _may_roll(thing: TableObject | None) -> bool:
-    """An outline does not tell a pen from a bar of square section."""
-    if thing is None:
-        return False
-    length, width, height = thing.size
-    return bool(height < FLAT and length > 2 * width and 1 / SQUARE < width / height < SQUARE)
 
 
 def _sight_cost(target: GraspTarget, closing: Array) -> float:
