@@ -163,6 +163,8 @@ async def test_what_cannot_be_done_is_refused_beside_the_button(table, owner):
     await expect(owner.page.locator(".ribbon")).to_be_in_viewport()
     await owner.press("Go there")
     await is_refused(owner, "The arm is stopped.")
+    await owner.open("Teach")  # where its button does not show
+    await expect(owner.activity.get_by_role("alert")).to_contain_text("The arm is stopped.")
     await owner.press("Resume")
     await owner.sees_title("Ready")
     await expect(owner.page.get_by_role("alert")).to_have_count(0)

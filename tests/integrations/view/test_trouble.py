@@ -190,3 +190,9 @@ async def test_an_arm_without_pictures_reaches_pauses_sticks_and_gets_another_le
         await desktop.enter("Switch to neighbors")
         for owner in owners:
             await owner.see("Learner: neighbors")
+
+        await robot.end("sim")
+        for owner in owners:
+            await owner.see("The arm is not found")
+            await owner.open("Move")
+            await has_problem(owner, "The arm is offline.")
