@@ -9,8 +9,15 @@ import numpy as np
 
 from kinself.cli.common import log_to_stderr
 from kinself.errors import Refusal
-from kinself.geometry import norm
-from tests.support.cameras import FRONT, SIDEWAYS, FilmedTable, Webcam, wrist_camera
+from kinself.geometry import invert, norm, rotation_from_quaternion
+from tests.support.cameras import (
+    FINGERTIPS_FROM_CAMERA,
+    FRONT,
+    SIDEWAYS,
+    FilmedTable,
+    Webcam,
+    wrist_camera,
+)
 from tests.support.live import Mosquitto, Stage
 
 SET_UPS = {
@@ -46,6 +53,15 @@ async def fails(goal):
     return False
 
 
+async def model_error(table, camera_is_tip):
+    """At the fingertips, given their true place on the hand, which no camera measures."""
+    fingertips = table.arm.fingertips()
+    tip = fingertips @ FINGERTIPS_FROM_CAMERA if camera_is_tip else table.arm.tip()
+    [pose] = await table.client.predict([table.arm.joints.tolist()])
+    rotation = rotation_from_quaternion(np.array(pose.orientation.xyzw))
+    return norm(pose.position + rotation @ (invert(tip) @ fingertips)[:3, 3] - table.fingertips)
+
+
 async def trial(stage, names, seed, flags):
     """True errors in metres, and whether each goal failed."""
     rng = np.random.default_rng(seed)
@@ -54,12 +70,13 @@ async def trial(stage, names, seed, flags):
     table = FilmedTable(stage, *cameras, base=base, seed=seed)
     await table.start(tip="camera" if names == ["wrist"] else "7", camera=names[0])
     client = stage.client
-    found = {"reach": [], "marker": [], "pixel": [], "failed": [], "unplugged": []}
+    found = {key: [] for key in ("model", "reach", "marker", "pixel", "failed", "unplugged")}
     await client.learn(flags.moves)
     for _ in range(TARGETS):
         target = np.append(on_table(rng, (0.17, 0.24), (-0.3, 0.6)) - base, 0.06)
         found["failed"].append(await fails(client.reach(target, tolerance=0.005, **DOWN)))
         found["reach"].append(norm(table.fingertips - target))
+        found["model"].append(await model_error(table, camera_is_tip=names == ["wrist"]))
         spot = target * [1, 1, 0] + np.append(rng.uniform(-0.03, 0.03, 2), 0)
         seen = await client.locate(table.pixel(names[-1], spot), camera=names[-1])
         found["pixel"].append(norm(seen - spot))
@@ -102,7 +119,7 @@ def main():
         found = {key: np.concatenate([each[key] for each in trials]) for key in trials[0]}
         errors = ", ".join(
             f"{key} {1000 * np.sqrt(np.mean(found[key] ** 2)):.2f}"
-            for key in ("marker", "reach", "pixel")
+            for key in ("model", "marker", "reach", "pixel")
             if len(found[key])
         )
         counts = ", ".join(

@@ -141,16 +141,26 @@ class BundleModel:
         local_jacobians[:, 3:, 3:] = _right_jacobian(steps[:, 3:])
         return frames @ transform(steps[:, :3], rotations), local_jacobians
 
+    def base_from_tips(self, x: Array, joints: Array, joint_errors: Array) -> Array:
+        """(k, 4, 4), for a fixed camera."""
+        n = len(self.slides)
+        frames = self.frames_at(x)[0]
+        links = self._link_poses(x, frames, joints, joint_errors)
+        return np.asarray(invert(frames[n + 1]) @ links[:, n] @ frames[n])
+
+    def _link_poses(self, x: Array, frames: Array, joints: Array, joint_errors: Array) -> Array:
+        n = len(self.slides)
+        chain = Chain(replace(self.chain, origins=frames[:n]), self.slides)
+        return chain.link_poses(joints + (joint_errors * x[self.errors].reshape(n, -1)).sum(axis=2))
+
     def project_hand(self, x: Array, samples: CornerSamples) -> Projection:
         """One row for each sample."""
         n = len(self.slides)
         count = len(samples.joints)
         frames, local_jacobians = self.frames_at(x)
-        coefficients = x[self.errors].reshape(n, -1)
-        joints = samples.joints + (samples.joint_errors * coefficients).sum(axis=2)
         slides = self.slides[:, None]
-        chain = Chain(replace(self.chain, origins=frames[:n]), self.slides)
-        links = frames[n + 2 + samples.places, None] @ chain.link_poses(joints)
+        links = self._link_poses(x, frames, samples.joints, samples.joint_errors)
+        links = frames[n + 2 + samples.places, None] @ links
         # Of the joints, the tip and the root.
         camera_from_frames = np.concatenate([links @ frames[: n + 1], links[:, :1]], axis=1)
         marker = camera_from_frames[:, n]
@@ -262,10 +272,17 @@ def adjusted_lens(lens: CameraIntrinsics, x: Array) -> CameraIntrinsics:
 
 
 def joint_error_terms(
-    joints: Array, slides: Mask, approach: Array | None = None, torques: Array | None = None
+    joints: Array,
+    slides: Mask,
+    approach: Array | None = None,
+    torques: Array | None = None,
+    centre: Array | None = None,
 ) -> Array:
-    """(k, n, m): gear ratio, backlash by direction of travel and by load, and compliance."""
-    terms = [GEAR_RATIO * (joints - joints.mean(axis=0))]
+    """(k, n, m): gear ratio, backlash by direction of travel and by load, and compliance.
+
+    A wrong gear ratio has no effect at `centre`, which is by default the mean of the joints.
+    """
+    terms = [GEAR_RATIO * (joints - (joints.mean(axis=0) if centre is None else centre))]
     scale = np.where(slides, METRES_PER_RADIAN, 1.0)
     if approach is not None:
         terms.append(BACKLASH / 2 * scale * np.tanh(approach / (2 * BACKLASH)))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kinself.calibration.carried_views import CarriedViews
 from kinself.calibration.messages import MIN_ZOOM, contradiction, zoom_message
 from kinself.calibration.problem import CameraProblem
 from kinself.calibration.samples import MAX_FITTED, CameraSamples, MarkerSample
@@ -38,9 +40,13 @@ class CameraFitter:
     learner: Learner | None
     on_table: bool
     has_bare_poses: bool  # earlier samples lack corners, and so could not follow a new lens
+    carried: Sequence[CarriedViews] = ()
 
-    def fit_lens(self, old: CameraCalibration) -> CalibrationUpdate | None:
-        """A bundle adjustment of lens, markers and chain. It is applied, or only reported on."""
+    def fit_lens(self, old: CameraCalibration) -> list[CalibrationUpdate]:
+        """A bundle adjustment of lens, markers and chain. It is applied, or only reported on.
+
+        This camera's update is followed by those of the `carried` ones that took part.
+        """
         zoomed = old.zoomed_from is not None
         since = old.since if old.zoomed_from is None else old.zoomed_from
         rows = [row for row in self.rows if row.id >= since]
@@ -48,7 +54,7 @@ class CameraFitter:
         problem = self._problem(rows, old, known, old.since if zoomed else 0)
         fit = self._solve(problem)
         if fit is None:
-            return None
+            return []
         self.samples.fit = fit
         said = contradiction(fit, old) if len(rows) >= MIN_TO_CONTRADICT and fit.close else None
         changes = {
@@ -59,9 +65,13 @@ class CameraFitter:
         }
         if not self._should_apply(fit):
             new = self.samples.reported.model_copy(update=changes | {"since": old.since})
-            return CalibrationUpdate(
-                calibration=new, first_sample=old.since if old.applied else None
-            )
+            first = old.since if old.applied else None
+            return [CalibrationUpdate(calibration=new, first_sample=first)]
+        others = []
+        for views in self.carried if fit.close and fit.samples.base_corners is not None else ():
+            if refined := problem.refine(fit, views):
+                fit, other = refined
+                others.append(other)
         fitted = {
             "applied": True,
             "lens": fit.lens.message,
@@ -73,7 +83,7 @@ class CameraFitter:
             "sigma": fit.position_sigma(),
         }
         new = old.model_copy(update=changes | fitted)
-        return CalibrationUpdate(calibration=new, first_sample=old.since)
+        return [CalibrationUpdate(calibration=c, first_sample=c.since) for c in (new, *others)]
 
     def _should_apply(self, fit: CameraFit) -> bool:
         """A given calibration stands unless there is more to go by, and all samples can follow.
@@ -87,7 +97,7 @@ class CameraFitter:
         rough = fit.focal_sigma > MEASURED_FOCAL and len(self.rows) < MAX_FITTED / 4
         return not (lost and rough and self.learner and self.learner.trained)
 
-    def fit_place(self, old: CameraCalibration, body_since: int) -> CalibrationUpdate | None:
+    def fit_place(self, old: CameraCalibration, body_since: int) -> list[CalibrationUpdate]:
         """Finds the camera's new place by the hand's marker as well as by the base marker."""
         first = self.rows[-1].place.first_sample
         if old.zoomed_from is not None and first == old.since:
@@ -96,15 +106,15 @@ class CameraFitter:
         problem = self._problem(present, old, PriorKnowledge(optics_fixed=True), first)
         fit = self._solve(problem)
         if fit is None or not (anchors := problem.anchors(fit, first)):
-            return None
+            return []
         if "zoom" in fit.unused:
             clear = abs(fit.zoom - 1) > MIN_ZOOM + 3 * fit.zoom_sigma
             earlier = sum(row.id < first for row in present)  # which measured the old focal length
             if not (fit.close and clear and earlier >= MIN_TO_CONTRADICT and _radial(problem, fit)):
-                return None
+                return []
             return self.fit_lens(old.model_copy(update={"since": first, "zoomed_from": old.since}))
         new = old.model_copy(update={"anchors": merged_anchors(old.anchors, anchors)})
-        return CalibrationUpdate(calibration=new, first_sample=first) if old.applied else None
+        return [CalibrationUpdate(calibration=new, first_sample=first)] if old.applied else []
 
     def _problem(
         self,

@@ -94,10 +94,8 @@ class MountProblem:
         """The residuals (k, 8), and the pixels' derivatives by mount and optics (k, 8, size)."""
 
         def pixels(step: Array) -> Array:
-            marker = invert(tips @ _moved(pose, step))
-            points = self.side * SQUARE @ marker[:, :3, :3].mT + marker[:, None, :3, 3]
-            rays = points[..., :2] / np.maximum(points[..., 2:], 1e-3)
-            return self._lens(optics + step[6:]).pixels(rays).reshape(-1, 8)
+            lens = self._lens(optics + step[6:])
+            return base_marker_pixels(tips @ moved(pose, step), self.side, lens)
 
         here, *probed = map(pixels, _STEP * np.eye(7 + len(optics), 6 + len(optics), -1))
         measured = np.array([row.corners for row in self.rows]).reshape(-1, 8)
@@ -121,7 +119,7 @@ class MountProblem:
             return [views, Residual(-state[1][None], by_optics)] if len(optics) else [views]
 
         def retract(state: tuple[Array, Array], step: Array) -> tuple[Array, Array]:
-            return _moved(state[0], step), state[1] + step[6:]
+            return moved(state[0], step), state[1] + step[6:]
 
         solution = least_squares(linearise, (pose, optics), retract)
         pose, optics = solution.state
@@ -136,7 +134,15 @@ class MountProblem:
         return MountFit(mount.model_copy(update=found), lens, focal_sigma, distances, solution.cost)
 
 
-def _moved(pose: Array, step: Array) -> Array:
+def base_marker_pixels(base_from_cameras: Array, side: float, lens: CameraIntrinsics) -> Array:
+    """Its corners (k, 8), from each of the places (k, 4, 4)."""
+    marker = invert(base_from_cameras)
+    points = side * SQUARE @ marker[:, :3, :3].mT + marker[:, None, :3, 3]
+    return lens.pixels(points[..., :2] / np.maximum(points[..., 2:], 1e-3)).reshape(-1, 8)
+
+
+def moved(pose: Array, step: Array) -> Array:
+    """By the first six numbers: a translation and a rotation vector, along its own axes."""
     return pose @ transform(step[:3], so3_exp(step[3:6]))
 
 

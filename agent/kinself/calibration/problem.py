@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from kinself.calibration.bundle_model import (
     CornerSamples,
     joint_error_terms,
 )
+from kinself.calibration.carried_views import CarriedViews
 from kinself.calibration.registration import Registration, register
 from kinself.calibration.samples import MarkerSample
 from kinself.calibration.self_calibration import CameraFit, PriorKnowledge, calibrate
@@ -52,6 +54,7 @@ class CameraProblem:
         self._arm = arm
         self._known = known
         self._eye_in_hand = eye_in_hand
+        self._torques: Callable[[Array], Array] | None = None  # once a description is fitted
         self.places = list(dict.fromkeys(row.place for row in rows))
         self._approach = np.array([row.approach for row in rows])
         joints = np.array([row.joints for row in rows])
@@ -105,8 +108,10 @@ class CameraProblem:
         nominal = Registration.nominal(description)
         placed = register(description, self.tips, nominal, on_table=known.on_table)
         joints = self._samples.joints
-        torques = description.gravity_torques(description.link_poses(joints + placed.zeros))
-        errors = joint_error_terms(joints, self._arm.slides, self._approach, torques)
+        self._torques = lambda at: description.gravity_torques(
+            description.link_poses(at + placed.zeros)
+        )
+        errors = joint_error_terms(joints, self._arm.slides, self._approach, self._torques(joints))
         samples = replace(self._samples, joint_errors=errors)
         foot_from_base = invert(placed.base_from_foot)
         level = _on_table(foot_from_base, description) if known.on_table else foot_from_base
@@ -122,6 +127,17 @@ class CameraProblem:
         """With no knowledge of the arm, from a learner's chain in the base frame."""
         model, start = self._model(chain, np.eye(4), np.eye(4), self._samples)
         return calibrate(model, self._samples, replace(self._known, on_table=False), start)
+
+    def refine(
+        self, fit: CameraFit, views: CarriedViews
+    ) -> tuple[CameraFit, CameraCalibration] | None:
+        """One of this problem's fits, as in `CarriedViews.refine`."""
+        joints = np.array([row.joints for row in views.rows])
+        approach = np.array([row.approach for row in views.rows])
+        torques = self._torques(joints) if self._torques and fit.known.described else None
+        centre = self._samples.joints.mean(axis=0)
+        errors = joint_error_terms(joints, self._arm.slides, approach, torques, centre)
+        return views.refine(fit, errors)
 
     def anchors(self, fit: CameraFit, since: int) -> list[BaseAnchor]:
         """The base marker as fitted, at the places from that sample on where both markers agree."""

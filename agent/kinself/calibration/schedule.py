@@ -7,6 +7,8 @@
 | not given, and still rough | suspicious   | at each sample: the fault is likely the lens's |
 | any other                  | suspicious   | never: it would absorb a change of the arm     |
 
+With a calm model, it is also fitted whenever the mount of a camera on the arm has been.
+
 The camera's place alone is fitted at the 1st, 3rd, 9th and 27th sample from a new place,
 if twelve earlier samples show the arm as it is now. Else that fit would absorb a change of the arm.
 """
@@ -35,10 +37,12 @@ def place_is_due(old: CameraCalibration, rows: list[MarkerSample], body_since: i
     return outdated and here in RELOCATED_AT
 
 
-def lens_is_due(old: CameraCalibration, rows: list[MarkerSample], *, calm: bool) -> bool:
+def lens_is_due(
+    old: CameraCalibration, rows: list[MarkerSample], *, calm: bool, remounted: bool = False
+) -> bool:
     if rows[-1].id - old.since > MAX_REFRAMED:
         return False
     if not calm:
         return old.reported is None and old.samples < min(len(rows), MAX_FITTED / 2)
     growth = UNKNOWN_LENS_GROWTH if old.reported is None else GIVEN_LENS_GROWTH
-    return len(rows) >= max(growth * old.samples, old.samples + 2)
+    return (remounted and old.applied) or len(rows) >= max(growth * old.samples, old.samples + 2)

@@ -14,7 +14,7 @@ from kinself.description.arm import ArmDescription
 from kinself.description.joints import JointLayout
 from kinself.geometry import Array
 from kinself.learning import Learner
-from kinself.perception.corners import CalibrationUpdate, CameraCalibration
+from kinself.perception.corners import CalibrationUpdate, CameraCalibration, superseding
 from kinself.perception.frames import CornerRow
 from kinself.protocol.values import CAMERA
 from kinself.recording.poses import saved_frames
@@ -47,13 +47,21 @@ class CameraCalibrator:
     def update(self, learner: Learner | None, *, calm: bool) -> list[CalibrationUpdate]:
         """`calm`: no change of the body is suspected."""
         self._read()
-        updates = [self._refit(samples, learner, calm) for samples in self._cameras.values()]
-        history = self.store.history()
+        updates = self._update_mounts(learner, calm)
+        remounted = any(update.calibration.mount for update in updates)
+        for samples in self._cameras.values():
+            updates += self._refit(samples, learner, calm, remounted)
+        return list({update.calibration.camera: update for update in updates}.values())
+
+    def _update_mounts(self, learner: Learner | None, calm: bool) -> list[CalibrationUpdate]:
+        updates, frames, history = [], self.frames, self.store.history()
         if self.mounts and history.current.settled and learner and _has_poses(learner):
             for mounting in self.mounts.values():
                 with contextlib.suppress(ValueError):  # a singular fit; more views bring another
-                    updates.append(mounting.update(self.frames, learner, history, calm=calm))
-        return [update for update in updates if update]
+                    if update := mounting.update(frames, learner, history, calm=calm):
+                        frames.calibrations = superseding(update.calibration, frames.calibrations)
+                        updates.append(update)
+        return updates
 
     def in_use(self, camera: str) -> CameraCalibration | None:
         """For the picture in which a camera on the arm has last seen the base marker."""
@@ -119,9 +127,12 @@ class CameraCalibrator:
         self.mounts[camera].add(row, self.frames.base)
 
     def _refit(
-        self, samples: CameraSamples, learner: Learner | None, calm: bool
-    ) -> CalibrationUpdate | None:
-        """Fits the camera's place if it has moved, or else everything if the samples have grown."""
+        self, samples: CameraSamples, learner: Learner | None, calm: bool, remounted: bool
+    ) -> list[CalibrationUpdate]:
+        """Fits the camera's place if it has moved, or else everything if the samples have grown.
+
+        `remounted`: those of a camera on the arm have, which count too.
+        """
         old = self._in_use(samples)
         history = self.store.history()
         spans = history.ranges(history.current.id)
@@ -131,28 +142,37 @@ class CameraCalibrator:
         since = old.since if old.zoomed_from is None else old.zoomed_from
         rows = [r for r in samples.rows if r.id >= since and any(a <= r.id < b for a, b in spans)]
         rows = rows[-MAX_FITTED:]
-        if (
-            len(rows) < FIRST_FIT
-            or rows[-1].id <= samples.last_tried
-            or not history.current.settled
-        ):
-            return None
+        if len(rows) < FIRST_FIT or not history.current.settled:
+            return []
+        fresh_view = rows[-1].id > samples.last_tried
         samples.last_tried = rows[-1].id
-        place_due = place_is_due(old, rows, spans[-1][0])
-        lens_due = lens_is_due(old, rows, calm=calm)
+        place_due = fresh_view and place_is_due(old, rows, spans[-1][0])
+        lens_due = (fresh_view or remounted) and lens_is_due(
+            old, rows, calm=calm, remounted=remounted
+        )
         if not (place_due or lens_due):
-            return None
+            return []
+        views = (mounting.views(self.frames, history) for mounting in self.mounts.values())
+        carried = [each for each in views if each and calm]
         bare = self.store.has_bare_poses(spans[0][0], old.since)
         arm = self._layout.arm
         fitter = CameraFitter(
-            samples, rows, self.frames, arm, self._description, learner, self._on_table, bare
+            samples,
+            rows,
+            self.frames,
+            arm,
+            self._description,
+            learner,
+            self._on_table,
+            bare,
+            carried,
         )
         try:
-            update = fitter.fit_place(old, spans[-1][0]) if place_due else None
-            return update or (fitter.fit_lens(old) if lens_due else None)
+            updates = fitter.fit_place(old, spans[-1][0]) if place_due else []
+            return updates or (fitter.fit_lens(old) if lens_due else [])
         except ValueError as error:  # a singular or absurd fit; later samples bring another
             log.debug("The camera's fit failed: %.200s", error)
-            return None
+            return []
 
 
 def _has_poses(learner: Learner) -> bool:

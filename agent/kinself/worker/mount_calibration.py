@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kinself.calibration.carried_views import CarriedViews
 from kinself.calibration.mount import OUTLIER, MountFit, MountProblem
 from kinself.calibration.samples import MAX_FITTED, CameraSamples, MarkerSample
 from kinself.geometry import norm
@@ -52,11 +53,9 @@ class MountCalibrator:
             return None
         self._tried = tried
         declared = camera in frames.on_arm
-        spans = history.ranges(history.current.id)
         if old.mount and changes_at_hand(history, old.mount.body, learner.arm.names):
-            return self._forget(old, spans[-1][0])
-        rows = [row for row in self.samples.rows if any(a <= row.id < b for a, b in spans)]
-        rows = [row for row in rows if row.id >= old.since][-MAX_FITTED:]
+            return self._forget(old, history.ranges(history.current.id)[-1][0])
+        rows = self._rows(old, history)
         if old.mount and rows:
             distances = self._problem(rows, old, frames, learner, True).distances(old.mount)
             in_a_row = int(np.cumprod(distances[::-1] > OUTLIER).sum())
@@ -80,6 +79,19 @@ class MountCalibrator:
             new = old.model_copy(update={"problem": message})
             return CalibrationUpdate(calibration=new, first_sample=None) if fit.fits else None
         return self._adopt(fit, old, frames, history.current.id, len(rows))
+
+    def views(self, frames: FrameResolver, history: BodyHistory) -> CarriedViews | None:
+        """For the fit of a fixed camera, once the mount is known."""
+        known = frames.calibration(self.samples.reported.camera, self.samples.image)
+        if not known.mount or len(rows := self._rows(known, history)) < MIN_VIEWS:
+            return None
+        return CarriedViews(known, rows, self.samples.reported.sides[frames.base])
+
+    def _rows(self, known: CameraCalibration, history: BodyHistory) -> list[MarkerSample]:
+        """Those of the present body, since the camera last moved on it."""
+        spans = history.ranges(history.current.id)
+        rows = [row for row in self.samples.rows if any(a <= row.id < b for a, b in spans)]
+        return [row for row in rows if row.id >= known.since][-MAX_FITTED:]
 
     def _is_disputed(self, frames: FrameResolver) -> bool:
         """Whether the other cameras put the tip elsewhere, in this one's newest view."""
