@@ -125,7 +125,8 @@ def shot(desk, joints):
 def entry(watcher, path, shots, rng):
     """Frames from the first with a fingertip in view and within reach to the pause, counting both.
 
-    Also whether the pause then lasts, with the hand lying still, and ends once that has gone.
+    Also whether the pause then lasts, with the hand lying still, and ends once that has gone. And
+    whether the hand is found if it comes back to that place between two goals.
     """
     desk = watcher.desk
     while True:
@@ -164,7 +165,12 @@ def entry(watcher, path, shots, rng):
     desk.put("visitor")
     gone = shots[halted]
     ends = not any([watcher.pauses(*gone) for _ in range(2 * FPS)][FPS + 1 :])
-    return np.inf if noticed is None else noticed - first + 1, lasts, ends
+    watcher.outliner.rest()
+    watcher.tracker.restart()
+    found = watcher.pauses(*last)
+    for _ in range(FPS + 2):
+        watcher.pauses(*gone)
+    return np.inf if noticed is None else noticed - first + 1, lasts, ends, found
 
 
 def count_pauses(watcher, shots, frames):
@@ -209,7 +215,7 @@ def main():
         walkers += passers_by(watcher, path, rng)
         entries += [entry(watcher, path, shots, rng) for _ in range(20)]
         desk.close()
-    frames, lasts, ends = np.transpose(entries)
+    frames, lasts, ends, found = np.transpose(entries)
     print(
         f"Of {len(frames)} entries, {np.sum(frames <= 2)} are noticed within two frames,", end=" "
     )
@@ -217,6 +223,7 @@ def main():
     print(
         f"The pause lasts while the hand lies still in {lasts.sum():.0f}, ends in {ends.sum():.0f}."
     )
+    print(f"A hand that already lies there when a goal starts is found in {found.sum():.0f}.")
     print(f"With nobody there: {pauses} pauses in {len(seconds):,} frames; {unwatched} unwatched.")
     print(f"Of {flags.desks} who walk by beyond its reach, {walkers} pause the arm.")
     camera, agent = 1000 * np.mean(seconds, axis=0)

@@ -85,6 +85,12 @@ def test_a_forearm_that_lies_there_from_the_start_is_found(arm_known):
     assert Film(arm_known=arm_known)(forearm(SPOT), pan=-1, frames=30)
 
 
+def test_so_is_one_that_the_arm_cuts_in_two():
+    elbow = arm_at()[0, 3:6] / 2
+    sleeve = capsule(elbow + 0.06 * AWAY, elbow + 0.9 * AWAY, 0.03)
+    assert Film()(sleeve, capsule(elbow + 0.06 * AWAY, elbow - 0.15 * AWAY, 0.03), frames=30)
+
+
 def test_a_mug_that_is_put_down_becomes_a_thing():
     film = Film()
     film()
@@ -132,6 +138,15 @@ def test_somebody_who_walks_by_behind_the_arm_pauses_nothing():
     for along in np.arange(-1.2, 1.2, 0.1):
         feet = 0.75 * AWAY + along * RIGHT
         assert not film(capsule([*feet[:2], 0.1], [*feet[:2], 1], 0.13))
+
+
+def test_nor_does_somebody_who_is_out_of_sight_for_a_moment():
+    film = Film()
+    film()
+    for along in np.arange(-1.2, 1.2, 0.1):
+        feet = 0.75 * AWAY + along * RIGHT
+        walker = capsule([*feet[:2], 0.1], [*feet[:2], 1], 0.13)
+        assert not film(*[walker][: not -0.55 < along < 0.05])
 
 
 def test_a_shifted_picture_moves_nothing():

@@ -93,6 +93,7 @@ class IntruderWatch:
 
     def __post_init__(self) -> None:
         self._cameras: dict[str, _Camera] = {}
+        self._dismissed: set[str] = set()  # blind cameras that the owner does without
         self._changed = Condition()
         self._asked_at = -np.inf
 
@@ -125,7 +126,8 @@ class IntruderWatch:
         self._report()
 
     def _adopt(self, frame: CameraFrame) -> _Camera | None:
-        if frame.changes is None or (view := self._view(frame)) is None:
+        still_blind = frame.frozen and frame.camera in self._dismissed
+        if frame.changes is None or still_blind or (view := self._view(frame)) is None:
             return None
         accepted = shapely.from_wkt(self._accepted.get(frame.camera, "POLYGON EMPTY"))
         camera = _Camera(IntruderTracker(view, accepted), time.monotonic())
@@ -241,6 +243,7 @@ class IntruderWatch:
         done = "What is there now counts as a thing."
         if cause == BLIND:
             done = "The arm moves unwatched, until the camera is back."
+        self._dismissed |= {name for name, camera in self._cameras.items() if camera.blind}
         self._cameras = {name: c for name, c in self._cameras.items() if not c.blind}
         for name, camera in self._cameras.items():
             if camera.intruded:

@@ -54,3 +54,51 @@ def test_what_comes_with_a_change_of_light_is_no_change(rng):
     room = np.s_[:12, 60:100]
     assert changed(rng, (1.5, 1, 1), rows=room, light=0.7) > 0.9
     assert changed(rng, (1.5, 1, 1), rows=room, light=0.7, at_once=True) == 0
+
+
+class Desk:
+    """Wood, with a room along the top of the picture."""
+
+    def __init__(self, rng):
+        self._rng = rng
+        self._wood = np.float32([80, 110, 140] * rng.normal(1, 0.02, (90, 160, 1)))
+        table = np.ones((90, 160), bool)
+        table[:20] = False
+        self.detector = ChangeDetector(self._wood, np.ones_like(table), table, ShadowFilter())
+        self.detector.calibrate(self._wood, np.zeros_like(table))
+
+    def find(self, *patches, light=1.0):
+        picture = light * self._wood + self._rng.normal(0.5, 0.7, self._wood.shape)
+        for cells, factors in patches:
+            picture[cells] *= factors
+        return self.detector.find(picture.astype(np.uint8))
+
+
+SLEEVE = (1.5, 0.8, 0.6)
+
+
+def test_a_hand_of_nearly_the_tables_colour_shows_at_the_end_of_its_sleeve(rng):
+    desk, hand = Desk(rng), (np.s_[50:60, 30:55], (0.85, 0.815, 0.85))
+    assert desk.find(hand)[hand[0]].mean() < 0.2
+    desk.find()
+    assert desk.find(hand, (np.s_[50:60, :30], SLEEVE))[hand[0]].mean() > 0.6
+
+
+def test_a_forearm_that_came_between_two_goals_shows_whole_and_a_chair_does_not(rng):
+    desk, forearm, chair = Desk(rng), np.s_[:50, 40:50], np.s_[:15, 100:130]
+    desk.detector.rest()
+    found = desk.find((forearm, SLEEVE), (chair, SLEEVE))
+    assert found[forearm].all() and not found[chair].any()
+
+
+def test_a_hand_that_comes_as_a_lamp_is_switched_shows_once_it_moves(rng):
+    desk = Desk(rng)
+    assert not desk.find((np.s_[50:60, :20], SLEEVE), light=0.7).any()
+    found = desk.find((np.s_[50:60, :20], (0.3, 1, 1)), (np.s_[50:60, 20:40], SLEEVE), light=0.7)
+    assert found[50:60, :40].all()
+
+
+def test_a_hand_that_was_there_is_followed_through_a_change_of_light(rng):
+    desk = Desk(rng)
+    desk.find((np.s_[50:60, :20], SLEEVE))
+    assert desk.find((np.s_[50:60, :35], SLEEVE), light=0.7)[50:60, :35].all()

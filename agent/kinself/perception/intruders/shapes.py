@@ -50,13 +50,17 @@ def is_long(shape: BaseGeometry, view: ReachView) -> bool:
     return bool(2 * shapely.minimum_bounding_radius(shape) > HAND_LENGTH * view.scale)
 
 
-def is_forearm(shape: BaseGeometry, view: ReachView) -> bool:
-    """Whether a band as wide as a wrist runs straight in from the picture's edge."""
+def is_forearm(shape: BaseGeometry, view: ReachView, arm: BaseGeometry = EMPTY) -> bool:
+    """Whether a band as wide as a wrist runs straight in from the picture's edge.
+
+    It may pass behind the `arm` on its way.
+    """
     middle = shapely.get_coordinates(shape.centroid)[0]
     scale, up = view.scale_at(middle), view.up_at(middle)
     radius = WRIST_WIDTH * scale / 2
-    for core in shapely.get_parts(grown(shape, -radius)):
+    for core in shapely.get_parts(grown(grown(shape, 1) | arm, -radius - 1)):
         points = shapely.get_coordinates(core.segmentize(radius))
+        points = points[shapely.intersects_xy(shape, points)]
         depths = shapely.distance(view.edge, shapely.points(points))
         starts, ends = points[depths <= radius], points[depths > 2 * radius]
         pairs = np.stack(np.broadcast_arrays(starts[:, None], ends), axis=2).reshape(-1, 2, 2)
@@ -92,5 +96,8 @@ def reaches_into_air(
     if not grown(joined([shape, arm, others]), view.jitter).covers(plumb_line & view.picture):
         return True
     now, then = (shapely.get_coordinates(each) for each in (shape, origin))
+    at_edge = now[shapely.intersects_xy(view.edge, now)]
+    if (at_edge @ up).min(initial=np.inf) < (now @ up).min() + view.jitter / 2:
+        return False  # it slides in at the picture's side, and so only seems to descend
     descent = (then @ up).min() - (now @ up).min()
     return bool(descent > max(view.jitter / 2, DESCENT * shape.centroid.distance(origin.centroid)))

@@ -165,12 +165,20 @@ class IntruderTracker:
             return []
         groups = shapely.get_parts(grown(seen, GAP * self.view.scale / 2))
         parts = [grown(foreign & group, 0) for group in groups]
-        return [self._continued(part, arm, now) for part in parts if part.area >= least]
+        return [self._continued(part, foreign, arm, now) for part in parts if part.area >= least]
 
     def _uncovered(self, foreign: BaseGeometry, least: float) -> list[BaseGeometry]:
-        """What has stood behind the arm, and is joined to nothing that has just come."""
+        """What has stood behind the arm, and is joined to nothing that has just come.
+
+        What shows beyond the reach, or at the picture's edge, may be coming in behind the arm.
+        """
         hidden, intruders = _region(self._arm), joined(self.intruders)
         parts = [part for part in shapely.get_parts(foreign) if part.intersects(hidden)]
+        parts = [
+            part
+            for part in parts
+            if part.disjoint(self.view.edge) and self.view.air.contains(part.centroid)
+        ]
         old = joined([hidden, *(track.anchor for track in self._tracks)]) if parts else EMPTY
         still = [p for p in parts if (p - old).area < least and not self._meets(p, intruders)]
         return [part & hidden for part in still]
@@ -178,7 +186,9 @@ class IntruderTracker:
     def _meets(self, one: BaseGeometry, other: BaseGeometry) -> bool:
         return bool(one.dwithin(other, GAP * self.view.scale))
 
-    def _continued(self, shape: BaseGeometry, arm: BaseGeometry, now: float) -> _Track:
+    def _continued(
+        self, shape: BaseGeometry, foreign: BaseGeometry, arm: BaseGeometry, now: float
+    ) -> _Track:
         view = self.view
         before = [track for track in self._tracks if self._meets(shape, track.shape)]
         if self._first and not self._shifted:  # a thing may have taken an intruder's place
@@ -186,7 +196,7 @@ class IntruderTracker:
         anchor = joined([track.anchor for track in before])
         rests = bool(before) and (shape - anchor).area < FINGERTIP_AREA * view.scale**2
         moves = bool(before) and not (rests or self._first)
-        kin = before or self._same_intruder(shape, arm)
+        kin = before if any(t.entered for t in before) else before + self._same_intruder(shape, arm)
         entered = any(track.entered for track in kin)
         beside_arm = all(
             [t.beside_arm for t in kin] or [shape.dwithin(arm, BESIDE_ARM * view.scale)]
@@ -201,7 +211,7 @@ class IntruderTracker:
             beside_arm=beside_arm,
             found=self._first or any(track.found for track in before),
         )
-        entered = entered or (not rests and self._enters(track))
+        entered = entered or (not rests and self._enters(track, foreign, arm))
         stirs = self._knows_arm and not beside_arm and self._has_travelled(track)
         if not (entered or stirs):
             return track
@@ -211,20 +221,19 @@ class IntruderTracker:
             intrudes = shape.intersects(view.air) or shape.dwithin(arm, 2)
         else:
             intrudes = not (rests or self._first) and reaches_into_air(
-                shape, track.origin, arm, joined(self.intruders), view
+                shape, track.origin, arm, joined([foreign, self.standing]), view
             )
         return replace(track, entered=entered, intrudes=intrudes)
 
     def _same_intruder(self, shape: BaseGeometry, arm: BaseGeometry) -> list[_Track]:
         """For a new region: a hand beyond a part that does not show, or one that passed the arm."""
         gap = UNSEEN_SLEEVE * self.view.scale
-        emerges = shape.intersects(self.view.edge) and self._meets(shape, arm)
+        beyond = shape.intersects(self.view.edge) or shape.disjoint(self.view.table)
+        emerges = beyond and self._meets(shape, arm)
         return [
             track
             for track in self._tracks
-            if track.entered
-            and not self._first
-            and (shape.dwithin(track.shape, gap) or (emerges and self._meets(track.shape, arm)))
+            if track.entered and not self._first and (emerges or shape.dwithin(track.shape, gap))
         ]
 
     def _has_travelled(self, track: _Track) -> bool:
@@ -232,16 +241,22 @@ class IntruderTracker:
         view = self.view
         return track.has_moved and is_large(track.shape - grown(track.origin, view.jitter), view)
 
-    def _enters(self, track: _Track) -> bool:
+    def _enters(self, track: _Track, foreign: BaseGeometry, arm: BaseGeometry) -> bool:
         shape, view = track.shape, self.view
         at_edge = shape.intersects(view.edge)
         if self._first or not self._knows_arm:
+            if at_edge and self._knows_arm and shape.dwithin(arm, 2) and is_large(shape, view):
+                return is_forearm(foreign, view, arm)  # the arm may have cut its hand off
             return at_edge and is_forearm(shape, view)
         if track.found and not self._has_travelled(track):
             return False
         if track.has_moved and not track.beside_arm:
             return at_edge or not view.air.contains(shape)
-        return at_edge and is_large(shape, view)
+        # Where the arm leaves the picture, a hand can come in behind it. Things lie on the table.
+        behind_arm = (
+            track.has_moved and track.origin.disjoint(view.table) and arm.intersects(view.edge)
+        )
+        return (at_edge or behind_arm) and is_large(shape, view)
 
     def _looks_alive(self, track: _Track, at_edge: BaseGeometry) -> bool:
         """Of one that lies still. A part of its sleeve may have the table's colour."""

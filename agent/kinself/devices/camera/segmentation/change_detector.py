@@ -17,10 +17,13 @@ from kinself.devices.camera.segmentation.arrays import (
     Mask,
     channel_mean,
     closed,
+    components,
     dilated,
     eroded,
+    joined_to,
     local_max,
     local_range,
+    opened,
     resized,
     resized_mask,
     rms,
@@ -36,6 +39,7 @@ MIN_CELLS = 8
 SAME_LIGHT = 0.07
 TABLE_MOTION, ROOM_MOTION = 0.04, 0.1
 MOST_MOTION = 0.08  # of the picture. More, in the room, is a lamp
+FRAME_CELLS = 20  # the furthest that a hand moves from one frame to the next
 EDGE = 15  # levels of `contrast`
 ALIGNED = 0.6  # the share of the background's edges that are in place, with things before others
 SAME_VIEW = 0.25  # the least share of the table that must look as it did
@@ -147,6 +151,8 @@ class ChangeDetector:
         if frame is None:
             return None
         moved = self._moved(frame, before)
+        if self._relit.any():
+            self._relit &= ~_mostly(self._relit, moved)
         self._relit = frame.changed & ~self._occupied & (self._relit | ~moved)
         changed = without_specks(closed(frame.changed & ~self._relit, 1), MIN_CELLS)
         self._occupied = changed | (self._occupied & ~moved)
@@ -156,13 +162,17 @@ class ChangeDetector:
         """A change counts only if it is seen to come, and not with a change of the light.
 
         A lamp lights the room quite otherwise than the flat table, and takes some of it beyond
-        the camera's range. What was put on the table between two goals counts as it is.
+        the camera's range. What was put on the table between two goals counts as it is, and so
+        does the rest of it, as a forearm that leads into the room.
         """
         table = self._reference.table
         if before is None:
-            return table
-        if frame.light_step(before) > SAME_LIGHT:
-            return np.zeros_like(table)
+            come = opened(frame.changed & table & ~dilated(self._occupied, 2), 1)
+            rest = joined_to(frame.changed, come) & ~table
+            return table | rest if np.mean(rest) < 2 * MOST_MOTION else table
+        if frame.light_step(before) > SAME_LIGHT:  # but what was there may have moved on
+            onwards = frame.changed & table & dilated(self._occupied, FRAME_CELLS)
+            return joined_to(onwards, self._occupied)
         step = local_max(rms(frame.picture - frame.light - before.picture + before.light), 1)
         in_room = (step > ROOM_MOTION) & ~table
         if np.mean(in_room & frame.changed & ~self._occupied) > MOST_MOTION:
@@ -198,3 +208,11 @@ class ChangeDetector:
             self._reference = moved
             self._bumped = True
         return self._reference
+
+
+def _mostly(regions: Mask, moved: Mask) -> Mask:
+    """Those that move as a whole, as a hand does that came with a change of the light."""
+    labels, areas = components(regions)
+    return np.asarray(
+        (2 * np.bincount(labels[regions & moved], minlength=len(areas)) > areas)[labels]
+    )

@@ -34,6 +34,7 @@ MISALIGNMENT = 0.3  # of the background's local range
 INVARIANT_BASE, INVARIANT_SLOPE = 0.02, 0.04
 TEMPERATURE_BASE, MAX_TEMPERATURE_SLOPE = 0.035, 0.5
 MAX_SHADOW_TINT = 0.22  # of its brightness
+FAINT_TINT = 0.65  # of what light may do, as a mean over nine cells
 SHADOW = 0.85  # a brightness at which a shadow's colour can be measured
 MIN_SHADOW_CELLS = 10
 BRIGHTER = 0.08
@@ -72,12 +73,19 @@ class ShadowFilter:
         tint *= unclipped | (brightness < SHADOW)
         black = brightness < DARKEST_SHADOW - noise
         bright = brightness > ceiling + BRIGHTER + slacks[0] + noise
-        differs = rms(picture - expected) > LEAST_DIFFERENCE
+        difference = rms(picture - expected)
+        differs = difference > LEAST_DIFFERENCE
         # Where a shadow has left, the edge is the background's, and not the picture's.
         new_edges = local_range(cv2.log(channel_mean(picture) + BLACK)) > slacks[0] / MISALIGNMENT
         sharp = new_edges & (local_range(brightness) > SHARP_STEP)
         unlike = (tint > 1) | black | _bordered_by(sharp, bright & differs)
-        return opened(closed(unlike & differs, 1), 1)
+        found = opened(closed(unlike & differs, 1), 1)
+        # Hysteresis, for skin of nearly the table's colour at the end of a sleeve that shows.
+        if (entering := found & _border_of(found)).any():
+            faint = cv2.blur(np.minimum(tint, 1), (3, 3)) > FAINT_TINT
+            faint &= difference > LEAST_DIFFERENCE / 2
+            found |= joined_to(found | opened(closed(faint, 1), 1), entering)
+        return found
 
     def _measure(self, slopes: Floats, *, new_light: bool) -> None:
         """Some of the dark cells may be a thing's, so only a new light can raise the slope."""
@@ -86,11 +94,15 @@ class ShadowFilter:
             self._slope = min(5 * quartile, MAX_TEMPERATURE_SLOPE if new_light else self._slope)
 
 
+def _border_of(picture: Mask) -> Mask:
+    border = np.ones_like(picture)
+    border[2:-2, 2:-2] = False
+    return border
+
+
 def _apart_from_edge(mask: Mask) -> Mask:
     """What comes from the picture's edge may be a dark hand."""
-    edge = np.ones_like(mask)
-    edge[2:-2, 2:-2] = False
-    return mask & ~joined_to(mask, edge)
+    return mask & ~joined_to(mask, _border_of(mask))
 
 
 def _bordered_by(edges: Mask, mask: Mask) -> Mask:
