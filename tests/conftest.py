@@ -55,7 +55,9 @@ def mosquitto(tmp_path):
 
 
 @pytest.fixture
-async def stage(mosquitto, tmp_path):
+async def stage(mosquitto, tmp_path, monkeypatch):
+    # A process that stalls would end a limp arm's lease. The tests of the lease set their own.
+    monkeypatch.setattr("kinself.devices.bridge.LIMP_LEASE_SECONDS", 3600)
     async with Stage(mosquitto, tmp_path / "state") as stage:
         yield stage
 

@@ -10,6 +10,7 @@ from kinself.devices.sim.options import CubeSpec
 from kinself.errors import Refusal
 from kinself.geometry import norm
 from tests.support.cameras import FRONT, FilmedTable, Webcam, wrist_camera
+from tests.support.live import PATIENCE
 
 pytestmark = pytest.mark.slow
 
@@ -20,7 +21,8 @@ DOWN = {"tool": "fingertips", "direction": (0, 0, -1)}
 BLOB = [{"points": [[100, 100], [500, 100], [500, 500], [100, 500]]}]
 
 
-def alarms(stage):
+async def alarms(stage):
+    await stage.tap.catch_up()
     kinds = "body_changed", "camera_moved", "marker_moved", "base_unsure", "paused"
     return [event for event in stage.tap.all("event") if event["type"] in kinds]
 
@@ -40,13 +42,22 @@ async def test_a_wrist_camera_alone_is_enough(stage):
     assert not (await client.camera()).markers
     top = SPOT + np.array([0, 0, cube.size])
     assert norm(await client.locate(table.pixel("wrist", top), cube.size) - top) < 0.003
-    picking = asyncio.create_task(client.pick(pixel=table.pixel("wrist", top), height=cube.size))
-    await stage.tap.wait("goal/status", len(stage.tap.received), state="running")
+    where = {"pixel": table.pixel("wrist", top), "height": cube.size}
+    follow, refused = table.arm.follow, asyncio.Event()
+
+    async def follow_later(*move):
+        await refused.wait()
+        return await follow(*move)
+
+    table.arm.follow = follow_later
+    picking = asyncio.create_task(client.goal("pick", id="pick", **where))
+    await stage.tap.wait("goal/status", id="pick", state="running")
     with pytest.raises(Refusal, match="new picture"):
         await client.place(pixel=(640, 360))
+    refused.set()
     await picking
     assert table.arm.scene.held
-    assert not table.arm.contacts and not alarms(stage)
+    assert not table.arm.contacts and not await alarms(stage)
     with pytest.raises(Refusal, match="fixed camera"):
         await client.request("objects")
     state = await client.state()
@@ -80,6 +91,9 @@ async def test_a_wrist_camera_beside_a_fixed_one(stage):
         table.cameras["wrist"].plugged_in = True
         await asyncio.gather(client.reach(target, **DOWN), table.unplug_at_next_move(failing))
         assert norm(table.fingertips - target) < 0.006
+    async with asyncio.timeout(PATIENCE):
+        while (await client.camera("front")).online:
+            await asyncio.sleep(0.05)
     with pytest.raises(Refusal, match="'front' is not sending"):  # and the wrist does not stand in
         await client.locate((640, 360))
-    assert not table.arm.contacts and not alarms(stage)
+    assert not table.arm.contacts and not await alarms(stage)

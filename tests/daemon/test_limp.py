@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import signal
+import time
 from dataclasses import replace
 
 import pytest
@@ -68,17 +69,22 @@ async def test_it_holds_at_a_stop_and_when_its_client_goes_or_the_time_is_up(rob
     assert not arm.is_limp
 
 
-async def test_it_holds_when_the_agent_freezes_and_does_not_go_limp_when_that_wakes(stage):
+async def test_it_holds_when_the_agent_freezes_and_does_not_go_limp_when_that_wakes(
+    stage, monkeypatch
+):
     arm = (await stage.simulator()).arm
     agent = await stage.agent_process()
     stage.tap.send("goal", {"id": "limp", "kind": "limp", "held": True})
     await stage.tap.wait("arm/limp", keep=True)
+    monkeypatch.setattr("kinself.devices.bridge.LIMP_LEASE_SECONDS", 0.5)
+    await until(lambda: stage.sim._bridge._limp_until < time.monotonic() + 1)
     agent.send_signal(signal.SIGSTOP)
     await until(lambda: not arm.is_limp)
     await stage.tap.wait("arm/result", outcome="done")
     since = len(stage.tap.received)
     agent.send_signal(signal.SIGCONT)
     assert (await stage.tap.final("limp"))["state"] != "succeeded"
+    assert not arm.is_limp
     assert not stage.tap.all("arm/state", since, limp=True)
 
 

@@ -6,11 +6,11 @@ import re
 import numpy as np
 import pytest
 
-from kinself.daemon import intruder_watch, pause
+from kinself.daemon import intruder_watch, pause, safety_gate
 from kinself.devices.sim.faults import InjectedFault
 from kinself.errors import Refusal
 from kinself.protocol.camera import Observation
-from tests.support.live import until
+from tests.support.live import PATIENCE, until
 from tests.support.showing import guide_to
 from tests.support.table import trained_table
 
@@ -18,8 +18,24 @@ CAMERA = {"fps": 25}
 
 
 @pytest.fixture
-async def table(stage, tmp_path_factory, monkeypatch):
+def frames(monkeypatch):
+    """Those that the agent's watch has been given."""
+    given, on_frame = [], intruder_watch.IntruderWatch.on_frame
+
+    def noting(watch, frame):
+        on_frame(watch, frame)
+        given.append(frame)
+
+    monkeypatch.setattr(intruder_watch.IntruderWatch, "on_frame", noting)
+    return given
+
+
+@pytest.fixture
+async def table(stage, tmp_path_factory, monkeypatch, frames):
     monkeypatch.setattr(pause, "CLEAR_SECONDS", 0.1)
+    # A busy computer must not look like a dead camera, or a dead bridge.
+    monkeypatch.setattr(intruder_watch, "BLIND_SECONDS", (PATIENCE, PATIENCE))
+    monkeypatch.setattr(safety_gate, "LATE_SECONDS", PATIENCE)
     table = await trained_table(stage, tmp_path_factory, **CAMERA)
     table.sim.camera.watches = True
     await table.client.go("home")
@@ -31,17 +47,35 @@ def visit(table):
     return lambda there: table.sim.inject(InjectedFault(cause="visitor" if there else "repaired"))
 
 
-async def paused_in_mid_move(table, visit, kind, **fields):
-    """The goal's task, once the arm stands."""
-    tap, arm = table.stage.tap, table.arm
-    start, arm.speedup = arm.joints, 1
+async def paused_in_mid_move(table, kind, happens=None, **fields):
+    """The goal's task, once the arm stands. Its first long move ends only when it is halted.
+
+    `happens` is awaited on the way. By default a hand comes in.
+    """
+    tap, arm, follow = table.stage.tap, table.arm, table.arm.follow
+    halted = asyncio.get_running_loop().create_future()
+
+    async def lingering(path, times, halt):
+        travels = np.abs(path - path[0])[:, :5].max(axis=1)
+        if travels.max() < 0.5:
+            return await follow(path, times, halt)
+        arm.follow = follow
+        first, second = (travels > 0.1).argmax(), (travels > 0.35).argmax()
+        await follow(path[: first + 1], times[: first + 1], halt)
+        await tap.catch_up()  # a hand that has only just left may have held up the goal's start
+        since = len(tap.received)
+        if happens:
+            await happens()
+        else:
+            table.sim.inject(InjectedFault(cause="visitor"))
+        await follow(path[first : second + 1], times[first : second + 1] - times[first], halt)
+        await halt.wait()
+        halted.set_result(since)
+        return "stopped", ""
+
+    arm.follow = lingering
     goal = asyncio.create_task(table.client.goal(kind, **fields))
-    await until(lambda: np.abs(arm.joints - start).max() > 0.05)
-    since = len(tap.received)  # a hand that has only just left may have held up the goal's start
-    visit(True)
-    await tap.wait("state", since, paused=True)
-    assert not arm.moving
-    arm.speedup = 300
+    await tap.wait("state", await asyncio.wait_for(halted, PATIENCE), paused=True)
     return goal
 
 
@@ -52,11 +86,12 @@ def swung(table):
 async def test_it_brakes_waits_and_goes_on_slowly_along_its_path(table, visit):
     tap, end = table.stage.tap, swung(table)
     samples = (await table.client.state()).samples
-    goal = await paused_in_mid_move(table, visit, "move_joints", joints=end)
+    goal = await paused_in_mid_move(table, "move_joints", joints=end)
     assert "within the arm's reach" in (await tap.wait("goal/status", paused=True))["message"]
     visit(False)
     assert (await goal).moves == 1
     assert table.arm.joints == pytest.approx(end)
+    await tap.catch_up()
     first, second = (
         (np.diff(np.array(command["waypoints"])[:, 0]) / np.diff(command["times"])).max()
         for command in tap.all("arm/command")[-2:]
@@ -71,7 +106,7 @@ async def test_it_brakes_waits_and_goes_on_slowly_along_its_path(table, visit):
 
 async def test_goals_wait_and_can_be_ended_and_give_up(table, visit, monkeypatch):
     tap, client = table.stage.tap, table.client
-    first = await paused_in_mid_move(table, visit, "move_joints", joints=swung(table))
+    first = await paused_in_mid_move(table, "move_joints", joints=swung(table))
     moves, since = table.arm.moves, len(tap.received)
     second = asyncio.create_task(client.goal("go", pose="home", id="second", preempt=True))
     await tap.wait("goal/status", since, id="second", paused=True)
@@ -87,35 +122,43 @@ async def test_goals_wait_and_can_be_ended_and_give_up(table, visit, monkeypatch
         assert refusal.value.reason == "interrupted"
     assert table.arm.moves == moves
     await client.grip(1)  # the owner may be taking something from the jaws
+    await tap.catch_up()
     assert tap.all("event", type="continued") == []
 
 
 async def test_what_it_carries_stays_in_the_jaws(table, visit):
     red = table.cubes["red"]
     await table.client.goal("pick", position=red.top.tolist())
-    goal = await paused_in_mid_move(table, visit, "go", pose="home")
+    goal = await paused_in_mid_move(table, "go", pose="home")
     visit(False)
     await goal
     assert table.held is red
     assert (await table.client.state()).holding
+    await table.stage.tap.catch_up()
     assert len(table.stage.tap.all("event", type="paused")) == 1
     assert len(await table.client.objects()) == 2  # the hand has not become one
 
 
-async def test_a_camera_that_dies_pauses_it_until_the_owner_does_without(table, monkeypatch):
+async def test_a_camera_that_dies_pauses_it_until_the_owner_does_without(
+    table, frames, monkeypatch
+):
     client, camera = table.client, table.sim.camera
-    monkeypatch.setattr(intruder_watch, "BLIND_SECONDS", (0.3, 0.3))
-    last = camera._observation().model_copy(update={"frozen": True})
+    last = camera._observation().model_copy(update={"frozen": True, "looks": None})
 
-    def freeze(_there):
+    async def freeze():
         camera._observation = lambda: last
+        await until(lambda: frames[-1].frozen)
+        monkeypatch.setattr(intruder_watch, "BLIND_SECONDS", (0.3, 0.3))
 
-    goal = await paused_in_mid_move(table, freeze, "move_joints", joints=swung(table))
+    goal = await paused_in_mid_move(table, "move_joints", freeze, joints=swung(table))
     assert "no new pictures" in (await table.stage.tap.wait("event", type="paused"))["message"]
-    assert not (await client.state()).watching
-    camera._observation = lambda: Observation(markers=[])
+    await table.stage.tap.wait("state", paused=True, watching=False)
     assert "unwatched" in (await client.request("unpause"))["message"]
+    count = len(frames)
+    await until(lambda: len(frames) > count)  # which must not count as a camera that is back
+    camera._observation = lambda: Observation(markers=[])
     await goal
+    assert not (await client.state()).watching
 
 
 async def test_the_owner_can_call_it_a_thing_and_that_is_remembered(table, visit):
@@ -133,6 +176,7 @@ async def test_the_owner_can_call_it_a_thing_and_that_is_remembered(table, visit
     for _ in range(2):
         await table.client.grip(0)
     assert (await table.client.state()).watching
+    await tap.catch_up()
     assert tap.all("event", since, type="paused") == []
 
 
@@ -164,10 +208,11 @@ async def test_a_routine_pauses_in_a_taught_path_and_goes_on_with_its_steps(tabl
     steps = [*await table.client.routine("swing"), {"kind": "grip", "opening": 1}]
     await table.client.set_routine("swing", steps)
     since = len(tap.received)
-    goal = await paused_in_mid_move(table, visit, "run", name="swing")
+    goal = await paused_in_mid_move(table, "run", name="swing")
     assert not goal.done()
     visit(False)
     await goal
+    await tap.catch_up()
     whole, rest = (np.max(each["waypoints"], axis=0)[0] for each in tap.all("arm/command")[-3:-1])
     assert rest == pytest.approx(whole)
     assert whole > 0.9 * end[0]

@@ -17,6 +17,7 @@ async def test_steps_run_as_one_goal_up_to_the_first_that_fails(robot):
     again = {"kind": "run", "name": "wave"}
     await client.set_routine("all", [again, {"kind": "learn", "moves": 2}, again])
     assert (await client.goal("run", name="all", id="all")).moves == 6
+    await tap.final("all")
     progress = [status["progress"] for status in tap.all("goal/status", state="running")]
     assert progress == sorted(progress) and len(set(progress)) > 6
     assert {status["id"] for status in tap.all("goal/status")} == {"all"}
@@ -31,6 +32,7 @@ async def test_steps_run_as_one_goal_up_to_the_first_that_fails(robot):
 
     await client.run("wave")
     await client.run("wave", speed=0.25)
+    await tap.catch_up()
     usual, _, slow = (command["times"][-1] for command in tap.all("arm/command")[-3:])
     assert slow == pytest.approx(4 * usual, rel=0.5)
 

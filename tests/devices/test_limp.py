@@ -11,8 +11,7 @@ MOVE = {"id": "move", "waypoints": [[0.1, 0, 0, 0, 0, 0]], "times": [1.0]}
 
 
 @pytest.fixture
-async def arm(stage, monkeypatch):
-    monkeypatch.setattr("kinself.devices.bridge.LIMP_LEASE_SECONDS", 3600)
+async def arm(stage):
     sim = await stage.simulator()
     stage.tap.send("arm/limp", {"id": "limp"})
     await stage.tap.wait("arm/state", limp=True, moving=True)
@@ -52,7 +51,9 @@ async def test_no_renewal_no_old_message_and_no_stopped_arm_begins_it(stage):
     await stage.tap.wait("arm/limp")
     await stage.simulator()
     stage.tap.send("arm/limp", {"id": "renewal", "keep": True})
-    stage.tap.send("stop", b"")
+    await stage.tap.wait("arm/result", id="renewal")
+    stage.tap.send("stop", b"")  # which has a connection of its own, and may be overtaken
+    await until(lambda: any(status.get("stopped") for status in stage.tap.all("arm/status")))
     stage.tap.send("arm/limp", {"id": "stopped"})
     await stage.tap.wait("arm/result", id="stopped")
     results = [(each["id"], each["outcome"]) for each in stage.tap.all("arm/result")]

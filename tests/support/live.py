@@ -96,6 +96,11 @@ class Tap:
     async def wait(self, topic, since=0, /, **fields):
         return (await until(lambda: self.all(topic, since, **fields)))[0]
 
+    async def catch_up(self):
+        """Waits for all that the broker has passed on so far, to whatever client."""
+        self.send("response/tap", {"id": (name := uuid.uuid4().hex)})
+        await self.wait("response/tap", id=name)
+
     async def insist(self, verb):
         """Repeats a request until it succeeds: a flood makes the broker or the agent drop some."""
         name, since = uuid.uuid4().hex, len(self.received)
@@ -157,6 +162,7 @@ class Stage:
         self.sim = Simulator(self.address, body, SimOptions(**FAST | options))
         self.start("sim", self.sim.run)
         await self.tap.wait("arm/status", since, online=True)
+        await until(lambda: self.sim._requests.connected)
         return self.sim
 
     def settings(self, **changes):
