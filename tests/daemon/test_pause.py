@@ -161,9 +161,11 @@ async def test_a_camera_that_dies_pauses_it_until_the_owner_does_without(
     assert not (await client.state()).watching
 
 
-async def test_the_owner_can_call_it_a_thing_and_that_is_remembered(table, visit):
+async def test_the_owner_can_call_it_a_thing_and_that_is_remembered(table, visit, frames):
     tap = table.stage.tap
     visit(True)
+    count = len(frames)
+    await until(lambda: len(frames) > count + 10)  # the last goal's verdict is out of date by then
     command = asyncio.create_task(table.stage.command("grip", "0"))
     await tap.wait("event", type="paused")
     assert "counts as a thing" in (await table.stage.command("unpause"))[1]
