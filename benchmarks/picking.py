@@ -93,7 +93,7 @@ class Owner:
             spot = SPOT + self.rng.normal(0, TOUCH_ERROR, 3)
             aim = spot.copy()
             for _ in range(4):  # by eye, until the sag is made up for
-                await self.client.move_joints(self._configuration(tool, aim, pitch, roll, gripper))
+                await self._guide(self._configuration(tool, aim, pitch, roll, gripper))
                 offset = spot - self.sim.arm.data.site(tool).xpos
                 aim += offset
                 if norm(offset) < TOUCH_ERROR:
@@ -104,6 +104,15 @@ class Owner:
         true = (data.site(tool).xpos - marker.xpos) @ marker.xmat.reshape(3, 3)
         error = norm(answer["tool"]["position"] - true)
         print(f"{tool}: {1000 * error:.1f} mm off after {len(TOUCHES)} touches")
+
+    async def _guide(self, joints):
+        """Until its tools are known, a part of the hand may be taken for an object."""
+        try:
+            await self.client.move_joints(joints)
+        except Refusal as refusal:
+            print(f"  a touch is begun again from home: {refusal}", flush=True)
+            await self.client.go("home")
+            await self.client.move_joints(joints)
 
     def _configuration(self, tool, position, pitch, roll, gripper):
         def whole(joints):
