@@ -359,3 +359,12 @@ def test_a_pen_that_barely_fits_a_bowl_may_go_in_at_any_yaw():
     held = HeldObject(np.zeros(3), 0.014, 0.014, 0, 0.1, *np.eye(3)[[0, 2]], length=0.104)
     yaws = list(0.1 + np.arange(8) * np.pi / 4)
     assert {yaw for _, yaw, _ in _spots_in(replace(BOWL, yaw=0.3), [], held, yaws)} == set(yaws)
+
+
+async def test_a_finger_that_comes_down_on_the_thing_earns_a_second_try(seeing):
+    seeing.lay(BLOCK)
+    seeing.obstacle = lambda joints: (
+        not seeing.looks and seeing.body.fingertips(joints)[2, 3] < 0.03
+    )
+    await seeing.run("pick", object=1)
+    assert (seeing.looks, seeing.carried[0]) == (1, BLOCK)

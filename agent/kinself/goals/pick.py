@@ -86,12 +86,17 @@ async def _grasp(
     """Unless the hand has lifted it, it holds nothing. "empty": the jaws have met nothing."""
     listed = target.thing and (with_id(robot, target.thing.id) or target.thing)
     choose = partial(robot.planner.choose_grasp, target)
-    grasp, _ = await go_above(robot, choose, opens=True)
-    if target.sized and listed and has_moved(robot, listed):
-        return "elsewhere"
-    robot.report(0.4)
-    if not robot.lowered:
-        await move_vertically(robot, grasp, 0.0)
+    try:
+        grasp, _ = await go_above(robot, choose, opens=True)
+        if target.sized and listed and has_moved(robot, listed):
+            return "elsewhere"
+        robot.report(0.4)
+        if not robot.lowered:
+            await move_vertically(robot, grasp, 0.0)
+    except Refusal as refusal:
+        if refusal.reason != "blocked" or not (robot.lowered and target.sized) or last_try:
+            raise
+        return "elsewhere"  # most likely a finger has come down on it
     # It may be soft, or narrower than expected.
     for opening in dict.fromkeys([grasp.squeeze, max(grasp.squeeze - FURTHER, 0.0), 0.0]):
         if not robot.held:
