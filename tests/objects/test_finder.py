@@ -87,6 +87,71 @@ def test_a_standing_thing_is_not_laid_down_by_an_error_of_the_tables_tilt():
     assert thing.top == pytest.approx(0.07, abs=0.004)
 
 
+@pytest.mark.parametrize("sizes", [(30, 14, 12), (12, 14, 38)])
+def test_a_crease_tells_depth_from_height_of_a_box_that_faces_the_camera(sizes):
+    at = np.array([0.2, 0.1])
+    toward = (CAMERA.eye[:2] - at) / norm(CAMERA.eye[:2] - at)
+    length, width, height = np.array(sizes) / 1000
+    front = [
+        [*at + length * toward + side * toward[::-1] * (1, -1), height] for side in (-width, width)
+    ]
+    box = silhouette(Kind.BOX, at, sizes, np.arctan2(*toward[::-1]))
+    [thing] = find_objects(
+        [outline(box, creases=[CAMERA.pixels(np.array(front)).tolist()])], CAMERA
+    )
+    assert thing.position == pytest.approx([*at, height], abs=0.002)
+    assert thing.sigmas[:3].max() < 0.004
+
+
+def beyond(at, distance, aside=0.0):
+    """A place that is further from the camera."""
+    away = (at - CAMERA.eye[:2]) / norm(at - CAMERA.eye[:2])
+    return at + distance * away + aside * away[::-1] * (1, -1)
+
+
+def test_the_hidden_end_of_a_pen_has_room():
+    bottle = silhouette(Kind.CYLINDER, (0.2, 0.1), (28, 0, 150))
+    hidden, shown = (beyond((0.2, 0.1), 0.07, aside) for aside in (0.005, 0.105))
+    pen = silhouette(
+        Kind.CAPSULE, (hidden + shown) / 2, (50, 7, 0), np.angle(complex(*shown - hidden))
+    )
+    objects = find_objects([outline(bottle), outline(pen - bottle)], CAMERA)
+    assert len(objects) == 2
+    assert is_in_room(objects, np.array([[*hidden, 0.007], [*shown, 0.007]]))
+
+
+def test_a_thing_behind_a_bowl_is_not_thought_to_stand_in_its_wall():
+    bowl = silhouette(Kind.CYLINDER, (0.2, 0.1), (65, 0, 35))
+    glue = silhouette(Kind.CYLINDER, at := beyond((0.2, 0.1), 0.105), (15, 0, 60))
+    assert 0 < (glue & bowl).area < glue.area / 3
+    _, thing = find_objects([outline(bowl), outline(glue - bowl)], CAMERA)
+    assert thing.shape == "cylinder"
+    assert norm(thing.position[:2] - at) < 2 * thing.sigmas[0] < 0.025  # the gap
+
+
+def test_a_label_on_a_small_box_is_no_thing_on_it():
+    box = silhouette(Kind.BOX, (0.2, 0.1), (26, 17, 15), 0.3)
+    label = silhouette(Kind.CYLINDER, (0.203, 0.099), (6, 0, 10), level=0.015)
+    assert box.contains(label)
+    assert len(find_objects([outline(box), outline(label)], CAMERA)) == 1
+
+
+@pytest.mark.parametrize(("colour", "count"), [((90, 90, 90), 1), ((200, 30, 30), 2)])
+def test_an_outline_at_a_mugs_side_is_its_handle_if_it_has_its_colour(colour, count):
+    mug = silhouette(Kind.CYLINDER, (0.2, 0.1), (39, 0, 92))
+    side = silhouette(Kind.CYLINDER, beyond((0.2, 0.1), 0.04, 0.048), (13, 0, 45)) - mug
+    seen = [outline(mug, colour=(120, 120, 120)), outline(side, colour=colour)]
+    assert len(find_objects(seen, CAMERA)) == count
+
+
+def test_a_wide_tin_is_not_hollow_if_the_camera_sees_its_lid():
+    tin = silhouette(Kind.CYLINDER, (0.2, 0.1), (50, 0, 40))
+    assert [find_objects([outline(tin, hollow=h)], CAMERA)[0].hollow for h in (None, False)] == [
+        True,
+        False,
+    ]
+
+
 def test_paper_is_no_object_but_what_lies_on_it_is():
     paper = outline(silhouette(Kind.BOX, (0.2, 0.1), (100, 70, 0), 0.2))
     block = outline(silhouette(Kind.BOX, (0.2, 0.1), (15, 15, 30)))
@@ -121,6 +186,21 @@ def test_things_that_share_one_outline_are_parted():
     objects = sorted(find_objects([outline(*both)], CAMERA), key=lambda each: each.position[1])
     tops = np.array([[*at, 0.04] for at in places])
     assert np.array([each.position for each in objects]) == pytest.approx(tops, abs=0.004)
+
+
+def test_a_mitred_corner_may_come_off_when_a_remainder_is_grown(monkeypatch):
+    """GEOS does that on rare jagged borders."""
+    buffer = shapely.Polygon.buffer
+
+    def with_speck(region, distance, **style):
+        grown = buffer(region, distance, **style)
+        return grown | shapely.box(0, 0, 0.1, 0.1) if distance > 0 else grown
+
+    picture = read_picture([], CAMERA)
+    monkeypatch.setattr(shapely.Polygon, "buffer", with_speck)
+    [part] = picture.remainder(shapely.box(10, 10, 90, 50), shapely.box(50, 0, 100, 60))
+    assert isinstance(part, shapely.Polygon)
+    assert part.area == pytest.approx(1600, rel=0.05)
 
 
 def test_what_no_shape_fits_has_all_the_room_of_its_outline():

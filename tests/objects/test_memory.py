@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 import shapely
 
+from kinself.devices.sim.options import COLOURS
 from kinself.objects import messages
+from kinself.objects.arm_mask import read_picture
+from kinself.objects.matching import Check, unexplained
 from kinself.protocol.camera import Outline
 
 LOW = 0.0, 0.2, 0.2, 1.2, 0, 0  # the hand is near the table, in front of the foot
@@ -43,6 +46,20 @@ def test_nothing_changes_while_the_arm_moves_and_the_outlines_tremble(desk, rng)
     assert hidden
     assert desk.changes <= 2  # a fit may improve
     assert [each.id for each in desk.look()] == [1, 2, 3]
+
+
+def test_what_is_known_sharply_is_not_fitted_again_until_it_changes(desk):
+    lay(desk)
+
+    def left():
+        picture = read_picture(desk.outlines(), desk.camera, desk.shape())
+        known = desk.memory.known
+        checks = [Check.of(picture, found, known) for found in known]
+        return [piece.outline.colour for piece in unexplained(picture, checks).pieces]
+
+    assert COLOURS["green"] not in left()
+    desk.things["lid"].pose[0, 3] += 0.006
+    assert COLOURS["green"] in left()
 
 
 def test_one_picture_neither_makes_nor_removes_an_object(desk):

@@ -54,7 +54,7 @@ def read_picture(
     mask = arm_silhouette(camera, arm, core=True) if arm else EMPTY
     marker = EMPTY if hand is None else shapely.Point(camera.undistort(hand)).buffer(gap)
     seed = mask | marker
-    joined = [p for group in groups(pieces, gap) if union(group).intersects(seed) for p in group]
+    joined = [p for group in groups(pieces, gap) if _meets(group, seed) for p in group]
     carried = joined
     if arm and arm.whole:  # a load may be longer than the jaws have told
         parts = np.array(arm.parts) == ("held" if "held" in arm.parts else "hand")
@@ -81,7 +81,11 @@ def read_picture(
     picture = Picture(camera, [], prepared(mask | outside(camera)), prepared(union(certain)))
     near = arm_silhouette(camera, arm, CABLE_MARGIN, core=True) if arm else EMPTY
     displaced = arm is not None and _is_displaced(picture, arm, joined)
-    picture = replace(picture, near_arm=prepared(near | picture.arm_outlines.buffer(gap / 2)))
+    picture = replace(
+        picture,
+        near_arm=prepared(near | picture.arm_outlines.simplify(1).buffer(gap / 2, quad_segs=1)),
+    )
+    own = []  # the outlines that may be the arm's
     for piece in pieces:
         colour = piece.outline.colour
         on_arm = piece in certain
@@ -89,6 +93,9 @@ def read_picture(
         reach = np.inf if displaced else gap
         like_arm = on_arm or (touches and any(_continues(piece, p, reach) for p in certain))
         cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
+        own += [piece.region] * (piece in joined and (cut or like_arm))
+        if cut and piece.region.area - covered[piece] < 2 * gap**2:
+            continue
         for part in picture.remainder(piece.region, mask) if cut else [piece.region]:
             doubtful = like_arm or (touches and part.area < (3 * gap) ** 2)
             if doubtful and share(part, near) < ON_ARM:
@@ -98,13 +105,17 @@ def read_picture(
                 doubtful = share(part, far) > ON_ARM
             picture.pieces.append(Piece(part, piece.outline, doubtful, on_arm))
     if arm and arm.whole:
-        kept = union(p for p in picture.pieces if p.outline.colour and not p.doubtful)
-        own = (union(joined) - kept).buffer(-1).buffer(gap / 4 + 1, quad_segs=1) & mask
-        cover = shapely.union_all([own, _without_outline(picture, arm), outside(camera)])
+        outlined = shapely.union_all(shapely.buffer(shapely.simplify(own, 1), gap / 4, quad_segs=1))
+        lacking = _without_outline(picture, arm)
+        cover = shapely.union_all([outlined & mask if own else EMPTY, lacking, outside(camera)])
         picture = replace(picture, cover=prepared(cover))
     ends = [crease for outline in outlines for crease in outline.creases or ()]
     creases = camera.undistort(np.reshape(ends, (-1, 2, 2)))
     return replace(picture, creases=creases[np.isfinite(creases).all(axis=(1, 2))])
+
+
+def _meets(pieces: list[Piece], region: BaseGeometry) -> bool:
+    return any(piece.region.intersects(region) for piece in pieces)
 
 
 def _continues(piece: Piece, other: Piece, gap: float) -> bool:

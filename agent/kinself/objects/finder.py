@@ -13,6 +13,7 @@ from kinself.geometry import norm
 from kinself.objects.arm_mask import read_picture
 from kinself.objects.colours import Rgb, colour_word
 from kinself.objects.picture import EMPTY, Picture, share, union
+from kinself.objects.rejects import MAX_SIGMA, MIN_GUEST, is_arm, is_flat, without_rejects
 from kinself.objects.room import (
     attachment_room,
     grown_to,
@@ -26,7 +27,6 @@ from kinself.objects.room import (
 from kinself.objects.segmentation import (
     ALIKE,
     CERTAIN,
-    HANDLE_SHARE,
     INSIDE,
     MIN_MUG_HEIGHT,
     MOSTLY,
@@ -40,19 +40,12 @@ from kinself.protocol.camera import Outline
 from kinself.scene.objects import FLOOR, TableObject
 
 # Lengths are in metres.
-FLAT = 0.006  # what is lower is no object, if that is sure to
-SPECK = 0.018
-FINGER = 0.022  # what is thinner, and has one outline with the arm, is a part of it
-FLAT_SIGMA = 0.004
-MAX_SIGMA = 0.012  # of its place or height, for an object's shape to count as known
 UNSEEN_SIGMA = 0.15  # of its width, for each whole border that is not seen
-MIN_GUEST = 0.008  # of each size of a thing that is seen within another's outline
 GUEST_SHARE = 0.8  # of its host's length: a longer one is a stripe
 MIN_TRAY = 0.04  # of the width of a top that can have a thing on it within its own outline
 MIN_VESSEL = 0.065  # a round thing that is so wide is taken for hollow, unless it is taller than
 MAX_VESSEL_HEIGHT = 1.5  # diameters, as a can or a bottle is
 MIN_VESSEL_HEIGHT = 0.22  # diameters
-CRUMB_SHARE = 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +77,7 @@ def interpret(picture: Picture) -> list[Found]:
     """The objects, numbered from 1. Each comes after the one that it rests on."""
     camera = picture.camera
     figures = segment(picture)
-    standing = [
-        f for f in figures if not _is_flat(f) and not _attach(f) and not _is_arm(f, f.solid)
-    ]
-    standing = [f for f in standing if not any(_is_crumb_of(f, other) for other in standing)]
+    standing = without_rejects(figures)
     # What begins lower in the picture is nearer, or underneath. What lies in a bowl may not.
     standing.sort(key=lambda f: camera.directions(shapely.get_coordinates(f.region))[:, 2].min())
     found: list[Found] = []
@@ -105,10 +95,10 @@ def interpret(picture: Picture) -> list[Found]:
         if not support and share(figure.region, nearer) >= INSIDE:
             continue  # it would not show there, unless it were a label
         solid = _refit(picture, figure, support, found)
-        if _is_arm(figure, solid):
+        if is_arm(figure, solid):
             continue
         found.append(_describe(picture, figure, solid, found, support))
-    for figure in filter(_is_flat, figures):  # it may be the top of a bottle
+    for figure in filter(is_flat, figures):  # it may be the top of a bottle
         _raise_lower(camera, found, figure)
     return found
 
@@ -155,51 +145,6 @@ def _is_guest(figure: Figure, support: Found) -> bool:
     return bool(figure.fits and smaller and extents.min() >= MIN_GUEST)
 
 
-def _is_flat(figure: Figure) -> bool:
-    """Or too small to matter, and to be told from noise."""
-    solid = figure.solid
-    sure = solid.sigmas[2] < max(FLAT_SIGMA, solid.extents[:2].min() / 12)
-    sure &= figure.evidence.hidden < 1 - MOSTLY
-    flat = figure.fits and solid.extents[2] < FLAT and sure
-    length, height = solid.extents[:2].max(), solid.extents[2]
-    return bool(flat or (length < SPECK and height < SPECK / 2 and not figure.evidence.hidden))
-
-
-def _is_arm(figure: Figure, solid: Solid) -> bool:
-    """Beside the arm, only what shows its foot and most of its border is taken for a thing."""
-    clear = figure.fits and figure.evidence.supported > 0.6 and solid.sigmas[0] < MAX_SIGMA
-    if all(piece.on_arm for piece in figure.pieces) and solid.extents[:2].min() < FINGER:
-        return True
-    return all(piece.doubtful for piece in figure.pieces) and not clear
-
-
-def _attach(figure: Figure) -> bool:
-    """Whether it is a part of its host that sticks out. If so, the host is told."""
-    host = figure.host
-    if not host or _is_flat(host) or share(figure.region, host.silhouette) >= INSIDE:
-        return False
-    small = figure.region.area < HANDLE_SHARE * host.silhouette.area
-    by_itself = figure.fits and figure.solid.extents.min() >= MIN_GUEST
-    if small and not by_itself:
-        host.attachments.append(figure.region)
-    return small and not by_itself
-
-
-def _is_crumb_of(figure: Figure, other: Figure) -> bool:
-    """A bit of the other, of its shadow, or of what shows through its handle."""
-    if other.fits and not figure.fits and share(figure.region, other.silhouette) > MOSTLY:
-        return True
-    if figure.region.area > CRUMB_SHARE * other.region.area:
-        return False
-    around = shapely.GeometryCollection([other.silhouette, *other.attachments]).convex_hull
-    if other.attachments and share(figure.region, around - other.silhouette) > 0.5:
-        return True
-    low = figure.solid.extents[2] < 2 * FLAT and figure.solid.extents[:2].max() < 2 * SPECK
-    return bool(
-        low and figure.region.dwithin(other.region, 2) and share(figure.region, around) < 0.5
-    )
-
-
 def _is_vessel(solid: Solid) -> bool:
     width, _, height = solid.extents
     return bool(solid.is_round and width >= MIN_VESSEL and height <= MAX_VESSEL_HEIGHT * width)
@@ -238,7 +183,7 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
     if support:
         covers = [each for each in covers if share(each, support.region) < 0.5]
         covers += [near_wall(camera, support.solid)] * support.thing.hollow
-    cover = shapely.union_all([picture.cover, *covers])
+    cover = shapely.GeometryCollection([picture.cover, *covers])
     # One that was cut from a larger outline is vaguer than its own border warrants.
     vague = figure.evidence.supported > MOSTLY and solid.sigmas[0] > MAX_SIGMA
     if vague or shapely.dwithin(figure.region, others, picture.thinnest).any():
@@ -262,10 +207,10 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
         solid, sigmas=(*np.clip(solid.sigmas[:3], doubt, bound).tolist(), solid.sigmas[3])
     )
     # It may also go on within its own outline, where the fit has cut that off.
-    cover = shapely.union_all([cover, *picture.remainder(union(figure.pieces), figure.region)])
-    if figure.region.dwithin(cover, picture.thinnest):
+    covers += [picture.cover, *picture.remainder(union(figure.pieces), figure.region)]
+    if shapely.dwithin(covers, figure.region, picture.thinnest).any():
         solid = with_hidden_room(
-            picture, solid, cover, [each.solid for each in nearer if each.fits]
+            picture, solid, covers, [each.solid for each in nearer if each.fits]
         )
     return solid
 
@@ -290,7 +235,9 @@ def _describe(
 ) -> Found:
     camera = picture.camera
     outlines = [piece.outline for piece in sorted(figure.pieces, key=lambda p: -p.region.area)]
-    hint = next((each.hollow for each in outlines if each.hollow is not None), None)
+    # That a part is flat, such as a bowl's floor, says nothing of the whole.
+    main = [p.outline for p in figure.pieces if p.region.area > INSIDE * figure.region.area]
+    hint = any(each.hollow for each in outlines) or next((each.hollow for each in main), None)
     rgb = next((each.colour for each in outlines if each.colour), None)
     hollow = figure.fits and _is_vessel(solid) if hint is None else hint
     if hollow:  # walls that are the table's colour may be missing from the outline

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -11,8 +11,9 @@ from shapely.geometry.base import BaseGeometry
 from kinself.geometry import norm
 from kinself.objects.colours import is_alike
 from kinself.objects.finder import Found, near_wall
-from kinself.objects.picture import Evidence, Picture, share
+from kinself.objects.picture import Evidence, Picture, Piece, groups, share
 from kinself.objects.put_down import SOUGHT
+from kinself.objects.segmentation import ALIKE, CERTAIN, MOSTLY
 
 SAME_PLACE = 0.012  # metres within which an object keeps its id
 SAME_SIZE = 0.3  # as a share
@@ -54,6 +55,33 @@ class Check:
     def shown(self) -> bool:
         in_view = max(MIN_SUPPORTED, 1 - self.evidence.hidden - self.found.bites)
         return self.possible and self.evidence.supported >= MIN_SUPPORTED * in_view
+
+
+def unexplained(picture: Picture, checks: list[Check]) -> Picture:
+    """Without the groups of outlines that are just what sharply known objects look like."""
+    sharp = [
+        check
+        for check in checks
+        if check.found.thing.sigmas[:3].max() < 2 * SHARP
+        and check.evidence.supported >= CERTAIN
+        and not (check.bears or check.found.thing.support)
+    ]
+    grown = [check.outline.buffer(picture.tolerance(check.outline), quad_segs=2) for check in sharp]
+
+    def is_explained(piece: Piece) -> bool:
+        outline = piece.outline
+        return any(
+            is_alike(outline.colour, check.found.rgb)
+            and outline.label == check.found.thing.label
+            and share(piece.region, region) > ALIKE
+            and share(check.outline, piece.region) > MOSTLY
+            for check, region in zip(sharp, grown, strict=True)
+        )
+
+    rest = (g for g in groups(picture.pieces, picture.thinnest) if not all(map(is_explained, g)))
+    return (
+        replace(picture, pieces=[piece for group in rest for piece in group]) if sharp else picture
+    )
 
 
 def is_rival(found: Found, support: int | None, check: Check) -> bool:

@@ -12,7 +12,16 @@ import shapely
 from kinself.geometry import norm
 from kinself.objects.colours import colour_word, is_alike
 from kinself.objects.finder import Found, interpret
-from kinself.objects.matching import Check, beats, collide, in_front, is_label, is_rival, is_same
+from kinself.objects.matching import (
+    Check,
+    beats,
+    collide,
+    in_front,
+    is_label,
+    is_rival,
+    is_same,
+    unexplained,
+)
 from kinself.objects.picture import EMPTY, Picture, share, union
 from kinself.objects.put_down import find_again
 from kinself.objects.solid import Solid
@@ -114,7 +123,7 @@ class ObjectMemory:
         kept = [check for check in checks if check.possible]
         ids: dict[int | None, int] = {}  # by the number in this picture
         added: list[Found] = []
-        for found in interpret(picture):
+        for found in interpret(unexplained(picture, checks)):
             support = ids.get(found.thing.support)
             rivals = [check for check in kept if is_rival(found, support, check)]
             explained = shapely.union_all([EMPTY, *(check.outline for check in rivals)])

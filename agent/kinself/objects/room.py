@@ -21,7 +21,8 @@ STEP = 0.04  # metres of the staircase
 MAX_STEPS = 6
 MAX_SLENDERNESS = 4  # height over width
 HIDDEN_STEPS = 0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.13  # metres
-MAX_UNSEEN = 0.1  # of what a larger solid adds to the silhouette, for an outline's errors
+MAX_UNCOVERED = 0.35  # of what a larger solid adds to the silhouette
+MAX_WIDER = 0.2  # than a solid, for a figure above it to be its part
 MAX_SHIFT = 0.045
 MIN_SLOPE = 0.1  # a ray that falls less is followed only as far as one that falls so much
 HANDLE = 0.03  # metres by which a mug's handle sticks out
@@ -39,19 +40,19 @@ def _heading(camera: PlacedCamera, point: Array) -> tuple[Array, float]:
 def _furthest(
     picture: Picture,
     solid: Solid,
-    possible: BaseGeometry,
+    covers: Sequence[BaseGeometry],
     nearer: list[Solid],
     variants: _Variants,
 ) -> list[float]:
     """How far each variant of a solid can go, up to its limit, with no sign of it in the picture.
 
-    It must appear where that is `possible`, explain as much border, and keep clear of the `nearer`.
+    It must grow only behind the `covers`, explain as much border, and keep clear of the `nearer`.
     """
     camera = picture.camera
     seen = solid.silhouette(camera)
     tolerance = picture.tolerance(seen)
-    around = seen.envelope.buffer(seen.length).bounds
-    possible = (possible & shapely.box(*around) | seen).buffer(tolerance, quad_segs=2)
+    around = shapely.intersection(covers, seen.envelope.buffer(seen.length).envelope)
+    possible = shapely.union_all([*around, seen]).simplify(0.5).buffer(tolerance, quad_segs=2)
     shown = picture.shown_border(seen)
     feet = [each.footprint for each in nearer if each.level == solid.level]
     feet = [each for each in feet if not each.intersects(solid.footprint)]
@@ -60,7 +61,7 @@ def _furthest(
         silhouette = larger.silhouette(camera)
         return bool(
             np.count_nonzero(~shapely.dwithin(silhouette.exterior, shown, tolerance)) <= 1
-            and (silhouette - possible).area <= MAX_UNSEEN * (silhouette.area - seen.area)
+            and (silhouette - possible).area <= MAX_UNCOVERED * (silhouette.area - seen.area)
             and not any(larger.footprint.intersects(each) for each in feet)
         )
 
@@ -72,9 +73,9 @@ def _furthest(
 
 
 def with_hidden_room(
-    picture: Picture, solid: Solid, cover: BaseGeometry, nearer: list[Solid]
+    picture: Picture, solid: Solid, covers: Sequence[BaseGeometry], nearer: list[Solid]
 ) -> Solid:
-    """With sigmas that allow for a top or a foot that the `cover` hides."""
+    """With sigmas that allow for a top or a foot that the `covers` hide."""
     if solid.kind >= Kind.ROD:
         return solid
     tallest = MAX_SLENDERNESS * solid.extents[:2].min() - solid.extents[2]
@@ -84,7 +85,7 @@ def with_hidden_room(
         (solid.taller, tallest),
         (partial(solid.nearer, picture.camera.eye), nearest),
     ]
-    rise, shift = _furthest(picture, solid, cover, nearer, variants)
+    rise, shift = _furthest(picture, solid, covers, nearer, variants)
     place, size, height, yaw = solid.sigmas
     return replace(solid, sigmas=(max(place, shift / 2), size, max(height, rise / 2), yaw))
 
@@ -98,7 +99,7 @@ def hidden_end_room(picture: Picture, solid: Solid, nearer: list[Solid]) -> list
         return []
     ends = [(axis, sign) for axis in range(1 + (solid.kind == Kind.BOX)) for sign in (1, -1)]
     variants = [(partial(solid.longer, *end), MAX_SHIFT) for end in ends]
-    lengths = _furthest(picture, solid, shapely.union_all(covers), nearer, variants)
+    lengths = _furthest(picture, solid, covers, nearer, variants)
     longer = [solid.longer(*end, by) for end, by in zip(ends, lengths, strict=True) if by]
     return [
         np.array([*s.centre, s.level + s.extents[2], *s.extents[:2], s.values[5]]) for s in longer
@@ -129,7 +130,7 @@ def is_above(camera: PlacedCamera, region: BaseGeometry, solid: Solid) -> bool:
     if solid.kind >= Kind.ROD:
         return False
     own, other = _bearings(camera, solid.silhouette(camera)), _bearings(camera, region)
-    within = np.ptp([*own, *other]) < (1 + 2 * MAX_UNSEEN) * np.ptp(own)
+    within = np.ptp([*own, *other]) < (1 + MAX_WIDER) * np.ptp(own)
     height = grown_to(camera, solid, region).extents[2]
     return bool(within and solid.extents[2] < height < MAX_SLENDERNESS * solid.extents[:2].min())
 

@@ -227,7 +227,7 @@ def _take_out(
         return [piece for piece in group if piece not in figure.pieces], []
     tolerance = picture.tolerance(figure.silhouette)
     grown = figure.silhouette.buffer(tolerance, quad_segs=2)
-    if len(group) == 1 and share(group[0].region, grown) > ALIKE:
+    if len(group) == 1 and (group[0].region - grown).area < 2 * picture.thinnest**2:
         figure.pieces = group
         return [], []
     rim = grown.difference(figure.silhouette.buffer(-tolerance))

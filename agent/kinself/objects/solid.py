@@ -12,7 +12,7 @@ from shapely import Polygon
 
 from kinself.geometry import Array, Indices, norm
 from kinself.perception.placed_camera import PlacedCamera
-from kinself.scene.objects import TableObject, rectangle
+from kinself.scene.objects import TableObject
 
 
 class Kind(IntEnum):
@@ -35,6 +35,7 @@ _PARTS[Kind.ROD, [0, 5], [0, 1]] = 1
 _PARTS[Kind.CAPSULE, [0, 6], [0, 1]] = 1
 _ANGLES = np.arange(32) * np.pi / 16
 _RING = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES), 0 * _ANGLES])
+_CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in ((1, 1), (-1, 1), (-1, -1), (1, -1))])
 _BALL = np.vstack([np.cos(a) * _RING[::2] + (0, 0, np.sin(a)) for a in np.linspace(-1.4, 1.4, 9)])
 
 
@@ -134,8 +135,7 @@ class Solid:
         """Whose convex hull it is."""
         first, second, height = self.values[2:5]
         if self.kind == Kind.BOX:
-            corners = np.pad(rectangle(np.zeros(2), self.extents[:2], 0), ((0, 0), (0, 1)))
-            return np.vstack([corners, np.add(corners, (0, 0, height))])
+            return np.asarray(_CUBE * (first, second, height))
         if self.is_round:
             upper = second if self.kind == Kind.CONE else first
             return np.vstack([first * _RING, upper * _RING + (0, 0, height)])
@@ -144,6 +144,10 @@ class Solid:
 
     def points(self) -> Array:
         """In the base frame. A prism's or a cone's first half is its underside."""
+        return self._placed_points
+
+    @cached_property
+    def _placed_points(self) -> Array:
         local = self._points()
         turned = (local[:, 0] + 1j * local[:, 1]) * np.exp(1j * self.values[5])
         placed = np.column_stack([turned.real, turned.imag, local[:, 2]])
@@ -152,7 +156,7 @@ class Solid:
     def _hull(self, camera: PlacedCamera, placed: Array) -> Polygon:
         pixels = camera.ideal(placed)
         pixels += self.lean * (pixels - pixels.mean(axis=0))[:, ::-1] * (-1, 1)
-        hull = shapely.LineString(pixels).convex_hull
+        hull = shapely.convex_hull(shapely.linestrings(pixels))
         return hull if isinstance(hull, Polygon) else Polygon()
 
     def silhouette(self, camera: PlacedCamera) -> Polygon:

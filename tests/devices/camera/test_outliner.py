@@ -80,6 +80,32 @@ def test_a_label_stays_part_of_its_thing():
     assert len(learned("wood").look(PRINTED)) == 1
 
 
+def test_the_edge_of_a_boxs_top_is_a_crease():
+    (outline,) = learned("wood").look(RED)
+    top = shapely.LinearRing(CAMERA.pixels(RED.ring(1)))
+    creases = [shapely.LineString(ends) for ends in outline.creases]
+    assert any(each.length > 30 and top.buffer(2).contains(each) for each in creases)
+
+
+def test_a_faint_tint_is_a_thing_in_steady_light_however_often_it_is_seen():
+    desk = learned("white")
+    pink = replace(RED, colour=(202, 198, 216), size=(0.05, 0.04, 0.02))
+    for _ in range(3):
+        assert_outlined(desk.look(pink, BLACK, light=HARD), [pink, BLACK])
+
+
+def test_a_lid_is_told_from_an_opening():
+    desk = learned("wood")
+    tin = replace(RED, size=(0.1, 0.04))
+    assert [each.hollow for each in desk.look(tin)] == [False]
+    photo = desk.photo(tin)
+    opening, floor = np.zeros((2, *photo.shape[:2]), np.uint8)
+    for mask, share in (opening, 1), (floor, 0):
+        cv2.fillConvexPoly(mask, CAMERA.pixels(tin.ring(share)).astype(np.int32), 1)
+    photo[opening > floor] = 0.85 * photo[opening > floor]
+    assert [each.hollow for each in desk.outliner.look(photo, look_from())] == [None]
+
+
 def test_the_colour_is_that_of_daylight():
     (outline,) = learned("wood").look(replace(RED, colour=(200, 200, 200)), light=DUSK)
     assert np.ptp(outline.colour) < 20

@@ -25,6 +25,7 @@ from kinself.devices.camera.segmentation.arrays import (
 from kinself.devices.camera.segmentation.background import Background
 from kinself.devices.camera.segmentation.change_detector import ChangeDetector
 from kinself.devices.camera.segmentation.edges import creases, snapped
+from kinself.devices.camera.segmentation.lids import has_lid
 from kinself.devices.camera.segmentation.lighting import light_field
 from kinself.devices.camera.segmentation.reading import Reading
 from kinself.devices.camera.segmentation.shadow_invariant import ShadowFilter
@@ -34,6 +35,7 @@ from kinself.protocol.camera import MAX_CREASES, MAX_OUTLINE_POINTS, MAX_OUTLINE
 WORKING_PIXELS = 640 * 360  # whatever the camera's resolution; borders are found at twice the size
 TOO_DARK = 30  # levels of 255, for the brightest part of the picture
 MAX_CREASED = 6000  # pixels: the outline of a larger box tells its shape
+MIN_LID = 0.05  # metres: nothing narrower is taken for hollow
 SAME_TABLE = 0.15  # the least share of the remembered patch that must look as it did
 
 
@@ -68,7 +70,7 @@ class Outliner:
         reading.update_background()
         self._changes = ChangeDetector(*reading.scenery(), background.extent, self._shadows)
         self._changes.calibrate(picture, reading.occupied | view.hidden)
-        return _outlines(fine, reading.things, reading.balanced, known, size_of(image))
+        return _outlines(fine, reading.things, reading.balanced, known, view, size_of(image))
 
     def rest(self) -> None:
         """Frames go by without `changes`."""
@@ -115,7 +117,7 @@ def working_size(size: tuple[int, int]) -> tuple[int, int]:
 
 
 def _outlines(
-    fine: Image, labels: Labels, lit: Floats, known: Mask, size: tuple[int, int]
+    fine: Image, labels: Labels, lit: Floats, known: Mask, view: TableView, size: tuple[int, int]
 ) -> list[Outline]:
     groups, _ = components(labels > 0)
     areas = np.bincount(labels[labels > 0])
@@ -128,10 +130,15 @@ def _outlines(
         box = np.s_[corner[1] : y + height + 3, corner[0] : x + width + 3]
         own = own[box]
         rough = max(borders(own, every_pixel=True), key=len) + corner
-        points = simplified(snapped(fine, 2 * rough + 0.5).astype(np.float32), 0.5)
+        is_arm = areas[label] > MAX_CREASED and view.hidden[box][own].all()
+        border = 2 * rough + 0.5 if is_arm else snapped(fine, 2 * rough + 0.5)
+        points = simplified(border.astype(np.float32), 1.5 if is_arm else 0.5)
         if len(points) < 3:
             continue
-        blue, green, red = to_bytes(np.median(lit[box][own], axis=0)).ravel().tolist()
+        blue, green, red = (
+            to_bytes(np.median(lit[box][own][:: 1 + areas[label] // 500], axis=0)).ravel().tolist()
+        )
+        is_wide = max(width, height) * view.metres_per_pixel > MIN_LID and not is_arm
         creased = areas[label] < MAX_CREASED
         edges = creases(lit[box], own, labels[box] > 0) if creased else ()
         ends = rescaled(np.reshape(edges[:MAX_CREASES], (-1, 2, 2)) + corner, size_of(lit), size)
@@ -139,6 +146,7 @@ def _outlines(
             Outline(
                 points=rescaled(points, size_of(fine), size).round(1).tolist(),
                 colour=(red, green, blue),
+                hollow=False if is_wide and has_lid(lit, view, rough) else None,
                 group=int(groups[box][own][0]),
                 sure=bool(known[box][own].mean() > 0.5),
                 creases=ends.round(1).tolist() or None,

@@ -107,6 +107,8 @@ def realignment(
         correction = homography(new.rays(ends), new.rays(starts), np.nan_to_num(pixel, nan=2e-3))
         if correction is None:
             return places if moved else None
+        if not moved and np.median(norm(ends - starts)) < 2 * STILL_PIXELS:
+            return None  # noise on a plain table
         old_from_new = old_from_new @ correction
         places = _places(source, new, old_from_new)
         moved = True

@@ -53,6 +53,15 @@ def split(picture: Floats, things: Mask, arm: Mask, fading: Mask) -> Labels:
     joined again if one may be the other's label or shaded side, and their common border ends in no
     notch of the outline: two things that overlap nearly always make one.
     """
+    x, y, width, height = cv2.boundingRect(dilated(things, NOTCH_RADIUS).view(np.uint8))
+    labels = np.zeros(things.shape, np.int32)
+    if width:
+        box = np.s_[y : y + height, x : x + width]
+        labels[box] = _split(picture[box], things[box].copy(), arm[box], fading[box])
+    return labels
+
+
+def _split(picture: Floats, things: Mask, arm: Mask, fading: Mask) -> Labels:
     level = channel_mean(picture) + 12
     shares = times(picture + 12, 1 / level)
     even = rms(local_range(shares)) < COLOUR_EDGE + 2 / level

@@ -156,7 +156,9 @@ class Reading:
         anew |= self._unknown & ~changed | self._guessed & uncovered
         cards = self._cards & ~background.view.hidden & (self.things == 0)
         shaded = self._unknown & free & ~anew & ~cards
-        background.learn(self.lit, ~changed & free & ~self._guessed, RATE)
+        background.learn(
+            self.lit, ~changed & free & ~self._guessed & ~self._difference.tinted, RATE
+        )
         background.learn(self.lit, (anew & free) | cards)
         if shaded.any():
             brightness = self._difference.distortion.brightness.clip(min=DARKEST_SHADOW)
