@@ -15,8 +15,10 @@ from kinself.geometry import norm
 from kinself.objects.arm_mask import read_picture
 from kinself.objects.finder import find_objects, interpret
 from kinself.objects.pointing import object_at
+from kinself.objects.silhouette import capsule_silhouette
 from kinself.objects.solid import Kind, Solid, support
 from kinself.protocol.camera import Outline
+from kinself.scene.arm_shape import ArmShape
 from kinself.scene.solids import Solids, solids_of
 from tests.objects.conftest import Desk
 
@@ -251,6 +253,22 @@ def test_the_arm_is_no_object(desk, known, rng):
             }
             arm = replace(arm, **hand, whole=False, described=False)
         assert len(desk.look(arm=arm, hand=desk.camera.pixels(desk.arm.tip()[:3, 3]))) == 1
+
+
+def test_fingers_that_are_not_known_yet_are_no_object():
+    def capsule(start, end, radius):
+        return [start, 0.1, 0.15, end, 0.1, 0.15, radius]
+
+    known = np.array([[capsule(0, 0.15, 0.02), capsule(0.17, 0.17, 0.1)]])
+    arm = ArmShape(known, np.full((1, 2), 0.001), ["link", "hand"], True, False, np.zeros(2), 0.5)
+    link, finger = (
+        capsule_silhouette(CAMERA, np.array(capsule(*each)))
+        for each in ((0, 0.17, 0.02), (0.18, 0.26, 0.008))
+    )
+    block = silhouette(Kind.BOX, (0.2, 0.1), (15, 15, 30))
+    seen = [outline(link, colour=(240, 130, 40)), outline(finger - link, colour=(30, 30, 200))]
+    [found] = interpret(read_picture([*seen, outline(block)], CAMERA, arm))
+    assert found.thing.position == pytest.approx((0.2, 0.1, 0.03), abs=0.003)
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)

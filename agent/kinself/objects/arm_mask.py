@@ -11,7 +11,7 @@ from shapely import Polygon
 from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import Array, norm
-from kinself.objects.colours import is_alike
+from kinself.objects.colours import GREYS, colour_word, is_alike
 from kinself.objects.picture import (
     EMPTY,
     THINNEST,
@@ -67,17 +67,8 @@ def read_picture(
         for piece, area in covered.items()
         if area > min(ON_ARM * piece.region.area, MUCH_OF_ARM * mask.area)
     ]
-    if arm and arm.whole and not arm.described:  # its margin is wide enough to hold a small thing
-        bare = arm_silhouette(camera, arm, -UNDESCRIBED_MARGIN, core=True) | marker
-        sure = [piece for piece in certain if share(piece.region, bare) > 1 - ON_ARM]
-        sure += carried
-        certain = [
-            piece
-            for piece in certain
-            if piece in sure
-            or not piece.outline.colour
-            or any(_continues(piece, other, gap) for other in sure)
-        ]
+    if arm and arm.whole and not arm.described:
+        certain = _undescribed_parts(camera, arm, joined, certain, marker | union(carried))
     picture = Picture(camera, [], prepared(mask | outside(camera)), prepared(union(certain)))
     near = arm_silhouette(camera, arm, CABLE_MARGIN, core=True) if arm else EMPTY
     displaced = arm is not None and _is_displaced(picture, arm, joined)
@@ -90,7 +81,8 @@ def read_picture(
         colour = piece.outline.colour
         on_arm = piece in certain
         touches = piece in joined and picture.arm_outlines.dwithin(piece.region, gap)
-        reach = np.inf if displaced else gap
+        # Many things are as grey as a servo or a marker, so that says less than a colour.
+        reach = np.inf if displaced or (colour and colour_word(colour) not in GREYS) else gap
         like_arm = on_arm or (touches and any(_continues(piece, p, reach) for p in certain))
         cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
         own += [piece.region] * (piece in joined and (cut or like_arm))
@@ -112,6 +104,26 @@ def read_picture(
     ends = [crease for outline in outlines for crease in outline.creases or ()]
     creases = camera.undistort(np.reshape(ends, (-1, 2, 2)))
     return replace(picture, creases=creases[np.isfinite(creases).all(axis=(1, 2))])
+
+
+def _undescribed_parts(
+    camera: PlacedCamera,
+    arm: ArmShape,
+    joined: list[Piece],
+    covered: list[Piece],
+    hand: BaseGeometry,
+) -> list[Piece]:
+    """The pieces of an arm whose capsules are guesses. Their margin may hold a small thing too."""
+    if arm.parts.count("hand") == 1:  # its fingers are not known, and are anywhere in that ball
+        whole = arm_silhouette(camera, arm)
+        return [p for p in joined if p in covered or share(p.region, whole) > ON_ARM]
+    gap = THINNEST * camera.intrinsics.focal
+    core = arm_silhouette(camera, arm, -UNDESCRIBED_MARGIN, core=True) | hand
+    sure = [p for p in joined if share(p.region, core) > (1 - ON_ARM if p in covered else 0.5)]
+    beside = [
+        p for p in covered if not p.outline.colour or any(_continues(p, s, gap) for s in sure)
+    ]
+    return [piece for piece in joined if piece in sure or piece in beside]
 
 
 def _meets(pieces: list[Piece], region: BaseGeometry) -> bool:

@@ -15,7 +15,8 @@ _HUES = [
     *((15, "red"), (42, "orange"), (70, "yellow"), (165, "green"), (190, "turquoise")),
     *((255, "blue"), (300, "purple"), (340, "pink"), (361, "red")),
 ]
-WORDS = {"black", "white", "grey", "brown", *(word for _, word in _HUES)}
+GREYS = "black", "white", "grey"
+WORDS = {*GREYS, "brown", *(word for _, word in _HUES)}
 
 
 def colour_word(rgb: Rgb) -> str:

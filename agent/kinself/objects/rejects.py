@@ -11,7 +11,7 @@ from kinself.objects.solid import Solid
 # Lengths are in metres.
 FLAT = 0.006  # what is lower is no object, if that is sure to
 SPECK = 0.018
-FINGER = 0.022  # what is thinner, and has one outline with the arm, is a part of it
+FINGER = 0.028  # what is thinner, and has one outline with the arm, is a part of it
 FLAT_SIGMA = 0.004
 MAX_SIGMA = 0.012  # of its place or height, for an object's shape to count as known
 MIN_GUEST = 0.008  # of each size of a thing that is seen within another's outline
