@@ -96,8 +96,8 @@ def reaches_into_air(
     if not grown(joined([shape, arm, others]), view.jitter).covers(plumb_line & view.picture):
         return True
     now, then = (shapely.get_coordinates(each) for each in (shape, origin))
-    at_edge = now[shapely.intersects_xy(view.edge, now)]
-    if (at_edge @ up).min(initial=np.inf) < (now @ up).min() + view.jitter / 2:
-        return False  # it slides in at the picture's side, and so only seems to descend
+    at_edge = then[shapely.intersects_xy(view.edge, then)]
+    if len(at_edge) and np.ptp(at_edge @ up) > np.ptp(at_edge @ [up[1], -up[0]]):
+        return False  # it has slid in at the picture's side, and so only seems to descend
     descent = (then @ up).min() - (now @ up).min()
     return bool(descent > max(view.jitter / 2, DESCENT * shape.centroid.distance(origin.centroid)))
