@@ -40,6 +40,9 @@ export const busy = () => online() && !["idle", "stopped"].includes(robot.state.
 export const trained = () => Boolean(robot.scene?.tip);
 export const objectsAreFresh = () => !busy() && robot.objectsAt === robot.statuses;
 export const hasGripper = () => Boolean(robot.info?.joints.some(({ kind }) => kind === "gripper"));
+
+/** The base frame is then the camera's: its y axis points down, and z = 0 is no table. */
+export const baseIsCamera = () => robot.cameras?.base === "camera";
 export const fingertips = () => robot.tools.find(({ name }) => name === "fingertips");
 
 /** The tool whose path is drawn. Null stands for the hand's marker. */

@@ -2,7 +2,15 @@
 
 import * as controls from "../core/controls.js";
 import { h, reveal } from "../core/dom.js";
-import { busy, changed, handTool, hasGripper, robot, trained } from "../core/store.js";
+import {
+  baseIsCamera,
+  busy,
+  changed,
+  handTool,
+  hasGripper,
+  robot,
+  trained,
+} from "../core/store.js";
 import { capital, destination, objectName, plain } from "../core/words.js";
 import { paint } from "../stage/world.js";
 import {
@@ -32,7 +40,7 @@ export function moveTool() {
       ? "Choose a thing, or a spot"
       : "Choose a spot";
   return {
-    hint: !(busy() || choice.spot || onto()) && next,
+    hint: !(busy() || baseIsCamera() || choice.spot || onto()) && next,
     marks: {
       objects: { [choice.onto]: "target", [choice.thing]: "chosen" },
       spot: position(),
@@ -155,6 +163,12 @@ function heading() {
       : "Choose where it should go, in the picture or here.";
   if (robot.state.holding) return ["The hand holds something", next];
   if (thing()) return [capital(objectName(choice.thing)), next];
+  if (baseIsCamera()) {
+    return [
+      "Type a position",
+      "Positions are the camera's, and their height is the distance from it. With a marker on the table, you can click.",
+    ];
+  }
   if (choice.spot) {
     return [
       "A spot on the table",

@@ -83,12 +83,12 @@ export function box(view, kind, { min, max, name }) {
 }
 
 /** A ring at a position and one on the table below it, by which to judge its height. */
-export function spot(view, kind, position) {
-  const below = [position[0], position[1], 0];
+export function spot(view, position, overTable) {
+  const below = overTable ? [position[0], position[1], 0] : position;
   const ring = (centre) => [...circle(centre, 0.014), circle(centre, 0.014)[0]];
   return h(
     "g.spot",
-    { class: kind },
+    null,
     curve(view, "foot", ring(below)),
     curve(view, "foot", [below, position]),
     curve(view, "", ring(position)),

@@ -5,7 +5,7 @@
 
 import { button, segments } from "../core/controls.js";
 import { h } from "../core/dom.js";
-import { busy, online, robot, set } from "../core/store.js";
+import { baseIsCamera, busy, online, robot, set, trained } from "../core/store.js";
 import { IN_3D, camera, cameras, photo, picture } from "./picture.js";
 import { grid, polygon, silhouette, tag } from "./shapes.js";
 import { add, clamp, distanceTo, mix, scale, subtract } from "./vectors.js";
@@ -36,11 +36,9 @@ function frameOf({ size: pixels }) {
   return { x, y, zoom, width: pixels[0] * zoom, height: pixels[1] * zoom };
 }
 
-const onCamera = () => robot.cameras?.base === "camera"; // whose y axis points down, and is no table
-
 function centre() {
-  const foot = robot.scene?.outline[0] ?? [0, 0, onCamera() ? 0.6 : 0];
-  return onCamera() ? foot : [foot[0], foot[1], 0.1];
+  const foot = robot.scene?.outline[0] ?? [0, 0, baseIsCamera() ? 0.6 : 0];
+  return baseIsCamera() ? foot : [foot[0], foot[1], 0.1];
 }
 
 function viewpoint() {
@@ -49,7 +47,7 @@ function viewpoint() {
   return Viewpoint.around(
     centre(),
     { ...stage.orbit, distance },
-    onCamera() ? [0, -1, 0] : [0, 0, 1],
+    baseIsCamera() ? [0, -1, 0] : [0, 0, 1],
     stage.size,
   );
 }
@@ -85,7 +83,7 @@ function inPicture([u, v]) {
 
 function handlers(tool, view) {
   // A picture from the wrist is out of date as soon as the arm moves.
-  const usable = view && online() && !onCamera() && !(camera()?.mount === "arm" && busy());
+  const usable = view && online() && !baseIsCamera() && !(camera()?.mount === "arm" && busy());
   const place = ({ clientX, clientY, currentTarget }) => {
     const { left, top } = currentTarget.getBoundingClientRect();
     return [clientX - left, clientY - top];
@@ -157,7 +155,7 @@ function foundMarkers(frame) {
 function drawing(tool, view) {
   const marks = { ...tool.marks, objects: { [stage.hovered]: "hovered", ...tool.marks?.objects } };
   if (!camera())
-    return h("g.model", null, !onCamera() && grid(view, centre()), world(view, marks, true));
+    return h("g.model", null, !baseIsCamera() && grid(view, centre()), world(view, marks, true));
   const { url } = photo();
   if (!url) return null;
   const { x, y, width, height } = frameOf(camera());
@@ -211,6 +209,9 @@ export function stagePart(tool, ribbon) {
           h("path.cursor", { d: `M${x - 14},${y}h10m8,0h10M${x},${y - 14}v10m0,8v10` }),
       ),
       camera() && photo().why && h("p.no-picture", null, photo().why),
+      !camera() &&
+        !trained() &&
+        h("p.no-picture", null, "The arm appears here once it has learned."),
       h(
         "div.stage-bar",
         null,

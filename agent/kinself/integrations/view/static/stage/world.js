@@ -1,7 +1,7 @@
 // What is drawn over the picture, or in its place, and the legend for it.
 
 import { h } from "../core/dom.js";
-import { busy, handTool, objectsAreFresh, robot } from "../core/store.js";
+import { baseIsCamera, busy, handTool, objectsAreFresh, robot } from "../core/store.js";
 import { objectName } from "../core/words.js";
 import * as shapes from "./shapes.js";
 
@@ -68,7 +68,7 @@ export function world(view, marks, solid) {
       "g",
       null,
       hand && shapes.dot(view, "hand", hand.position, 4),
-      marks.spot && shapes.spot(view, "", marks.spot),
+      marks.spot && shapes.spot(view, marks.spot, !baseIsCamera()),
     ),
     h(
       "g",
