@@ -1,12 +1,12 @@
 """From an untrained arm to a thing in the bowl, with no manual and no typing."""
 
 import asyncio
-import importlib
 import re
 
 import pytest
 
 from kinself.client import Client
+from kinself.daemon.robot import LiveRobot
 from kinself.devices.sim.options import BOWL, CUBES
 from kinself.geometry import norm
 from tests.support.browser import SCREENS, chromium, expect, open_page, start_view
@@ -18,19 +18,17 @@ MOVES = 16  # in the place of the page's 40, which take longer and show no more
 @pytest.fixture
 def halfway(monkeypatch):
     """Learning waits at its middle until this is set."""
-    learning = importlib.import_module("kinself.goals.learn")
-    next_move = learning._next_move
-    event, goal = asyncio.Event(), Client.goal
+    event, goal, need_camera = asyncio.Event(), Client.goal, LiveRobot.need_camera
 
-    async def waiting(robot, trained):
+    async def waiting(robot):
         if robot.moves >= MOVES / 2:
             await event.wait()
-        return await next_move(robot, trained)
+        await need_camera(robot)
 
     def shorter(client, kind, **fields):
         return goal(client, kind, **fields | ({"moves": MOVES} if kind == "learn" else {}))
 
-    monkeypatch.setattr(learning, "_next_move", waiting)
+    monkeypatch.setattr(LiveRobot, "need_camera", waiting)
     monkeypatch.setattr(Client, "goal", shorter)
     return event
 
