@@ -11,7 +11,7 @@ from shapely import Polygon
 from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import Array, norm
-from kinself.objects.colours import GREYS, colour_word, is_alike
+from kinself.objects.colours import is_alike, is_vivid
 from kinself.objects.picture import (
     EMPTY,
     THINNEST,
@@ -82,7 +82,7 @@ def read_picture(
         on_arm = piece in certain
         touches = piece in joined and picture.arm_outlines.dwithin(piece.region, gap)
         # Many things are as grey as a servo or a marker, so that says less than a colour.
-        reach = np.inf if displaced or (colour and colour_word(colour) not in GREYS) else gap
+        reach = np.inf if displaced or is_vivid(colour) else gap
         like_arm = on_arm or (touches and any(_continues(piece, p, reach) for p in certain))
         cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
         own += [piece.region] * (piece in joined and (cut or like_arm))

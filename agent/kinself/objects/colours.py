@@ -15,8 +15,7 @@ _HUES = [
     *((15, "red"), (42, "orange"), (70, "yellow"), (165, "green"), (190, "turquoise")),
     *((255, "blue"), (300, "purple"), (340, "pink"), (361, "red")),
 ]
-GREYS = "black", "white", "grey"
-WORDS = {*GREYS, "brown", *(word for _, word in _HUES)}
+WORDS = {"black", "white", "grey", "brown", *(word for _, word in _HUES)}
 
 
 def colour_word(rgb: Rgb) -> str:
@@ -29,6 +28,10 @@ def colour_word(rgb: Rgb) -> str:
     if word == "orange" and value < 0.65:
         return "brown"
     return "pink" if word == "red" and saturation < 0.45 and value > 0.7 else word
+
+
+def is_vivid(rgb: Rgb | None) -> bool:
+    return rgb is not None and max(rgb) > 2 * min(rgb) + NOISE
 
 
 def is_alike(one: Rgb | None, other: Rgb | None) -> bool:

@@ -126,8 +126,8 @@ def grown_to(camera: PlacedCamera, solid: Solid, region: BaseGeometry) -> Solid:
 
 
 def is_above(camera: PlacedCamera, region: BaseGeometry, solid: Solid) -> bool:
-    """Whether it would be a part of the solid, if that were taller and could still stand."""
-    if solid.kind >= Kind.ROD:
+    """Whether it would be a part of a round solid, if that were taller and could still stand."""
+    if not solid.is_round:
         return False
     own, other = _bearings(camera, solid.silhouette(camera)), _bearings(camera, region)
     within = np.ptp([*own, *other]) < (1 + MAX_WIDER) * np.ptp(own)

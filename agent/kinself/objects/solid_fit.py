@@ -139,7 +139,7 @@ class _Guesses:
         costs = KIND_COSTS[self.kinds] + 6 * np.log(np.maximum(1, excess)).sum(axis=0)
         diameter = np.where(self.kinds == Kind.CYLINDER, 2 * first, length)
         slender = np.log(np.maximum(1, height / diameter / SLENDER))
-        costs += 15 * slender * (self.kinds < Kind.ROD)
+        costs += 30 * slender * (self.kinds < Kind.ROD)
         # Whatever stands has nearly the outline of something that lies and points at the camera.
         # That would be an accident of the view (Freeman, Nature 368, 1994).
         is_box = self.kinds == Kind.BOX

@@ -86,9 +86,8 @@ class TableGuess:
             grain = grain & (values < np.clip(3 * usual, least, most))
         self._open = without_specks(opened(grain, 1), edgeless.size / 40)
         # The table's top, as far as its edges.
-        self.extent = resized_mask(
-            _hull(top & (self._open | (self._palette is not None))), self._size
-        )
+        within = self._open | resized_mask(view.patch, half) | (self._palette is not None)
+        self.extent = resized_mask(_hull(top & within), self._size)
         # How far the surfaces stray from their smoothed colour, in tint and in brightness.
         tints, deviations = (
             np.append(each[::2, ::3][self._open[::2, ::3]], 0) for each in (self._tint, deviation)
