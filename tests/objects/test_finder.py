@@ -131,6 +131,13 @@ def test_a_thing_behind_a_bowl_is_not_thought_to_stand_in_its_wall():
     assert norm(thing.position[:2] - at) < 2 * thing.sigmas[0] < 0.025  # the gap
 
 
+def test_a_bottle_whose_outline_lacks_its_top_is_not_sure_of_its_height():
+    bottle = silhouette(Kind.CYLINDER, (0.2, 0.1), (28, 0, 110))
+    left, top, right, _ = bottle.bounds
+    [thing] = find_objects([outline(bottle - shapely.box(left, top, right, top + 45))], CAMERA)
+    assert thing.top + 2 * thing.sigmas[2] > 0.1
+
+
 def test_a_label_on_a_small_box_is_no_thing_on_it():
     box = silhouette(Kind.BOX, (0.2, 0.1), (26, 17, 15), 0.3)
     label = silhouette(Kind.CYLINDER, (0.203, 0.099), (6, 0, 10), level=0.015)

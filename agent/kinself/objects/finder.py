@@ -203,9 +203,10 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
     bound = (solid.extents[:2].min() + solid.extents[2]) / 4
     # The covariance trusts the choice of the solid, which a short stretch of border does not prove.
     doubt = UNSEEN_SIGMA * solid.extents[:2].min() * max(0, CERTAIN - figure.evidence.supported)
-    solid = replace(
-        solid, sigmas=(*np.clip(solid.sigmas[:3], doubt, bound).tolist(), solid.sigmas[3])
-    )
+    place, size, height = np.clip(solid.sigmas[:3], doubt, bound).tolist()
+    # Where its outline lacks a part, that may be the top.
+    height = max(height, figure.evidence.contradicted * solid.extents[2])
+    solid = replace(solid, sigmas=(place, size, height, solid.sigmas[3]))
     # It may also go on within its own outline, where the fit has cut that off.
     covers += [picture.cover, *picture.remainder(union(figure.pieces), figure.region)]
     if shapely.dwithin(covers, figure.region, picture.thinnest).any():

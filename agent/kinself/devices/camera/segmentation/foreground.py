@@ -55,7 +55,9 @@ class Foreground:
 
         pattern = difference.pattern_hidden
         unlike = opened(closed(difference.unlike_shadow | difference.tinted, 1), 1)
-        likely = self._sharply_bordered(unlike)
+        # A faint tint may end within a face, and must not cost a clear one its border.
+        likely = self._sharply_bordered(opened(closed(difference.unlike_shadow, 1), 1))
+        likely |= self._sharply_bordered(unlike)
         # An even face with edges all round, and nothing beside it whose shadow it could be.
         faces = difference.changed & difference.dim & ~difference.sharp
         faces &= ~joined_to(faces, dilated(certain | difference.hard_shadows, 3))
