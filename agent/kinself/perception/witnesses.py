@@ -197,7 +197,9 @@ class Hypotheses:
     def _widths(self, candidate: _Candidate, of_arm: Array, size: float) -> Array:
         """The prior's standard deviations of x. None is zero, so that it has an inverse."""
         of_base = BASE_NOISE + np.repeat(self.usual_change, 3) / 2
-        camera = of_base * (candidate.verdict.moved != "marker") + size * SLIDE * candidate.slides
+        small = self.likeliest.moved == "marker"  # a larger bump would have tilted the marker
+        slide = SLIDE * (SIZES[0] if small else size)
+        camera = of_base * (candidate.verdict.moved != "marker") + slide * candidate.slides
         return np.concatenate([camera, size * of_arm]) + 1e-6
 
 
