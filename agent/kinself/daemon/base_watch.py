@@ -52,6 +52,7 @@ class BaseWatch:
         self._storage = storage
         self._publisher = publisher
         self._settle = settle
+        self._sampled = False  # which the worker's count of samples shows only later
         self._expected: tuple[Array, object, ExpectedHand] | None = None  # joints, model, answer
 
     @property
@@ -59,7 +60,8 @@ class BaseWatch:
         """Until a sight of the hand or a box rests on the base frame, it follows its marker."""
         model = self._worker.latest
         samples = model.samples if model else self._publisher.state.samples
-        return bool(samples or self._scene.current.boxes or self.base.state.nudges)
+        placed = self._scene.current.boxes or self.base.state.nudges
+        return bool(self._sampled or samples or placed)
 
     @property
     def _trained(self) -> bool:
@@ -123,6 +125,7 @@ class BaseWatch:
         if not self._in_use:
             self.base.forget()
         views = await self._judge(detections, images, joints[layout.learned], sample=True)
+        self._sampled |= any(map(self.base.shows_both, views))
         corrected = {view.camera: image for view in views if (image := view.image)}
         return {view.camera: view.poses for view in views}, corrected
 
@@ -183,6 +186,7 @@ class BaseWatch:
 
     async def reset(self) -> str:
         """Makes the marker's present place the base frame. Returns a sentence, if that moves it."""
+        self._sampled = False
         if not self.base.doubts and self.base.state.base_from_marker is None:
             return ""
         self._misplaced.add_all()

@@ -85,6 +85,10 @@ class BaseFrame:
         resized = seen and seen.side and station.marker.side not in (0, seen.side)
         return None if resized else station
 
+    def shows_both(self, view: View) -> bool:
+        """The base marker, and the hand's."""
+        return bool(self._marker(view)) and self._frames.tip in view.markers
+
     def has_shifted(self, view: View) -> bool:
         station, seen = self._station(view), self._marker(view)
         return bool(station and seen and station.has_shifted(seen))

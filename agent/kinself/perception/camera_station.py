@@ -42,6 +42,8 @@ class CameraStation(BaseModel):
     def is_noise(self, seen: Sighting) -> bool:
         """Whether a sighting of the base marker is near enough to be averaged with the others."""
         noise = self.scatter.noise
+        if len(self.scatter.changes) < MIN_CHANGES:  # a nudge may be among those few
+            noise = np.minimum(noise, Scatter().noise)
         flipped = seen.corners is None and self.marker.change_to(seen)[2] > noise[2]
         return not (flipped or self.marker.has_moved_to(seen, noise))
 
