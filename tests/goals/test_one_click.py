@@ -368,3 +368,13 @@ async def test_a_finger_that_comes_down_on_the_thing_earns_a_second_try(seeing):
     )
     await seeing.run("pick", object=1)
     assert (seeing.looks, seeing.carried[0]) == (1, BLOCK)
+
+
+async def test_the_arm_does_not_step_aside_over_the_base_marker(seeing):
+    seeing.lay()
+    await seeing.run("reach", position=[0.12, 0.02, 0.06], tool="fingertips", direction=[0, 0, -1])
+    await looking.reveal(seeing, [thing(1, (0.1, -0.06), (120, 120, 35), "cylinder")])
+    ends, radii = seeing.body.capsule_ends(seeing.present)
+    axes = np.linspace(ends[0, :, 0], ends[0, :, 1], 20)
+    sight = np.linspace(np.zeros(3), seeing.viewpoint, 200)
+    assert (np.linalg.norm(axes[:, :, None] - sight, axis=3).min(axis=(0, 2)) - radii).min() > 0.03

@@ -12,6 +12,7 @@ from kinself.scene.shapes import between_segments
 
 SIGHT_MARGIN = 0.015  # metres between the arm and a line of sight, so that their outlines part
 OUTLINE_MARGIN = 0.04  # the same for an arm with no description, which may stick out
+BASE_MARKER_RADIUS = 0.04
 TOWARDS_HOME = np.array([0, 0.15, 0.3, 0.45, 0.7, 1])  # shares of the way
 JOINT_STEPS = np.array([-0.3, -0.15, -0.07, 0.07, 0.15, 0.3])  # of one joint's range, from there
 CORNERS = 8  # of a footprint, at most
@@ -34,11 +35,16 @@ def revealing_path(
     model = planner.checkers.bare.model
     segments = model.segments(drawn)
     axes = segments.starts[:, 0, :, None], segments.ends[:, 0, :, None]
-    gaps = between_segments(*axes, eye[None, None, None], _sight_ends(things, eye)[None, None])
     margin = SIGHT_MARGIN if planner.model.description else OUTLINE_MARGIN
-    hidden = ((gaps - model.radii[:, None]).min(axis=1) < margin).mean(axis=1)
+
+    def hides(ends: Array, within: float) -> Array:
+        gaps = between_segments(*axes, eye[None, None, None], ends[None, None])
+        return np.asarray((gaps - model.radii[:, None]).min(axis=1) < within)
+
+    hidden = hides(_sight_ends(things, eye), margin).mean(axis=1)
+    covers_base = hides(np.zeros((1, 3)), BASE_MARKER_RADIUS)[:, 0]  # without it nothing is placed
     travel = np.abs(drawn - present)
-    costs = HIDDEN_COST * hidden + travel.max(axis=1) + travel.mean(axis=1)
+    costs = HIDDEN_COST * (hidden + covers_base) + travel.max(axis=1) + travel.mean(axis=1)
     order = np.argsort(costs - VISIBILITY_WORTH * visibility.probability(drawn))
     better = drawn[order[hidden[order] < hidden[0]]]
     path = planner.to_any(present, better) if len(better) else None
