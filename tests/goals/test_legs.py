@@ -66,9 +66,17 @@ async def test_a_hand_that_was_stopped_rises_only_if_it_was_coming_down(seeing, 
 
 
 @pytest.mark.slow
-async def test_a_contact_on_the_way_down_ends_the_pick_without_a_second_push(seeing):
+async def test_a_contact_on_the_way_down_is_followed_by_a_look_and_one_more_try(seeing):
     seeing.lay(BLOCK)
     seeing.obstacle = lambda joints: height(seeing, joints) < 0.03
+    look, contacts_at_looks = seeing.look_for_objects, []
+
+    async def counting(*arguments, **keywords):
+        contacts_at_looks.append(len(seeing.scene.contacts))
+        return await look(*arguments, **keywords)
+
+    seeing.look_for_objects = counting
     with pytest.raises(Refusal, match="met resistance"):
         await seeing.run("pick", object=1)
-    assert len(seeing.scene.contacts) == 1
+    assert 1 in contacts_at_looks
+    assert len(seeing.scene.contacts) == 2

@@ -123,6 +123,20 @@ def test_things_that_were_found_at_the_edge_may_flicker():
     assert not any(film(mug(at_edge), *[speck][: frame % 2]) for frame in range(6))
 
 
+def test_a_thing_at_the_edge_that_the_arm_uncovers_pauses_nothing():
+    ray = VIEW.camera.directions(np.array([0.0, SIZE[1] / 2 - 20]))
+    spot = EYE - ray * EYE[2] / ray[2]
+    dropped = capsule(spot, spot + 0.01 * RIGHT, 0.03)
+    tracker, verdicts = IntruderTracker(VIEW), []
+    for frame, away in enumerate(np.arange(-0.1, 0.3, 0.02).clip(0)):
+        arm = capsule([0, 0, 0], spot + away * (AWAY + RIGHT), 0.04)[None]
+        seen = VIEW.mask(np.vstack([arm, dropped])[None]).region & VIEW.picture
+        outlines = [np.array(part.exterior.coords) for part in shapely.get_parts(seen)]
+        mask = VIEW.mask((arm + 0.02 * np.eye(7)[6])[None])
+        verdicts.append(tracker.update(outlines, mask, 0.1 * frame))
+    assert not any(verdicts)
+
+
 def test_what_the_arm_drops_or_trails_pauses_nothing():
     film = Film()
     film()

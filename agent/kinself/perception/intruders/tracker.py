@@ -170,14 +170,16 @@ class IntruderTracker:
     def _uncovered(self, foreign: BaseGeometry, least: float) -> list[BaseGeometry]:
         """What has stood behind the arm, and is joined to nothing that has just come.
 
-        What shows beyond the reach, or at the picture's edge, may be coming in behind the arm.
+        What shows beyond the reach, or at the picture's edge, may be coming in behind the arm,
+        unless it is small and lies on the table.
         """
-        hidden, intruders = _region(self._arm), joined(self.intruders)
+        view, hidden, intruders = self.view, _region(self._arm), joined(self.intruders)
         parts = [part for part in shapely.get_parts(foreign) if part.intersects(hidden)]
         parts = [
             part
             for part in parts
-            if part.disjoint(self.view.edge) and self.view.air.contains(part.centroid)
+            if (part.disjoint(view.edge) and view.air.contains(part.centroid))
+            or (view.table.contains(part.centroid) and not is_long(part, view))
         ]
         old = joined([hidden, *(track.anchor for track in self._tracks)]) if parts else EMPTY
         still = [p for p in parts if (p - old).area < least and not self._meets(p, intruders)]
