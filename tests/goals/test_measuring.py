@@ -10,10 +10,11 @@ from kinself.goals.measuring import fuse_depth, steadied
 SEEN_AT = np.array([0.0, 0.0, 0.6])
 
 
-def shift(degrees, residual, sigma=0.001):
+def shift(degrees, residual, sigma=0.001, turned=0.0):
     """Of a marker at that slant, which the model puts `residual` from where it is seen."""
     seen = transform(SEEN_AT, so3_exp(np.radians([180 - degrees, 0, 0])))
-    fused = fuse_depth(seen, np.zeros(3), SEEN_AT + residual, sigma)
+    rotation = seen[:3, :3] @ so3_exp(np.array([0, turned, 0]))
+    fused = fuse_depth(seen, np.zeros(3), SEEN_AT + residual, sigma, rotation)
     assert_allclose(fused[:3, :3], seen[:3, :3])
     return fused[:3, 3] - SEEN_AT
 
@@ -26,6 +27,10 @@ def test_a_model_that_is_wrong_across_the_line_of_sight_has_less_say_along_it():
     moved = shift(70, [0.008, -0.006, 0.007])
     assert_allclose(moved[:2], 0)
     assert 0 < moved[2] < 0.002
+
+
+def test_a_model_with_a_slipped_wrist_hides_no_error_along_the_line_of_sight():
+    assert_allclose(shift(70, [0, 0, 0.007], turned=0.06), 0)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,10 @@ async def check_nearby(robot: Robot, task: Task) -> float:
         raise Refusal(
             "unseen",
             f"The hand is hidden at the target, and at {MAX_VIEWS} poses nearby, so the model "
-            f"cannot be checked. {result.why_unseen}",
+            f"cannot be checked. {result.why_unseen}"
+            if result.tip is None
+            else "The hand's marker is not turned as the model expects. A joint of the wrist may "
+            "have slipped. Check it, and run: kinself learn",
         )
     poses = np.array([hand.measured, hand.modelled])
     measured, modelled = tool_poses(poses[:, :3, 3], poses[:, :3, :3], task.tool)[0]

@@ -74,7 +74,8 @@ async def measure(
     verified = result.tip is not None
     if (tip := result.tip) is not None:
         if result.viewpoint is not None and sigma is not None and oriented(tip):
-            tip = fuse_depth(tip, result.viewpoint, measured[:3, 3], sigma)
+            rotation = None if tips.rotations is None else measured[:3, :3]
+            tip = fuse_depth(tip, result.viewpoint, measured[:3, 3], sigma, rotation)
         trusted = oriented(tip) and not (await robot.status()).flipped
         if robot.camera_is_tip and tips.rotations is not None:
             tip = steadied(tip, measured[:3, :3], always=not trusted)
@@ -99,14 +100,19 @@ def steadied(seen: Array, rotation: Array, *, always: bool) -> Array:
     return transform(rotation @ seen[:3, :3].T @ seen[:3, 3], rotation)
 
 
-def fuse_depth(seen: Array, viewpoint: Array, predicted: Array, sigma: float) -> Array:
+def fuse_depth(
+    seen: Array, viewpoint: Array, predicted: Array, sigma: float, rotation: Array | None = None
+) -> Array:
     """The marker's pose (4, 4), moved along the line of sight towards its predicted position.
 
     A camera judges distance by a marker's size, which blur distorts when it is seen at a slant θ.
     With that noise s = DEPTH_NOISE · distance · tan²θ, inverse-variance weighting moves it by the
     share s² / (s² + sigma²) of the residual. Across the line of sight, the camera is trusted, and
-    a residual there shows how wrong the model is now: it is added to sigma.
+    a residual there shows how wrong the model is now: it is added to sigma. A model whose
+    `rotation` is clearly wrong, as after a slip of the wrist, has no say at all.
     """
+    if rotation is not None and norm(rotation_error(seen[:3, :3], rotation)) > ORIENTATION_NOISE:
+        return seen
     position = seen[:3, 3]
     ray = normalize(position - viewpoint)
     cosine_squared = max(float(ray @ seen[:3, 2]) ** 2, 1e-9)
