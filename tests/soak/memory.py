@@ -37,7 +37,7 @@ from tests.support.processes import children, cpu_seconds, megabytes
 
 SO101 = GroundTruthArm.load("so101")
 LAYOUT = JointLayout(SO101.info)
-OPTIONS = SimOptions(speedup=10_000, cubes=[], noise=0.0003, turn_noise=0.003)
+OPTIONS = SimOptions(speedup=10_000, cubes=[], outlines=False, noise=0.0003, turn_noise=0.003)
 FRAMES_PER_SAMPLE = 5
 IDLE_FRAME_SECONDS = 0.5
 GOAL_SECONDS = 300
