@@ -43,6 +43,20 @@ async def test_objects_last_while_they_stay_put(stage, tmp_path_factory):
     assert later["red cube"].id > max(each.id for each in first.values())
 
 
+async def test_a_goal_just_after_a_bump_sees_that_a_thing_has_gone(
+    stage, tmp_path_factory, monkeypatch
+):
+    monkeypatch.setattr("kinself.daemon.base_watch.WATCH_SECONDS", 600)
+    bottle = BOTTLE.model_copy(update={"at": (0.18, 0.24)})
+    table = await trained_table(stage, tmp_path_factory, things=[bottle], cubes=[])
+    await table.client.go("home")
+    assert len(await table.client.objects()) == 1
+    del table.arm.scene.things["bottle"]
+    table.sim.inject(InjectedFault(cause="camera_moved"))
+    await table.client.reach([*bottle.at, 0.1], tool="fingertips")
+    assert await table.client.objects() == []
+
+
 async def test_a_first_learn_keeps_clear_of_a_bottle(stage):
     table = await start_table(
         stage, things=[BOTTLE.model_copy(update={"at": (0.18, 0.24)})], cubes=[]

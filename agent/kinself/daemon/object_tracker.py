@@ -101,13 +101,13 @@ class ObjectTracker:
     async def look(self) -> list[TableObject] | None:
         """Brings the objects up to date, unless the arm moves or somebody is within its reach."""
         async with self._lock:
-            since = time.monotonic() - FRESH_SECONDS
             try:
-                for _ in range(MAX_PICTURES):
-                    exposed = await self._take_picture(since)
-                    if exposed is None or self._memory.settled:
-                        break
-                    since = exposed + 1e-6
+                try:
+                    await self._take_pictures()
+                except Refusal:
+                    if not await self._cameras.explain_shift():
+                        raise
+                    await self._take_pictures()
             except Refusal as refusal:
                 if self.camera and not self.why_unseen:
                     self._publisher.emit("objects_unseen", refusal.message)
@@ -129,6 +129,14 @@ class ObjectTracker:
         if not self._cameras.history.live():
             raise Refusal("camera_offline", "No camera is sending. Start one, and check --robot.")
         raise _unseen("no fixed camera sends outlines. `kinself camera` does.")
+
+    async def _take_pictures(self) -> None:
+        since = time.monotonic() - FRESH_SECONDS
+        for _ in range(MAX_PICTURES):
+            exposed = await self._take_picture(since)
+            if exposed is None or self._memory.settled:
+                break
+            since = exposed + 1e-6
 
     async def _take_picture(self, since: float) -> float | None:
         """Returns when it was exposed, or None if it could not be used."""

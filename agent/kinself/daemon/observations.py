@@ -202,6 +202,13 @@ class ObservationBuffer:
 
         await self._changed.until(awake, SILENT_SECONDS)
 
+    async def explain_shift(self) -> bool:
+        """Whether the base marker has shifted in a picture. If so, it has looked for the cause."""
+        shifted = any(self.base.has_shifted(frame.view) for frame in self.history.live())
+        if shifted and self.check_base:
+            await self.check_base()
+        return shifted
+
     async def until_sampled(self) -> None:
         """Before other work for a camera, which would hold up the frames of a sample."""
         await self._changed.until(lambda: not self._looks, SILENT_SECONDS)
