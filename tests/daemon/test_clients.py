@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from kinself.client import Client, NoAnswer
+from kinself.client import Client, NoAnswer, Refusal
 from kinself.mqtt import threaded_connection
 from kinself.mqtt.embedded_broker import embedded_broker
 from tests.support.live import KINSELF, Stage, until
@@ -89,7 +89,7 @@ async def test_a_goal_ends_with_its_wait(robot):
         await robot.tap.final("d")
         assert [name for name in "abcd" if robot.tap.finals(name)] == ["b", "d"]
     for name in "ac":
-        with pytest.raises(NoAnswer):
+        with pytest.raises((NoAnswer, Refusal)):  # the cancellation may outrun the disconnection
             await waits[name]
     assert {(await robot.tap.final(name))["message"] for name in "abcd"} == {GONE}
 
