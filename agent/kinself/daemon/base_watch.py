@@ -109,8 +109,7 @@ class BaseWatch:
         boxes = self._scene.current.boxes
         if boxes and self.base.active:
             await self._cameras.until_awake()
-        shifted = any(self.base.has_shifted(frame.view) for frame in self._history.live())
-        if (shifted and not self._doubted) or (boxes and self._doubted):
+        if (self._cameras.base_has_shifted and not self._doubted) or (boxes and self._doubted):
             await self.check()
             if boxes and self._doubted:
                 raise Refusal("unseen", self._why_doubted())

@@ -202,9 +202,14 @@ class ObservationBuffer:
 
         await self._changed.until(awake, SILENT_SECONDS)
 
+    @property
+    def base_has_shifted(self) -> bool:
+        """In the newest frame of any camera that is sending."""
+        return any(self.base.has_shifted(frame.view) for frame in self.history.live())
+
     async def explain_shift(self) -> bool:
         """Whether the base marker has shifted in a picture. If so, it has looked for the cause."""
-        shifted = any(self.base.has_shifted(frame.view) for frame in self.history.live())
+        shifted = self.base_has_shifted
         if shifted and self.check_base:
             await self.check_base()
         return shifted
