@@ -47,6 +47,19 @@ async def test_the_status_tells_the_present_bodys_samples_from_the_rest(stage, c
     assert "9, of which 2 are of the present body" in (await stage.command("status"))[1]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["stop", "status"])
+async def test_stop_and_status_import_only_what_they_need(stage, monkeypatch, command):
+    await stage.simulator()
+    await stage.agent()
+    monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
+    _, printed, errors = await stage.command(command, "--json")
+    imported = {line.split()[-1] for line in errors.splitlines()}
+    assert json.loads(printed)
+    assert "paho.mqtt.client" in imported
+    assert not imported & {"numpy", "rich", "structlog", "kinself.protocol.goals"}
+
+
 async def test_an_agent_that_only_a_retained_message_vouches_for_gets_no_goal(stage, monkeypatch):
     monkeypatch.setattr("kinself.client.core._ECHO_SECONDS", 0.2)
     announce(stage)

@@ -16,12 +16,13 @@ def main(arguments: list[str] | None = None) -> None:
     atexit.register(gc.freeze)  # Python's last collections would take a tenth of a second
     arguments = sys.argv[1:] if arguments is None else arguments
     gc.disable()  # imports leave next to no garbage
-    _import_structlog_without_rich()
     from kinself.cli.app import app_for
     from kinself.cli.common import exit_code, log_to_stderr
     from kinself.errors import KinselfError
 
-    log_to_stderr("error")
+    if arguments[:1] not in (["stop"], ["status"]):  # they log nothing, and must be quick
+        _import_structlog_without_rich()
+        log_to_stderr("error")
     try:
         try:
             app = app_for(arguments)

@@ -12,7 +12,6 @@ import sys
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
-import structlog
 from pydantic import ValidationError
 
 from kinself.client import NoAnswer
@@ -43,6 +42,8 @@ def exit_code(error: KinselfError) -> int:
 
 def log_to_stderr(level: str, log_format: str | None = None) -> None:
     """Without a format, it is JSON under systemd's journal and text elsewhere."""
+    import structlog
+
     journal = _under_journal()
     steps: list[structlog.typing.Processor] = [structlog.processors.add_log_level]
     if log_format == "json" or (journal and not log_format):

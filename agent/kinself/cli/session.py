@@ -9,22 +9,26 @@ import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from typer import Exit
 
 from kinself import settings
 from kinself.cli.common import on_signal, run_async
 from kinself.cli.flags import ADDRESS_FLAGS, Json, with_flags
-from kinself.client import Client, NoAnswer
 from kinself.client.accuracy import accuracy
+from kinself.client.core import AgentConnection, NoAnswer
 from kinself.errors import KinselfError, Refusal
 from kinself.mqtt.stop_sender import CUT_POWER
 from kinself.protocol.agent import GoalStatus
 from kinself.protocol.codec import Fields
 
+if TYPE_CHECKING:
+    from kinself.client import Client
+
 INTERRUPTED = 130
 T = TypeVar("T")
+C = TypeVar("C", bound=AgentConnection)
 
 AGENT_FLAGS = ADDRESS_FLAGS | {"as_json": Json}
 
@@ -57,12 +61,21 @@ class AgentSession:
         self, work: Callable[[Client], Awaitable[Fields]], say: Callable[[Fields], str]
     ) -> None:
         """Connects, awaits `work`, and prints its result as JSON or through `say`."""
-        fields = self.call(work)
+        self.show(self.call(work), say)
+
+    def show(self, fields: Fields, say: Callable[[Fields], str]) -> None:
+        """Prints a result as JSON or through `say`."""
         self._warn(fields)
         print(json.dumps(fields) if self.as_json else say(fields))
 
     def call(self, work: Callable[[Client], Awaitable[T]]) -> T:
         """Connects and awaits `work`. Ctrl-C and SIGTERM cancel it, and with it its goal."""
+        from kinself.client import Client
+
+        return self.call_with(Client, work)
+
+    def call_with(self, kind: type[C], work: Callable[[C], Awaitable[T]]) -> T:
+        """As `call`, through that kind of connection."""
         address = self._address()
         connected = False
 
@@ -71,7 +84,7 @@ class AgentSession:
             task = asyncio.current_task()
             assert task
             on_signal(signal.SIGTERM, task.cancel)
-            async with Client(address) as client:
+            async with kind(address) as client:
                 connected = True
                 return await work(client)
 

@@ -5,24 +5,22 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import uuid
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any, Self
 
 from pydantic import ValidationError
 
-from kinself.client.methods import Progress, ProtocolMethods
-from kinself.client.snapshots import Snapshots
 from kinself.errors import KinselfError, Refusal
 from kinself.mqtt.stop_sender import StopReceipt, send_stop
 from kinself.mqtt.threaded_connection import ThreadedConnection
 from kinself.protocol import codec
 from kinself.protocol.agent import GoalStatus, State
 from kinself.protocol.envelope import Request
-from kinself.protocol.goals import Cancel
-from kinself.protocol.requests import VERBS
+from kinself.protocol.stop import Cancel
 from kinself.settings import DEFAULT_BROKER, Address
 
 Message = tuple[str, dict[str, Any]]
+Progress = Callable[[GoalStatus], None]
 
 _TOPICS = "status", "state", "event", "health", "goal/status", "response/#"
 _PRESENCE_SECONDS = 3.0
@@ -34,8 +32,8 @@ class NoAnswer(KinselfError):
     """The broker or the agent cannot be reached."""
 
 
-class Client(ProtocolMethods):
-    """A connection to one robot's agent, for use in `async with`. Its goals end when it does."""
+class AgentConnection:
+    """The part of `Client` that is quick to import, as it needs no goal's or request's model."""
 
     def __init__(self, broker: str | Address = DEFAULT_BROKER, robot: str | None = None) -> None:
         given = {"broker": broker}
@@ -56,7 +54,6 @@ class Client(ProtocolMethods):
         )
         self._listeners: set[asyncio.Queue[Message]] = set()
         self._latest: dict[str, dict[str, Any]] = {}
-        self._snapshots = Snapshots(self._address)
         self._answered = asyncio.Event()
         self._refusal: Refusal | None = None
         self._agent_answered = False  # live, on this connection
@@ -83,7 +80,6 @@ class Client(ProtocolMethods):
         if self._awaited_goals:  # a broker publishes no will after an orderly end
             self._connection.send("request/cancel", Cancel(client=self._name))
         await self._connection.close()
-        await self._snapshots.close()
 
     async def goal(self, kind: str, progress: Progress | None = None, **fields: Any) -> GoalStatus:
         """Sends any goal and waits for its end. Whatever ends the wait cancels the goal."""
@@ -127,9 +123,7 @@ class Client(ProtocolMethods):
 
     async def request(self, verb: str, **fields: Any) -> dict[str, Any]:
         """Sends any request and returns the fields of its answer."""
-        if verb not in VERBS:
-            raise Refusal("invalid", f"There is no request {verb!r}.")
-        request = codec.validate(VERBS[verb][0], {"id": uuid.uuid4().hex, **_given(fields)})
+        request = codec.validate(self._model_of(verb), {"id": uuid.uuid4().hex, **_given(fields)})
         codec.read_object(codec.encode(request))  # the agent could not answer one that is too large
         await self._need_agent()
         with self._listening() as messages:
@@ -141,6 +135,10 @@ class Client(ProtocolMethods):
                         raise _refusal(answer)
                     return answer
 
+    def _model_of(self, verb: str) -> type[Request]:
+        """This class sends only requests that have no fields."""
+        return Request
+
     async def stop(self) -> StopReceipt:
         """Stops the arm until `resume`, and returns who confirmed it: see `confirmed`, `message`.
 
@@ -151,12 +149,6 @@ class Client(ProtocolMethods):
         if receipt.undelivered:
             raise NoAnswer(receipt.message)
         return receipt
-
-    async def snapshot(self, camera: str | None = None) -> bytes:
-        """A fresh picture as a JPEG. With only one camera, its name may be left out."""
-        if camera is None:
-            camera = (await self.camera()).name
-        return await self._snapshots.take(camera)
 
     async def state(self) -> State:
         """What the agent is doing, and how well it knows the arm."""

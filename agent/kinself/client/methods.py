@@ -1,27 +1,29 @@
-"""The protocol's goals and requests as typed methods, which `Client` inherits."""
+"""The protocol's goals and requests as the typed methods of `Client`."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
 from inspect import Parameter, Signature
 from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
+from kinself.client.core import AgentConnection
+from kinself.client.snapshots import Snapshots
 from kinself.errors import Refusal, suggest
 from kinself.protocol import codec, goals
 from kinself.protocol.agent import GoalStatus
 from kinself.protocol.camera import CameraList, KnownCamera, Located
-from kinself.protocol.envelope import Response
+from kinself.protocol.envelope import Request, Response
+from kinself.protocol.requests import VERBS
 from kinself.protocol.requests.model import Pose, Predicted, Solved
 from kinself.protocol.requests.objects import ObjectList, SeenObject
 from kinself.protocol.requests.routines import KnownRoutine, RoutineList, ShownRoutine
 from kinself.protocol.requests.tools import KnownTool, ToolList, Touched
+from kinself.settings import DEFAULT_BROKER, Address
 
-Progress = Callable[[GoalStatus], None]
 Answer = TypeVar("Answer", bound=BaseModel)
 Vector = Iterable[float]
 Quaternion = Mapping[str, float]  # with the keys x, y, z and w
@@ -44,7 +46,7 @@ def _goal_method(
     parameters += [Parameter(n, Parameter.KEYWORD_ONLY, default=d) for n, d in defaults.items()]
     signature = Signature(parameters)
 
-    async def send(self: ProtocolMethods, *arguments: Any, **keywords: Any) -> GoalStatus:
+    async def send(self: Client, *arguments: Any, **keywords: Any) -> GoalStatus:
         given = signature.bind(self, *arguments, **keywords).arguments
         given |= {name: _plain(given[name]) for name in given.keys() & model.model_fields}
         del given["self"]
@@ -58,16 +60,24 @@ def _goal_method(
     return send
 
 
-class ProtocolMethods(ABC):
-    """Metres and radians, in the base frame. A pixel is [u, v] from a snapshot's top left."""
+class Client(AgentConnection):
+    """A connection to one robot's agent, for use in `async with`. Its goals end when it does.
 
-    @abstractmethod
-    async def goal(self, kind: str, progress: Progress | None = None, **fields: Any) -> GoalStatus:
-        """Sends any goal and waits for its end."""
+    Metres and radians, in the base frame. A pixel is [u, v] from a snapshot's top left.
+    """
 
-    @abstractmethod
-    async def request(self, verb: str, **fields: Any) -> dict[str, Any]:
-        """Sends any request and returns the fields of its answer."""
+    def __init__(self, broker: str | Address = DEFAULT_BROKER, robot: str | None = None) -> None:
+        super().__init__(broker, robot)
+        self._snapshots = Snapshots(self._address)
+
+    async def __aexit__(self, *_: object) -> None:
+        await super().__aexit__()
+        await self._snapshots.close()
+
+    def _model_of(self, verb: str) -> type[Request]:
+        if verb not in VERBS:
+            raise Refusal("invalid", f"There is no request {verb!r}.")
+        return VERBS[verb][0]
 
     async def _ask(self, model: type[Answer], verb: str, **fields: Any) -> Answer:
         return codec.validate(model, await self.request(verb, **_plain(fields)))
@@ -161,6 +171,12 @@ class ProtocolMethods(ABC):
     async def objects(self) -> list[SeenObject]:
         """What stands within the arm's reach now. `pick` and `place` take an id as `object`."""
         return (await self._ask(ObjectList, "objects")).objects or []
+
+    async def snapshot(self, camera: str | None = None) -> bytes:
+        """A fresh picture as a JPEG. With only one camera, its name may be left out."""
+        if camera is None:
+            camera = (await self.camera()).name
+        return await self._snapshots.take(camera)
 
     async def cameras(self) -> list[KnownCamera]:
         """Each camera with its lens, its pose and the markers that it sees."""

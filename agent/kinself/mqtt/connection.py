@@ -7,10 +7,9 @@ import contextlib
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import aiomqtt
-import structlog
 from pydantic import BaseModel
 
 from kinself.errors import KinselfError
@@ -19,8 +18,6 @@ from kinself.mqtt.session import Session
 from kinself.protocol.codec import encode
 from kinself.settings import Address
 
-log = structlog.get_logger()
-
 ANSWER_SECONDS = 4.0
 KEEPALIVE_SECONDS = 5
 RETRY_SECONDS = 0.1, 2.0  # the first wait and the longest
@@ -28,6 +25,12 @@ REFUSED_SECONDS = 1.0, 30.0  # the same, after a refused password or certificate
 # Published at QoS 0. amqtt would deliver them at a subscription's QoS 1, at twice the cost.
 STREAMS = "arm/state", "camera/+/observation"
 MAX_HELD = 1000
+
+
+def _log() -> Any:
+    import structlog  # here, since `kinself stop` would wait for it
+
+    return structlog.get_logger()
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ class Connection:
     Topics are the robot's own, unless another `prefix` is given. `changed(connected)` is called
     when the connection is made or lost. `refused(why)` is called each time that a password or a
     certificate is not accepted, and by default logs it. `before()` is awaited ahead of each attempt
-    to connect.
+    to connect. A `quiet` one logs no failure to connect, as its owner reports `failure`.
 
     With `saved`, the session is persistent: the broker keeps what arrives while this `role` is
     away, and each message until `saved()` has returned after it.
@@ -98,7 +101,8 @@ class Connection:
         retain_will: bool = True,
         keepalive: int = KEEPALIVE_SECONDS,
         changed: Callable[[bool], None] = lambda _connected: None,
-        refused: Callable[[str], object] = lambda why: log.error("not admitted", why=why),
+        refused: Callable[[str], object] = lambda why: _log().error("not admitted", why=why),
+        quiet: bool = False,
         prefix: str | None = None,
         before: Callable[[], Awaitable[None]] | None = None,
         saved: Callable[[], Awaitable[None]] | None = None,
@@ -123,6 +127,7 @@ class Connection:
         self._retain_will = retain_will
         self._keepalive = keepalive
         self._refused = refused
+        self._quiet = quiet
         self._session: Session | None = None
         self._outbox = Outbox()
         self._connected = asyncio.Event()
@@ -210,8 +215,8 @@ class Connection:
                 if refusal:
                     min_wait, max_wait = REFUSED_SECONDS
                     self._refused(refusal)
-                elif why != self.failure:
-                    log.warning("no broker, retrying", broker=self._address.broker, why=why)
+                elif why != self.failure and not self._quiet:
+                    _log().warning("no broker, retrying", broker=self._address.broker, why=why)
                 self.failure = why
             if task.cancelling():
                 raise asyncio.CancelledError
@@ -284,7 +289,7 @@ class Connection:
         try:
             self._on_message(own_topic, message.payload, message.retain)
         except Exception:  # one message must not cost the connection
-            log.exception("a message could not be handled", topic=topic)
+            _log().exception("a message could not be handled", topic=topic)
 
     def _start_publishing(self, outgoing: Outgoing) -> None:
         if self._session:

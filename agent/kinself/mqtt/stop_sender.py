@@ -128,7 +128,12 @@ async def send_stop(address: Address) -> StopReceipt:
             connection.send("stop", stop)
 
     connection = Connection(
-        address, _TOPICS, confirmations.on_message, changed=publish, refused=confirmations.refused
+        address,
+        _TOPICS,
+        confirmations.on_message,
+        changed=publish,
+        refused=confirmations.refused,
+        quiet=True,
     )
     async with connection.running():
         await confirmations.changed.until(

@@ -71,6 +71,7 @@ class ThreadedConnection:
             keepalive=KEEPALIVE_SECONDS,
             changed=self._in_callers_loop(changed),
             refused=self._in_callers_loop(refused),
+            quiet=True,
         )
         self._loop: asyncio.AbstractEventLoop | None = None
 

@@ -6,15 +6,16 @@ import codecs
 import re
 from collections.abc import Iterator
 from functools import cache
-from typing import Any, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails, from_json, to_json
 
 from kinself.errors import Refusal, suggest
-from kinself.protocol.goals import GOALS, Goal
-from kinself.protocol.requests import VERBS
 from kinself.protocol.values import MAX_PAYLOAD_BYTES, Id
+
+if TYPE_CHECKING:
+    from kinself.protocol.goals import Goal
 
 Fields = dict[str, Any]  # of a message, as JSON has them
 M = TypeVar("M", bound=BaseModel)
@@ -91,6 +92,9 @@ def decode_or_default(model: type[M], payload: bytes) -> M:
 
 
 def validate_goal(fields: Fields) -> Goal:
+    from kinself.protocol.goals import GOALS  # here, since `kinself stop` would wait for them
+    from kinself.protocol.requests import VERBS
+
     kind = fields.get("kind")
     if not isinstance(kind, str):
         raise Refusal("invalid", f'A goal needs a "kind": one of {", ".join(GOALS)}.')

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 from pydantic.fields import FieldInfo
 
-from kinself.protocol.envelope import Request, Response
+from kinself.protocol.envelope import Response
 from kinself.protocol.values import (
     Count,
     Flag,
@@ -303,16 +303,3 @@ class GoalList(Response):
     """The running goal, and then the waiting ones in their order."""
 
     goals: list[ListedGoal] | None = None
-
-
-class Cancel(Request):
-    """End one goal, those of one `client`, or all of them."""
-
-    goal: Id | None = None
-    client: Id | None = None
-
-
-class Cancelled(Response):
-    """The ids of the goals that were ended."""
-
-    cancelled: list[str] | None = None

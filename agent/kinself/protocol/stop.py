@@ -1,7 +1,8 @@
-"""The optional fields of `stop` and `arm/halt`. Both halt the arm whatever their payload."""
+"""What ends goals. `stop` and `arm/halt` halt the arm whatever their payload."""
 
 from __future__ import annotations
 
+from kinself.protocol.envelope import Request, Response
 from kinself.protocol.values import Flag, Id, LenientMessage
 
 
@@ -16,3 +17,16 @@ class Halt(LenientMessage):
     """What the agent publishes on `arm/halt`."""
 
     resume: Id | None = None  # in place of a halt: lifts the stop that `arm/status` named so
+
+
+class Cancel(Request):
+    """End one goal, those of one `client`, or all of them."""
+
+    goal: Id | None = None
+    client: Id | None = None
+
+
+class Cancelled(Response):
+    """The ids of the goals that were ended."""
+
+    cancelled: list[str] | None = None

@@ -12,7 +12,8 @@ from typing import Annotated
 from typer import Argument
 
 from kinself.cli.session import AgentSession, agent_command, millimetres
-from kinself.client import Client, NoAnswer, Refusal
+from kinself.client import NoAnswer, Refusal
+from kinself.client.core import AgentConnection
 from kinself.protocol.codec import Fields
 
 _BODIES_SECONDS = 2.0  # a busy learner must not hold up the status
@@ -22,15 +23,14 @@ _BODIES_SECONDS = 2.0  # a busy learner must not hold up the status
 def stop(session: AgentSession) -> None:
     """Halt the arm, and refuse goals until `resume`."""
 
-    async def work(client: Client) -> Fields:
+    async def work(client: AgentConnection) -> Fields:
         receipt = await client.stop()
         if not receipt.confirmed:
             raise NoAnswer(receipt.message)
         return {"ok": True, "confirmed_by": receipt.confirmed_by, "message": receipt.message}
 
-    replace(session, urgent=True).run(
-        work, lambda fields: f"{fields['message']} To go on: kinself resume"
-    )
+    stopped = replace(session, urgent=True).call_with(AgentConnection, work)
+    session.show(stopped, lambda fields: f"{fields['message']} To go on: kinself resume")
 
 
 @agent_command
@@ -62,7 +62,7 @@ def cancel(
 def status(session: AgentSession) -> None:
     """Show what the agent is doing and how well it knows the arm."""
 
-    async def work(client: Client) -> Fields:
+    async def work(client: AgentConnection) -> Fields:
         state = {"online": True, **(await client.state()).model_dump()}
         if not session.as_json:
             state["samples"] = await _samples(client, state["samples"])
@@ -77,10 +77,10 @@ def status(session: AgentSession) -> None:
             if value is not None
         )
 
-    session.run(work, say)
+    session.show(session.call_with(AgentConnection, work), say)
 
 
-async def _samples(client: Client, stored: int) -> str:
+async def _samples(client: AgentConnection, stored: int) -> str:
     """The store also keeps the samples from before a change of the body, or a reset."""
     with contextlib.suppress(Refusal, TimeoutError):
         async with asyncio.timeout(_BODIES_SECONDS):
@@ -95,7 +95,7 @@ async def _samples(client: Client, stored: int) -> str:
 def watch(session: AgentSession) -> None:
     """Print the agent's state, events and goals as they happen."""
 
-    async def work(client: Client) -> Fields:
+    async def work(client: AgentConnection) -> Fields:
         async for topic, fields in client.watch():
             if session.as_json:
                 print(json.dumps({"topic": topic, **fields}), flush=True)

@@ -21,7 +21,8 @@ from kinself.daemon.requests import (
 )
 from kinself.errors import Refusal
 from kinself.protocol.envelope import Request, Response
-from kinself.protocol.goals import Cancel, Cancelled, GoalList
+from kinself.protocol.goals import GoalList
+from kinself.protocol.stop import Cancel, Cancelled
 
 P = ParamSpec("P")
 

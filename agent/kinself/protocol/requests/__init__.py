@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from kinself.protocol import goals
+from kinself.protocol import goals, stop
 from kinself.protocol.camera import CameraList, Locate, Located
 from kinself.protocol.envelope import Named, Request, Response
 from kinself.protocol.requests import learners, model, objects, places, routines, scene, tools
@@ -15,7 +15,7 @@ VERBS: dict[str, tuple[type[Request], type[Response]]] = {
     "scene": (Request, scene.Scene),
     "export": (model.Export, model.Exported),
     "goal/list": (Request, goals.GoalList),
-    "cancel": (goals.Cancel, goals.Cancelled),
+    "cancel": (stop.Cancel, stop.Cancelled),
     "resume": (Request, Response),
     "unpause": (Request, Response),
     "pose/save": (Named, Response),
