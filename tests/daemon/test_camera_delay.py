@@ -72,7 +72,7 @@ def film(monkeypatch):
 async def test_the_wait_follows_the_true_delay_and_no_sample_is_stale(film, delay):
     errors, waits = np.transpose([await film.sample(lambda _: delay) for _ in range(4)])
     assert errors.max() < 3e-4
-    assert waits[-1] < delay + 3.5 * PERIOD
+    assert waits.max() < delay + 3.5 * PERIOD
     frame = film.cameras.history.newest["top"]
     assert -1.5 * PERIOD < frame.timed - (film.now - delay) <= 0
 

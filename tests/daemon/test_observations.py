@@ -4,7 +4,7 @@ import asyncio
 import json
 import time
 from types import SimpleNamespace
-from unittest.mock import Mock
+from unittest.mock import AsyncMock, Mock
 
 import pytest
 
@@ -51,6 +51,18 @@ async def test_frames_that_were_held_up_make_no_sample_of_a_later_move(cameras):
     for _ in range(observations.FRAMES_PER_SAMPLE):
         send(cameras, 0.2, clock=1000.0)
     assert (await looking)[0]["top"]["3"][0, 3] == 0.2
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+async def test_only_a_tip_that_may_yet_show_is_waited_for(cameras, monkeypatch, hidden):
+    monkeypatch.setattr(observations, "COLLECT_SECONDS", 600)
+    monkeypatch.setattr(observations, "SILENT_SECONDS", 600)
+    send(cameras)
+    is_hidden = AsyncMock(return_value=hidden)
+    looking = asyncio.create_task(cameras.look(time.monotonic(), is_hidden=is_hidden))
+    send(cameras)
+    assert await waits(looking) != hidden
+    looking.cancel()
 
 
 async def test_a_camera_at_its_full_rate_is_not_waited_for(cameras):

@@ -26,7 +26,7 @@ MIN_TRAVEL_PIXELS = 15.0
 STILL_SECONDS = 0.06
 DURATION_SLACK = 0.25  # seconds, and a period: a move's first and last pixels do not show
 MOVES = 8  # of which the slowest counts
-MIN_MOVES = 2  # before frames count as younger than stated
+MIN_MOVES = 2  # before all frames count as younger than stated
 FRAMES = 400
 MAX_DELAY = 2.5  # seconds after a move's end, for which a camera may still be showing it
 
@@ -74,6 +74,10 @@ class CameraDelay:
     def lead(self) -> float:
         lead = min(self._leads, default=0.0)
         return lead if len(self._leads) >= MIN_MOVES else min(lead, 0.0)
+
+    def lead_in(self, passage: Passage) -> float:
+        """For the frames of that move's end, which need no second move to bear it out."""
+        return min([passage.lead or 0.0, *self._leads])
 
     def add(self, received: float, stated: float, corners: Array | None) -> None:
         self._sightings.append(_Sighting(received, stated, corners))
@@ -149,7 +153,7 @@ class Exposures:
             first, lead = -np.inf, min(delay.lead, 0.0)
             if passage := delay.passage(move):
                 self._passages[camera] = passage
-                first, lead = passage.rests, min(delay.lead, passage.lead or 0.0)
+                first, lead = passage.rests, delay.lead_in(passage)
             elif delay.is_behind(move) and time.monotonic() < self._ended + MAX_DELAY:
                 first = np.inf
             elif (hidden := delay.hidden_since) is not None:

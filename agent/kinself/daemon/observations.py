@@ -26,6 +26,7 @@ from kinself.protocol.values import CAMERA
 
 FRAMES_PER_SAMPLE = 5
 COLLECT_SECONDS = 0.4  # after the first frame of a sample, the longest wait for the others
+STILL_SECONDS = 0.06, 0.15  # the bounds on half of `settle`, for which a marker must stand still
 SILENT_SECONDS = 3.0
 GAP_SECONDS = 1.0  # between the frames of a camera that works
 SEARCH_SECONDS = 1.0  # within which a camera has searched its whole picture
@@ -232,12 +233,18 @@ class ObservationBuffer:
             raise camera_offline()
 
     async def look(
-        self, move_ended: float, settle: float = 0.0, move: TimedMove | None = None
+        self,
+        move_ended: float,
+        settle: float = 0.0,
+        move: TimedMove | None = None,
+        is_hidden: Callable[[], Awaitable[bool]] | None = None,
     ) -> tuple[Detections, Images]:
         """Each camera's markers, from frames exposed `settle` after a move's end. Empty: none came.
 
-        Corners that have stopped moving show sooner that the arm is at rest.
+        Corners that have stopped moving show sooner that the arm is at rest. If the first frames
+        lack the tip, `is_hidden` says whether it is useless to wait for more.
         """
+        still = float(np.clip(settle / 2, *STILL_SECONDS))
         since = move_ended + settle
         exposures = Exposures(self._delays, move, move_ended)
         when = exposures.of
@@ -252,7 +259,7 @@ class ObservationBuffer:
             for newest in self.history.newest.values():
                 if when(newest) >= move_ended and shows_tip(newest):
                     moving = self._moving_marker(newest.camera)
-                    first = still_since(self.history.recent, newest, moving)
+                    first = still_since(self.history.recent, newest, moving, still)
                     return when(first) if first else None
             return None
 
@@ -282,7 +289,9 @@ class ObservationBuffer:
         self._looks += 1
         try:
             if await self._changed.until(all_have_answered, timeout):
-                await self._changed.until(complete, COLLECT_SECONDS)
+                missed = not any(map(shows_tip, fresh()))
+                if not (missed and is_hidden and await is_hidden()):
+                    await self._changed.until(complete, COLLECT_SECONDS)
         finally:
             self._looks -= 1
             self._changed.notify()

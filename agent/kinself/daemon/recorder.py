@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from kinself.daemon.locator import lost_lens
 from kinself.daemon.observations import ObservationBuffer
 from kinself.daemon.status_publisher import StatusPublisher
 from kinself.daemon.worker_supervisor import WorkerSupervisor
+from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.perception.frames import BaseFramePoses, FrameResolver
 from kinself.recording.samples import Measurement, add_sample
@@ -24,6 +27,7 @@ from kinself.store.store import Store
 
 MAX_SAMPLES = 200_000  # samples
 MAX_APPROACH = 0.5  # radians or metres: beyond any gear's backlash
+ANSWER_SECONDS = 0.1  # a busy worker must not hold up a sample
 
 
 @dataclass(eq=False)
@@ -70,7 +74,8 @@ class SampleRecorder:
         self, command: ActiveCommand, move: TimedMove | None, store: bool
     ) -> Measurement:
         moved = self.note_move(command)
-        seen = await self._cameras.look(command.result_time, self._settle, move)
+        is_hidden = partial(self._is_hidden, moved.joints)
+        seen = await self._cameras.look(command.result_time, self._settle, move, is_hidden)
         detections, images = await self._watch.correct(*seen, moved.joints)
         self._calibrations.note(images)
         sample = self._resolve(replace(moved, detections=detections, images=images))
@@ -82,6 +87,12 @@ class SampleRecorder:
             self._publisher.update_state(samples=samples)
             self._background.start(self._worker.status())
         return sample
+
+    async def _is_hidden(self, whole: Array) -> bool:
+        with contextlib.suppress(TimeoutError, Refusal):
+            async with asyncio.timeout(ANSWER_SECONDS):
+                return await self._worker.api.hides_tip(whole)
+        return False
 
     def _resolve(self, sample: Measurement) -> Measurement:
         """A guessed lens does for a first model, but would contradict one that exists."""

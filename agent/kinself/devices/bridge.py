@@ -92,6 +92,16 @@ class LimpDriver(ArmDriver, Protocol):
         """Switches the torque off until `halt` is set. It is "done" once the arm holds there."""
 
 
+@runtime_checkable
+class TrimmingDriver(ArmDriver, Protocol):
+    """A machine that takes time to close the last of its error at the end of a move."""
+
+    async def follow_roughly(
+        self, path: Array, times: Array, halt: asyncio.Event
+    ) -> tuple[Outcome, str]:
+        """As `follow`, but it is done once it rests near the end."""
+
+
 class ArmBridge:
     """Puts an `ArmDriver` on MQTT. While `fault()` gives a reason, the arm is offline.
 
@@ -305,10 +315,14 @@ class ArmBridge:
                 "invalid", f"{info.name} would exceed {info.max_velocity:g}{info.unit}/s."
             )
         self._halt.clear()
-        self._motion = asyncio.create_task(self._move(command.id, path, times))
+        self._motion = asyncio.create_task(self._move(command, path, times))
 
-    async def _move(self, command_id: str, path: Array, times: Array) -> None:
-        await self._report(command_id, self._driver.follow(path, times, self._halt))
+    async def _move(self, command: ArmCommand, path: Array, times: Array) -> None:
+        driver = self._driver
+        follow = driver.follow
+        if command.rough and isinstance(driver, TrimmingDriver):
+            follow = driver.follow_roughly
+        await self._report(command.id, follow(path, times, self._halt))
 
     async def _report(self, command_id: str, work: Awaitable[tuple[Outcome, str]]) -> None:
         try:

@@ -23,10 +23,7 @@ from kinself.perception.sighting import View
 from kinself.protocol.camera import Lens, Marker, Outline
 
 SAME_ORIENTATION = 0.15  # radians: frames further from the majority show the marker flipped
-# A marker has settled once its corners stay this close for this many frames and this long.
-SETTLED_PIXELS = 0.2
-SETTLED_FRAMES = 3
-SETTLED_SECONDS = 0.15
+SETTLED_PIXELS = 0.2  # within which the corners of a marker at rest stay
 STILL_PIXELS = 1.0  # between two single frames
 
 
@@ -86,20 +83,18 @@ class CameraFrame:
 
 
 def still_since(
-    frames: Reversible[CameraFrame], newest: CameraFrame, marker: str
+    frames: Reversible[CameraFrame], newest: CameraFrame, marker: str, seconds: float
 ) -> CameraFrame | None:
-    """The first of the last frames, if they are enough to show that the marker is at rest."""
+    """The first of the last frames, if they show the marker at rest for so long."""
     if not (newest.image and marker in newest.image.corners):
         return None
-    count = 0
     for frame in reversed(frames):
         if frame.camera != newest.camera:
             continue
         corners = frame.image.corners.get(marker) if frame.image else None
         if corners is None or norm(corners - newest.image.corners[marker]).mean() > SETTLED_PIXELS:
             return None
-        count += 1
-        if count >= SETTLED_FRAMES and newest.exposed - frame.exposed >= SETTLED_SECONDS:
+        if newest.exposed - frame.exposed >= seconds:
             return frame
     return None
 

@@ -126,6 +126,7 @@ class ArmCommand(LenientMessage):
         list[Joints], Field(min_length=1, max_length=MAX_WAYPOINTS, fail_fast=True)
     ]
     times: Annotated[list[Positive], Field(max_length=MAX_WAYPOINTS, fail_fast=True)]
+    rough: Flag | None = None  # the arm may come to rest a little beside the last waypoint
 
     @model_validator(mode="after")
     def _increasing(self) -> Self:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import queue
 import signal
@@ -45,6 +46,7 @@ def main() -> None:
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(from_daemon, calls), daemon=True).start()
     server = WorkerServer()
+    gc.freeze()  # or each full collection would go through all that was imported
     while True:
         call = _next_call(calls)
         began = time.process_time()

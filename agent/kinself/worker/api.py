@@ -40,6 +40,9 @@ class WorkerApi(Protocol):
     def calibrate_cameras(self) -> list[CalibrationUpdate]:
         """What the daemon is to save before the next `sync`."""
 
+    def hides_tip(self, whole: Array) -> bool:
+        """Whether no camera can see the tip at this whole joint list, by a model that holds."""
+
     def roll_is_due(self, verify: bool) -> bool:
         """Whether the last joint's zero is unknown, and the hand is located well enough to look.
 
@@ -76,6 +79,7 @@ class WorkerClient(PlanningClient):
     unsaved_bodies = remote(WorkerApi.unsaved_bodies)
     self_test = remote(WorkerApi.self_test)
     calibrate_cameras = remote(WorkerApi.calibrate_cameras)
+    hides_tip = remote(WorkerApi.hides_tip)
     roll_is_due = remote(WorkerApi.roll_is_due)
     plan_jaw_view = remote(WorkerApi.plan_jaw_view)
     fit_roll = remote(WorkerApi.fit_roll)

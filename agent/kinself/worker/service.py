@@ -20,7 +20,7 @@ from kinself.geometry import Array, norm, transform
 from kinself.learning import Arm, Blueprint, discovery
 from kinself.learning.validation import ContractViolation, ValidatedLearner
 from kinself.perception.corners import CalibrationUpdate
-from kinself.planning.queries import PlanningQueries
+from kinself.planning.queries import HARDLY_SEEN, PlanningQueries
 from kinself.planning.results import ModelStatus, ModelView, MotionPlan, Workspace
 from kinself.protocol.camera import KnownCamera
 from kinself.scene.scene import Scene
@@ -55,6 +55,7 @@ class WorkerService:
                 learner.start_from(blueprint)
             return learner
 
+        self._learned = layout.learned
         self._description = description
         self._blueprint = blueprint
         store = self._store = Store(config.folder, write=False)
@@ -143,6 +144,12 @@ class WorkerService:
             parts=shape.parts,
             tools={name: tip @ tool.marker_from_tool for name, tool in placed.items()},
         )
+
+    def hides_tip(self, whole: Array) -> bool:
+        explorer = self.planning.explorer
+        if not (explorer.learner.trained and explorer.calm):
+            return False
+        return bool(explorer.visibility().probability(whole[None, self._learned])[0] < HARDLY_SEEN)
 
     def roll_is_due(self, verify: bool) -> bool:
         model = self.planning.planner.model

@@ -42,12 +42,13 @@ async def move(arm, seconds=1.0, halt=None, **targets):
     return await arm.follow(path, times, halt or asyncio.Event())
 
 
-async def go(arm, joints, speed=0.75):
+async def go(arm, joints, speed=0.75, rough=False):
     """As the agent would command it."""
     await arm.poll()
     path = np.array([arm.joints, joints])
     waypoints, times = time_parameterise(path, np.full(6, speed), np.full(6, 4 * speed))
-    return await arm.follow(np.vstack([path[0], waypoints]), np.array([0, *times]), asyncio.Event())
+    follow = arm.follow_roughly if rough else arm.follow
+    return await follow(np.vstack([path[0], waypoints]), np.array([0, *times]), asyncio.Event())
 
 
 async def warm_up(arm):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from kinself.devices.servos.bus import ServoFault
-from tests.devices.servos.bench import TICK, driving, move, warm_up
+from tests.devices.servos.bench import TICK, driving, go, move, warm_up
 from tests.devices.servos.emulator import OVERHEAT, OVERLOAD
 
 
@@ -36,6 +36,25 @@ async def test_the_first_move_creeps_off_and_later_ones_keep_their_time(chain):
     assert (max(early) - 2048) * TICK < 0.16
     assert 2 < first < 2 * 1.0 + 5  # the agent waits that long
     assert chain.now - first < 1.5
+
+
+async def test_a_rough_move_rests_sooner_and_near_its_end(chain):
+    chain.assemble(volts=5, payload=0.1)
+    targets = np.random.default_rng(1).uniform(-0.3, 0.3, (6, 6)) * [1, 1, 1, 1, 1, 0]
+    seconds = {}
+    with driving(chain) as arm:
+        for rough in False, True:
+            await go(arm, targets[-1] * 0.9)
+            began = chain.now
+            for target in targets:
+                assert await go(arm, target, rough=rough) == ("done", "")
+                reported = arm.joints
+                assert np.abs(reported - target).max() <= 9 * TICK
+                chain.sleep(0.3)
+                await arm.poll()
+                assert np.abs(arm.joints - reported).max() < 1.5 * TICK
+            seconds[rough] = chain.now - began
+    assert seconds[True] < seconds[False] - 0.1
 
 
 async def test_a_busy_computer_slows_the_move_and_never_makes_it_jump(chain):

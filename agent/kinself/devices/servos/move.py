@@ -25,6 +25,7 @@ from kinself.geometry import Array, Mask
 MAX_STEP_SECONDS = 0.04  # of the path's own time: a late step slows the move, and never jumps
 MAX_LAG_SECONDS = 0.5  # how far back along the path the arm is looked for
 MIN_SPEED = 2.0  # from which a joint's friction is fed forward
+GENTLE_START = 40.0  # the most speed around the first moment of a path that begins with a ramp
 UNMOVED_TICKS = 4  # a path that spans no more asks for no motion
 ALARM_READINGS = 3
 LONG_PAUSE_READINGS = 3  # of stale ones, after which the velocities are wrong for a while
@@ -32,7 +33,7 @@ LONG_PAUSE_READINGS = 3  # of stale ones, after which the velocities are wrong f
 # How close a joint must come to the end of its path.
 ARRIVED_TICKS = 2.0
 CARRIED_TICKS = 4.0  # with an object in the hand, which may be standing on the table
-HELD_TICKS = 8.0  # after a move that was cut short
+ROUGH_TICKS = 8.0  # where the agent asks for no more, or after a move that was cut short
 LANDING_TICKS = 65.0  # from the rest pose, where the arm may already lie on something
 SINKING_TICKS = 1.0  # in each step, by which a servo gives way to the arm's weight
 
@@ -83,7 +84,10 @@ class Move:
         self._only_grips = (
             grippers.move and np.ptp(trajectory.points, axis=0).max() <= UNMOVED_TICKS
         )
-        self._path_time = 0.0 if self._only_grips else -DIFFERENCE_SECONDS
+        # The feed-forward for an abrupt start is built up beforehand.
+        abrupt = np.abs(trajectory.derivatives(0.0)[0]).max() > GENTLE_START
+        lead_in = DIFFERENCE_SECONDS if abrupt else STEP_SECONDS
+        self._path_time = 0.0 if self._only_grips else -lead_in
         self._ending = False
         self._alarms = 0
         self._unreliable_readings = 0
@@ -92,10 +96,10 @@ class Move:
         now = stepper.clock.monotonic()
         self._filter = MotionFilter(now, stepper.position, self._goals, STEP_SECONDS)
 
-    def run(self, *, landing: bool = False) -> None:
-        """An arm that is `landing` is not pushed over the last ticks."""
+    def run(self, tolerance: float) -> None:
+        """The arm is not pushed over the last `tolerance` ticks."""
         self._stepper.start()
-        trimmer = self._grip() if self._only_grips else self._track(landing)
+        trimmer = self._grip() if self._only_grips else self._track(tolerance)
         self._settle(trimmer, MAX_TRIMMING_READINGS)
 
     def lay_down(self) -> None:
@@ -134,11 +138,10 @@ class Move:
             elapsed = self._step(goals, zeros)
         return Trimmer(self._stepper.position, np.inf, goals, zeros)
 
-    def _track(self, landing: bool) -> Trimmer:
+    def _track(self, tolerance: float) -> Trimmer:
         """Sends the goals along the path. Returns the trimmer for its end."""
         trajectory = self._trajectory
-        tolerance = CARRIED_TICKS if self._stepper.gripping else ARRIVED_TICKS
-        tolerance = LANDING_TICKS if landing else tolerance
+        tolerance = max(tolerance, CARRIED_TICKS * self._stepper.gripping)
         # Until a joint moves, it keeps the share of its friction that it rests against.
         resting = self._stepper.lag - self.model.load(self._stepper.position)
         direction = resting / np.maximum(self.model.friction, 1)
@@ -162,7 +165,7 @@ class Move:
         self._ending = True
         self._recent.clear()
         goals = target + self.model.load(target)
-        trimmer = Trimmer(target, HELD_TICKS, goals, np.zeros_like(goals))
+        trimmer = Trimmer(target, ROUGH_TICKS, goals, np.zeros_like(goals))
         self._settle(trimmer, MAX_UNWATCHED_TRIMMING_READINGS)
 
     def _settle(self, trimmer: Trimmer, trimming_readings: int) -> None:

@@ -91,13 +91,21 @@ class ServoArm:
     async def follow(self, path: Array, times: Array, halt: asyncio.Event) -> tuple[Outcome, str]:
         return await asyncio.wrap_future(self._thread.submit(self._follow, path, times, halt))
 
+    async def follow_roughly(
+        self, path: Array, times: Array, halt: asyncio.Event
+    ) -> tuple[Outcome, str]:
+        following = self._thread.submit(self._follow, path, times, halt, rough=True)
+        return await asyncio.wrap_future(following)
+
     async def go_limp(self, halt: asyncio.Event) -> tuple[Outcome, str]:
         return await asyncio.wrap_future(self._thread.submit(self._go_limp, halt))
 
     async def poll(self) -> None:
         await asyncio.wrap_future(self._thread.submit(self._poll))
 
-    def _follow(self, path: Array, times: Array, halt: asyncio.Event) -> tuple[Outcome, str]:
+    def _follow(
+        self, path: Array, times: Array, halt: asyncio.Event, *, rough: bool = False
+    ) -> tuple[Outcome, str]:
         if self._fault:
             return "rejected", str(self._fault)
         try:
@@ -107,7 +115,9 @@ class ServoArm:
             return "rejected", str(fault)
         resting = self._is_rest(path[-1])
         try:
-            outcome, message = self._follower.follow(path, times, halt.is_set, landing=resting)
+            outcome, message = self._follower.follow(
+                path, times, halt.is_set, landing=resting, rough=rough
+            )
             if resting and outcome == "done":
                 if self._follower.stepper.gripping:
                     return outcome, "The torque stays on, because the gripper holds something."

@@ -12,7 +12,15 @@ from kinself.devices.servos.bus import Bus
 from kinself.devices.servos.gripper import Grippers
 from kinself.devices.servos.joint_mapping import TICKS_PER_RADIAN, JointMapping
 from kinself.devices.servos.lag_model import LagModel
-from kinself.devices.servos.move import LANDING_TICKS, Alarm, Contact, Halted, Move
+from kinself.devices.servos.move import (
+    ARRIVED_TICKS,
+    LANDING_TICKS,
+    ROUGH_TICKS,
+    Alarm,
+    Contact,
+    Halted,
+    Move,
+)
 from kinself.devices.servos.options import ServoOptions
 from kinself.devices.servos.stepper import Clock, Stepper
 from kinself.devices.servos.trajectory import TRIAL_TICKS, Trajectory
@@ -45,11 +53,18 @@ class TrajectoryFollower:
         self.engaged = True
 
     def follow(
-        self, path: Array, times: Array, halted: Callable[[], bool], *, landing: bool = False
+        self,
+        path: Array,
+        times: Array,
+        halted: Callable[[], bool],
+        *,
+        landing: bool = False,
+        rough: bool = False,
     ) -> tuple[Outcome, str]:
         """`path` is in joint values. Call `engage` first.
 
         When `landing`, the arm slows down early, and then lays its weight on what is under it.
+        A `rough` move leaves a small error at its end.
         """
         arm = self.stepper.arm
         trajectory = Trajectory(self._mapping.ticks(path), times)
@@ -58,7 +73,8 @@ class TrajectoryFollower:
             return "rejected", "The arm was moved as the command came. Send it again."
         trajectory = trajectory if self._verified else trajectory.cautious()
         move = self._prepare(trajectory.landing(arm) if landing else trajectory, halted)
-        outcome, message = self._execute(move, trajectory.points[-1, arm] if landing else None)
+        rest = trajectory.points[-1, arm] if landing else None
+        outcome, message = self._execute(move, rest, rough=rough)
         self._model = move.model
         self.tracking_error[arm] = move.tracking_error
         travelled = np.ptp(trajectory.points[:, arm], axis=0).max()
@@ -75,10 +91,10 @@ class TrajectoryFollower:
         self._was_gripping = stepper.gripping
         return Move(stepper, model, trajectory.of(arm), grippers, self._max_lag, halted)
 
-    def _execute(self, move: Move, rest: Array | None) -> tuple[Outcome, str]:
+    def _execute(self, move: Move, rest: Array | None, *, rough: bool) -> tuple[Outcome, str]:
         try:
             if rest is None:
-                move.run()
+                move.run(ROUGH_TICKS if rough else ARRIVED_TICKS)
             else:
                 self._land(move, rest)
         except Halted:
@@ -98,7 +114,7 @@ class TrajectoryFollower:
     def _land(self, move: Move, rest: Array) -> None:
         """Contact close to the end is the arm's arrival. One that grips something keeps holding."""
         try:
-            move.run(landing=True)
+            move.run(LANDING_TICKS)
         except Contact:
             if np.abs(rest - self.stepper.position).max() >= LANDING_TICKS:
                 raise
