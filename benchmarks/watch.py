@@ -1,14 +1,13 @@
 """`screw` on hobby arms: false alarms, and the least change that raises an alarm."""
 
+import shutil
 import tempfile
-from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
 
 from kinself.description.joints import JointLayout
-from kinself.learning.change_detection import CusumDetector, Verdict
-from tests.support.synthetic_arm import SyntheticArm, fitted_screw, rms
+from tests.support.synthetic_arm import SyntheticArm, rms
 from tests.support.training import info_of
 from tests.support.worker_harness import WorkerHarness
 
@@ -17,7 +16,8 @@ SAMPLES = 2000
 LEARNED = 80
 TRIALS = 20
 EXPLORED = 50  # moves
-SLIP = 4.0  # degrees
+SLIP = 3.0  # degrees
+SLIPS = 6  # on each arm
 MAX_MOVES = 10
 # At size 1, in the unit that is printed.
 SIZES = {
@@ -47,46 +47,74 @@ def while_learning(body, rng):
         worker = WorkerHarness(Path(folder), JointLayout(info_of(body.arm)), rng)
         worker.explore(body, EXPLORED)
         earlier = len(worker.changes())
-        slipped = body.damaged("joint_offset", rng, size=SLIP / SIZES["joint_offset"][0])[0]
+        changed = slipped(body, rng)
         moves = 0
         while len(worker.changes()) == earlier and moves <= MAX_MOVES:
-            worker.explore(slipped, 1)
+            worker.explore(changed, 1)
             moves += 1
         worker.store.close()
     return earlier > 0, moves
 
 
-def caught(learner, body, rng):
-    """Whether ten samples raise an alarm that the learner cannot account for."""
-    detector = CusumDetector(body.arm.high - body.arm.low)
-    seen = body.samples(10, rng)
-    for row, surprise in enumerate(detector.surprise(learner, seen, seen.joints)):
-        if detector.update(seen.joints[row], surprise) is Verdict.ALARM:
-            return not deepcopy(learner).reconcile(seen[: row + 1])
-    return False
+def learned(folder, body, rng):
+    """Makes a state folder in which this arm has been learned."""
+    worker = WorkerHarness(folder, JointLayout(info_of(body.arm)), rng)
+    seen = body.samples(LEARNED, rng)
+    for row in zip(seen.joints, seen.positions, seen.rotations, seen.approach, strict=True):
+        worker.add(*row)
+    worker.restart()
+    worker.store.close()
+    return folder
 
 
-def main():
-    rng = np.random.default_rng(0)
-    bodies = [SyntheticArm.hobby(rng) for _ in range(TRIALS)]
-    known = [(fitted_screw(body, body.samples(LEARNED, rng)), body) for body in bodies]
+def caught(state, body, rng):
+    """Whether ten samples of the changed arm raise the alarm, in a copy of that state folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = shutil.copytree(state, Path(folder) / "state")
+        worker = WorkerHarness(copy, JointLayout(info_of(body.arm)), rng)
+        seen = body.samples(MAX_MOVES, rng)
+        for row in zip(seen.joints, seen.positions, seen.rotations, seen.approach, strict=True):
+            worker.add(*row)
+            worker.sync()
+            if worker.events:
+                break
+        worker.store.close()
+    return bool(worker.events)
+
+
+def slipped(body, rng):
+    return body.damaged("joint_offset", rng, size=SLIP / SIZES["joint_offset"][0])[0]
+
+
+def least_changes(known, rng):
+    """`known` has the state folder of each arm, and the arm."""
     print("| change | least caught within 10 samples, 9 times in 10 | the tip moves |")
     print("|---|---|---|")
     for cause, (full, unit) in SIZES.items():
         for size in 2.0 ** np.arange(-3, 1.1, 0.5):
             trials = [
-                (model, body, body.damaged(cause, rng, size=size)[0]) for model, body in known
+                (state, body, body.damaged(cause, rng, size=size)[0]) for state, body in known
             ]
-            if np.mean([caught(model, changed, rng) for model, _, changed in trials]) >= 0.9:
-                joints = bodies[0].arm.spread(100, rng)
+            if np.mean([caught(state, changed, rng) for state, _, changed in trials]) >= 0.9:
+                joints = known[0][1].arm.spread(100, rng)
                 shifts = [(c.tips(joints) - b.tips(joints))[:, :3, 3] for _, b, c in trials]
                 moved = 1000 * np.median([rms(shift) * 3**0.5 for shift in shifts])
                 print(f"| `{cause}` | {size * full:.1f} {unit} | {moved:.0f} mm |", flush=True)
                 break
-    stuck = sum(caught(model, body.damaged("joint_stuck", rng)[0], rng) for model, body in known)
+    stuck = sum(caught(state, body.damaged("joint_stuck", rng)[0], rng) for state, body in known)
     print(f"| `joint_stuck` | {stuck} of {TRIALS} caught | |", flush=True)
+    slips = [caught(state, slipped(body, rng), rng) for state, body in known * SLIPS]
+    print(f"\nSlips of {SLIP:g}° caught within {MAX_MOVES} samples: {sum(slips)} of {len(slips)}")
+
+
+def main():
+    rng = np.random.default_rng(0)
+    bodies = [SyntheticArm.hobby(rng) for _ in range(TRIALS)]
+    with tempfile.TemporaryDirectory() as folder:
+        states = [learned(Path(folder) / str(i), body, rng) for i, body in enumerate(bodies)]
+        least_changes(list(zip(states, bodies, strict=True)), rng)
     alarms = sum(false_alarms(body, rng) for body in bodies[:ARMS])
-    print(f"\nFalse alarms in {ARMS * SAMPLES:,} samples: {alarms}")
+    print(f"False alarms in {ARMS * SAMPLES:,} samples: {alarms}")
     runs = [while_learning(SyntheticArm.hobby(rng), rng) for _ in range(5 * TRIALS)]
     alarmed, moves = np.transpose(runs)
     print(

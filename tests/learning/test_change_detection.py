@@ -1,14 +1,16 @@
 import numpy as np
 import pytest
 
-from kinself.learning.change_detection import CusumDetector, Verdict, onset
+from kinself.learning.change_detection import CusumDetector, Verdict, onset, slip_evidence
+from tests.support.synthetic_arm import SyntheticArm, fitted_screw
 
 FITS, MISPLACED, FLIPPED = np.array([3.0, 3]), np.array([5000.0, 3]), np.array([3.0, 5000])
+NO_SLIP = np.zeros(6)
 
 
 def alarms(surprises, rng, *, moving=True):
     detector = CusumDetector(np.ones(3))
-    verdicts = [detector.update(rng.random(3) * moving, surprise) for surprise in surprises]
+    verdicts = [detector.update(rng.random(3) * moving, each, NO_SLIP) for each in surprises]
     return [i for i, verdict in enumerate(verdicts) if verdict is Verdict.ALARM]
 
 
@@ -37,8 +39,32 @@ def test_noise_with_outliers_and_flips_is_no_alarm(rng):
 
 def test_a_shuttle_between_two_bad_views_counts_each_once():
     detector = CusumDetector(np.ones(3))
-    verdicts = {detector.update(np.full(3, turn % 2), MISPLACED) for turn in range(20)}
+    verdicts = {detector.update(np.full(3, turn % 2), MISPLACED, NO_SLIP) for turn in range(20)}
     assert verdicts == {Verdict.SUSPECT}
+
+
+@pytest.mark.parametrize(
+    ("joints", "last"),
+    [([1] * 5, Verdict.ALARM), ([1] * 4, Verdict.SUSPECT), ([0, 1, 2, 3, 4], Verdict.CALM)],
+)
+def test_samples_that_fit_are_an_alarm_if_they_all_point_to_one_slip(rng, joints, last):
+    detector = CusumDetector(np.ones(3))
+    evidence = np.where(np.eye(6, dtype=bool), 3.0, -3.0)
+    assert [detector.update(rng.random(3), FITS, evidence[joint]) for joint in joints][-1] is last
+
+
+def test_the_evidence_shows_the_direction_of_a_slip_and_ignores_a_misreading(rng):
+    body = SyntheticArm.random(rng, 4, sliders=[0])
+    learner = fitted_screw(body, body.samples(40, rng))
+    body.zeros[2] -= 0.05
+    samples = body.samples(8, rng)
+    sums = sum(slip_evidence(learner, samples[row : row + 1]) for row in range(8))
+    assert sums.shape == (6,)
+    assert sums[4] > 20
+    assert sums[1] <= 0
+    samples.positions[0] += 0.3
+    samples.rotations[0] = np.nan
+    assert not slip_evidence(learner, samples[:1]).any()
 
 
 @pytest.mark.parametrize(

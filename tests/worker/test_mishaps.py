@@ -56,6 +56,28 @@ def test_a_slip_after_a_bumped_camera_is_named_from_reaches_alone(tmp_path, seed
     training.store.close()
 
 
+@pytest.mark.parametrize("joint", [2, 3])
+def test_a_slip_that_hides_in_the_noise_of_each_sample_is_noticed_in_ten(tmp_path, joint):
+    rng = np.random.default_rng(5)
+    body = SyntheticArm.hobby(rng)
+    worker = WorkerHarness(tmp_path, JointLayout(info_of(body.arm)), rng)
+
+    def add(seen):
+        for row in zip(seen.joints, seen.positions, seen.rotations, seen.approach, strict=True):
+            worker.add(*row)
+
+    add(body.samples(80, rng))
+    worker.restart()
+    body.zeros[joint] += np.radians(2.5)
+    add(body.samples(10, rng))
+    worker.sync()
+    assert worker.changes()[0][0] == "body_changed"
+    add(body.samples(15, rng))
+    worker.sync()
+    assert worker.events[-1].fields["joint"] == body.arm.names[joint]
+    worker.store.close()
+
+
 def test_a_light_load_is_followed_without_an_alarm(tmp_path, rng):
     body, blueprint = desk_arm(rng)
     training = Training(tmp_path, body, rng, 17, blueprint)

@@ -157,8 +157,8 @@ def test_a_chain_does_not_start_again_while_a_change_is_suspected(chain_worker, 
     plugin = chain_worker.planning.planner.learner.plugin
     fill(tmp_path, 1, seed=2)
     fill(tmp_path, 1, seed=3)
-    surprises = iter([0.0, 15.0, 15.0])
-    plugin.surprise = lambda samples: np.full((len(samples), 2), next(surprises))
+    fitted = plugin.fitted
+    plugin.surprise = lambda samples: np.full((len(samples), 2), 15.0 * (plugin.fitted > fitted))
     chain_worker.sync()
     assert held_after_one_more(chain_worker, tmp_path, seed=4) == 321
 

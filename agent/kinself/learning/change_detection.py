@@ -9,11 +9,17 @@ where s is the sample's surprise, its squared residual in units of the expected 
 adds at most one, so no single misreading is an alarm: that takes three clear ones, or six of the
 orientation alone. A camera repeats its error at the same configuration, so only the latest visit to
 each is in the sum.
+
+A slip of a few degrees hides in the noise of each single sample, but every sample points the same
+way. So each joint has two more sums, for a slip of `SLIP` in either direction. A sample adds its
+log-likelihood ratio (s - s') / 2, where s' is its surprise if that slip is allowed for (Basseville
+and Nikiforov, "Detection of abrupt changes", 1993, section 2.2).
 """
 
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import replace
 from enum import Enum
 
 import numpy as np
@@ -28,6 +34,11 @@ CHI2_SATURATION = 20.0
 
 ALARM = np.array([2.9, 5.9])  # a marker flips far more often than it is misplaced
 SUSPICION = np.array([0.3, 1.9])
+SLIP = 0.05  # radians
+# Log-likelihood ratios. On logs of five real arms that did not change, the sums stayed below 7.
+MAX_SLIP_EVIDENCE = 3.5  # of one sample
+SLIP_SUSPICION = 5.0
+SLIP_ALARM = 14.0
 SAME_VIEW = 0.01  # of each joint's range: so near an earlier sample, the camera repeats its error
 WARMUP_SAMPLES = 8  # samples in a row that fit, before a model is trusted to raise an alarm
 MIN_RESIDUALS = 20
@@ -57,12 +68,27 @@ def onset(surprises: Array) -> int:
     return len(sizes) - 1 - int(backwards.argmax())
 
 
+def slip_evidence(learner: Learner, sample: Samples) -> Array:
+    """One sample's log-likelihood ratio for a slip of each revolute joint, in each direction.
+
+    It is zero for a learner that states no surprise. A misreading fits no slip, and gives none.
+    """
+    slips = SLIP * np.eye(len(learner.arm.names))[~learner.arm.slides]
+    offsets = np.vstack([np.zeros(len(learner.arm.names)), slips, -slips])
+    copies = sample[np.zeros(len(offsets), int)]
+    slipped = replace(copies, joints=copies.joints + offsets, commanded=copies.setpoints + offsets)
+    if (surprises := learner.surprise(slipped)) is None:
+        return np.zeros(len(offsets) - 1)
+    costs = np.minimum(np.nan_to_num(surprises), CHI2_SATURATION).sum(axis=1) / 2
+    return np.asarray(np.minimum(costs[0] - costs[1:], MAX_SLIP_EVIDENCE))
+
+
 class CusumDetector:
-    """The two sums, and a scale for learners that state none. `span` is each joint's range."""
+    """The sums, and a scale for learners that state none. `span` is each joint's range."""
 
     def __init__(self, span: Array) -> None:
         self._span = span
-        # Configuration and increment of each sample since both sums were zero.
+        # Configuration and increment of each sample since all sums were zero.
         self._summed: deque[tuple[Array, Array]] = deque(maxlen=MAX_SUMMED)
         self._last: Array | None = None
         self._past_residuals: deque[tuple[float, float]] = deque(maxlen=MAX_RESIDUALS)
@@ -102,27 +128,27 @@ class CusumDetector:
             out[:, 0] = 3 * (self._residuals(learner, samples, known) / scale).min(axis=1) ** 2
         return out
 
-    def update(self, joints: Array, surprise: Array) -> Verdict:
-        """Adds one sample, with its configuration (n,) and its surprise (2,)."""
+    def update(self, joints: Array, surprise: Array, slips: Array) -> Verdict:
+        """Adds one sample, with its configuration (n,), surprise (2,) and `slip_evidence`."""
         increment = np.minimum((surprise - CHI2_REFERENCE) / (CHI2_SATURATION - CHI2_REFERENCE), 1)
         elsewhere = [entry for entry in self._summed if not self._same_view(entry[0], joints)]
-        sums = np.zeros(2)
+        sums = np.zeros(2 + len(slips))
         self._summed.clear()
-        for entry in [*elsewhere, (joints, increment)]:
+        for entry in [*elsewhere, (joints, np.append(increment, slips))]:
             sums = np.maximum(0, sums + entry[1])
             self._summed.append(entry)
             if not sums.any():
                 self._summed.clear()
-        suspect = bool((sums > SUSPICION).any())
+        suspect = bool((sums[:2] > SUSPICION).any() or (sums[2:] > SLIP_SUSPICION).any())
         if self._last is None or not self._same_view(self._last, joints):
             self._last = joints
             self.calm_samples = 0 if suspect else self.calm_samples + 1
-        if (sums > ALARM).any():
+        if (sums[:2] > ALARM).any() or (sums[2:] > SLIP_ALARM).any():
             return Verdict.ALARM
         return Verdict.SUSPECT if suspect else Verdict.CALM
 
     def reset(self) -> None:
-        """Sets both sums to zero."""
+        """Sets all sums to zero."""
         self._summed.clear()
         self._last = None
 

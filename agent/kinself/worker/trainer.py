@@ -37,6 +37,7 @@ from kinself.learning.change_detection import (
     CusumDetector,
     Verdict,
     onset,
+    slip_evidence,
 )
 from kinself.learning.validation import ValidatedLearner
 from kinself.store.bodies import BodyHistory
@@ -212,7 +213,8 @@ class OnlineTrainer:
             self._surprising.append(sample)
         else:
             self._surprising.clear()
-        return self._detector.update(sample.samples.joints[0], surprise)
+        slips = slip_evidence(self.acting_learner, sample.samples)
+        return self._detector.update(sample.samples.joints[0], surprise, slips)
 
     def _beyond_earlier_visits(self, sample: Samples, surprise: Array) -> Array:
         """A residual that each earlier visit had too is the camera's, and no sign of change."""

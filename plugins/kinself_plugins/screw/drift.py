@@ -10,7 +10,12 @@ import numpy as np
 from kinself.geometry import Array, norm
 from kinself.learning import Arm, Samples
 from kinself_plugins.encoders import radian_of
-from kinself_plugins.screw.diagnosis.partial_refit import FreeParameterBlock, steps_of
+from kinself_plugins.screw.diagnosis.partial_refit import (
+    USUAL,
+    FreeParameterBlock,
+    fit_blocks,
+    steps_of,
+)
 from kinself_plugins.screw.least_squares import normal_equations, squared_norms
 from kinself_plugins.screw.linalg import log_bayes_factors, log_mean
 from kinself_plugins.screw.noise import MIN_DISTANCE
@@ -27,6 +32,9 @@ AMOUNTS = np.geomspace(2**-10, 2**-2, 9, dtype=np.float64)  # as shares of the u
 SLACK = 0.005
 NEW_VIEW_SLACK = 0.015
 BEYOND_SLACK = 16.0  # χ², which a sound sample exceeds once in a thousand times
+MIN_SLIP = 0.03  # radians: a joint's zero that is further off has slipped
+SLIP_THRESHOLD = 7.0  # the log Bayes factor that such a slip must reach
+MIN_SLIP_SAMPLES = 3  # fewer may be misreadings
 NEW_VIEW = 0.06  # of the usual sudden move of the base: 5 mm and 0.5°
 CAMERA_WINDOW = 20  # samples; a model of fewer is also too rough to become a prior
 CAMERA_JUMP = 0.005  # metres
@@ -36,10 +44,31 @@ def is_slight(arm: Arm, posterior: Posterior, earlier: Samples, samples: Samples
     """Whether backlash, a light load or a marker's bias could account for surprising samples."""
     jacobians = posterior.model.joint_jacobian(arm.spread(64, np.random.default_rng(0)))[1][:, :3]
     levers = np.sqrt((jacobians**2).sum(axis=1).mean(axis=0)) * radian_of(arm.slides)
-    angle = NEW_VIEW_SLACK if camera_jumped(earlier, samples) else SLACK
-    squares = squared_innovations(posterior, samples, angle * np.array([levers.max(), 1.0]))
+    new_view = camera_jumped(earlier, samples)
+    slack = (NEW_VIEW_SLACK if new_view else SLACK) * np.array([levers.max(), 1.0])
+    squares = squared_innovations(posterior, samples, slack)
     positions, orientations = (squares > BEYOND_SLACK).sum(axis=0)
-    return bool(positions < 2 and orientations < 4)
+    if positions >= 2 or orientations >= 4:
+        return False
+    return (
+        new_view
+        or len(samples) < MIN_SLIP_SAMPLES
+        or not _has_slipped(arm, posterior, samples, slack)
+    )
+
+
+def _has_slipped(arm: Arm, posterior: Posterior, samples: Samples, slack: Array) -> bool:
+    """Whether samples that are each within the slack together show a joint's zero to be off."""
+    noise = np.hypot(posterior.noise, slack)
+    covariance = posterior.inflation * posterior.covariance
+    zeros = [[FreeParameterBlock("zero", int(joint))] for joint in np.flatnonzero(~arm.slides)]
+    unchanged, *slips = (
+        fit_blocks(posterior.problem(samples), posterior.model, covariance, blocks, noise)
+        for blocks in [[], *zeros]
+    )
+    best = min(slips, key=lambda fit: fit.cost, default=unchanged)
+    decisive = unchanged.cost - best.cost > 2 * SLIP_THRESHOLD
+    return bool(decisive and abs(best.amounts[0]) * USUAL["zero"][1] > MIN_SLIP)
 
 
 def camera_jumped(earlier: Samples, samples: Samples) -> bool:
