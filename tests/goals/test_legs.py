@@ -6,11 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from kinself.daemon.safety_gate import _trajectory
+from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
 from kinself.geometry import norm
-from kinself.goals.legs import joined
 from kinself.goals.motion import rise
+from kinself.planning.blending import blended
+from kinself.planning.collision.checker import FREE
 from kinself.planning.results import MotionPlan
+from tests.support.fake_robot import MisbuiltArm
 from tests.support.things import thing
 
 HERE, FLOOR = np.array([0.16, -0.08]), [0.17, -0.21, 0.0]
@@ -21,15 +25,40 @@ def height(robot, joints):
     return robot.body.fingertips(joints)[2, 3]
 
 
-def test_each_leg_keeps_its_limit_on_the_tips_speed():
-    free = MotionPlan(np.array([[0.0], [1]]), 3)
-    slow = MotionPlan(np.array([[1.0], [2], [3]]), 3, tip_seconds=np.array([0, 0.2, 0.4]))
-    assert joined(free, slow).tip_seconds.tolist() == [0, 0, 0.2, 0.4]
-    assert joined(slow, free).tip_seconds.tolist() == [0, 0.2, 0.4, 0.4]
+class Corner:
+    """A checker for which a corner at the origin may be cut by `size`."""
+
+    def __init__(self, size):
+        self.size = size
+
+    def floor_from(self, joints):
+        return None
+
+    def obstacle_on(self, path, floor):
+        return 0 if (path.min(axis=1) > self.size).any() else FREE
+
+
+@pytest.mark.parametrize(("room", "cut"), [(1, 0.025), (0.02, 0.0125), (0.001, 0)])
+def test_a_corner_is_rounded_as_far_as_there_is_room(room, cut):
+    free = MotionPlan(np.array([[1.0, 0], [0, 0]]), 3)
+    slow = MotionPlan(np.array([[0.0, 0], [0, 0.5], [0, 1]]), 3, tip_seconds=np.array([0, 2, 4]))
+    plan = blended(free, slow, Corner(room))
+    assert plan.path[[0, -1]].tolist() == [[1, 0], [0, 1]]
+    assert plan.path.min(axis=1).max() == pytest.approx(cut)
+    assert plan.tip_seconds == pytest.approx(4 * plan.path[:, 1])  # each leg keeps its speed limit
+
+
+def test_the_arm_waits_until_the_jaws_have_let_go():
+    layout = JointLayout(MisbuiltArm(np.random.default_rng(0)).info)
+    path = np.array([np.zeros(6), np.full(6, 0.3)])
+    plan = MotionPlan(path[:, :5], 0, after_jaws=True)
+    waypoints, _ = _trajectory(layout, path[0], path, plan, 0.5)
+    assert waypoints[~waypoints[:, :5].any(axis=1), 5].max() == pytest.approx(0.15, abs=0.01)
+    assert waypoints[-1] == pytest.approx(path[1])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("makes_up_for_lag", "moves"), [(True, 3), (False, 4)])
+@pytest.mark.parametrize(("makes_up_for_lag", "moves"), [(True, 2), (False, 5)])
 async def test_the_arm_stops_only_for_the_jaws_unless_its_lag_must_be_measured(
     seeing, makes_up_for_lag, moves
 ):

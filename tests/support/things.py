@@ -80,11 +80,12 @@ class SeeingRobot(FakeRobot):
                 return np.interp(np.ptp(along), gripper.gaps, gripper.travels) / 1.9
         return 0.0
 
-    async def execute(self, *arguments, **keywords):
-        result = await super().execute(*arguments, **keywords)
+    async def execute(self, plan, *arguments, **keywords):
+        start = self.present
+        result = await super().execute(plan, *arguments, **keywords)
         if self.carried and not self.holding:
             (each, tips_from_top), self.carried = self.carried, None
-            pose = self.body.fingertips(self.present) @ tips_from_top
+            pose = self.body.fingertips(start if plan.after_jaws else self.present) @ tips_from_top
             under = [other for other in self.truth.values() if depth_in(other, pose[:3, 3]) > 0]
             support = max(under, key=lambda other: other.level, default=None)
             level = support.level if support else 0.0

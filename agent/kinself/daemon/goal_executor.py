@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import time
 import uuid
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -270,9 +271,10 @@ class GoalExecutor:
             self._check_values(goal)  # the arm or its model may have changed while it waited
             exempt = alone and joints.works_with_owner(goal, self._robot)
         await self._robot.mover.pause.begin(exempt=exempt)
-        await self._robot.refresh_markers(goal)
+        asked = time.monotonic()
         if not isinstance(goal, ByHand):  # a resting camera would keep the owner waiting
             await self._robot.look_for_objects()
+        await self._robot.refresh_markers(goal, asked)  # the look's frames mostly suffice
 
     def _outcome(self, job: _Job, task: asyncio.Task[Outcome]) -> GoalStatus:
         moves = self._robot.moves

@@ -152,14 +152,17 @@ class ObservationBuffer:
         """Seconds by which a camera's frames are known to be younger than it takes them for."""
         return max(0.0, self._delays[camera].lead) if camera in self._delays else 0.0
 
-    async def refresh(self, marker: str | None, camera: str | None = None) -> None:
+    async def refresh(
+        self, marker: str | None, camera: str | None = None, asked: float | None = None
+    ) -> None:
         """Before a goal or request that names this marker, or else a pixel of that camera.
 
-        It waits for a frame that is exposed from now on, and refuses if the marker does not show.
+        It waits for a frame that is exposed after `asked`, or from now on, and refuses if the
+        marker does not show.
         """
         if marker == self._frames.base:
             return
-        asked = time.monotonic()
+        asked = time.monotonic() if asked is None else asked
         await self.until_awake()
         if marker is None and self.history.live() and self._frames.base != CAMERA:
             camera = self.locator.camera_of_pixel(camera).camera

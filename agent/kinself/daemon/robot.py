@@ -132,12 +132,14 @@ class LiveRobot:
     async def need_camera(self) -> None:
         await self._cameras.need()
 
-    async def refresh_markers(self, message: object, *, aims: bool = True) -> None:
+    async def refresh_markers(
+        self, message: object, asked: float | None = None, *, aims: bool = True
+    ) -> None:
         """Before a goal or request that names a marker or a pixel: a resting camera lags behind."""
         marker = getattr(message, "frame", None)
         camera = getattr(message, "camera", None)
         if named := bool(marker or getattr(message, "pixel", None)):
-            await self._cameras.refresh(marker, camera)
+            await self._cameras.refresh(marker, camera, asked)
         if aims and isinstance(message, Goal):  # one that is only previewed does not aim
             self.aimed_by_model = named and self._cameras.locator.rests_on_model(marker, camera)
 

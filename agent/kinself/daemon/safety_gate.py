@@ -70,7 +70,12 @@ class SafetyGate:
         command = ActiveCommand(
             uuid.uuid4().hex, np.vstack([start, waypoints]), np.append(0, times)
         )
-        message = ArmCommand(id=command.id, waypoints=waypoints.tolist(), times=times.tolist())
+        message = ArmCommand(
+            id=command.id,
+            waypoints=waypoints.tolist(),
+            times=times.tolist(),
+            rough=plan.rough or plan.for_sample or None,
+        )
         self._arm.begin(command)
         self._channel.main.send("arm/command", message)
         return command, float(times[-1])
@@ -157,6 +162,8 @@ def _trajectory(
     if np.abs(path[-1] - inside)[~learned].any():
         ends = path[[0, -1]][:, ~learned]
         jaws = time_parameterise(ends, speeds[~learned], accelerations[~learned])
+        if plan.after_jaws:
+            waypoints, times = np.vstack([inside, waypoints]), np.append(0, times) + jaws[1][-1] / 2
         waypoints, times = _with_jaws(layout, inside, (waypoints, times), jaws)
     waypoints = layout.clip(waypoints)
     if outside.any():  # a joint that rests just outside first creeps back in
@@ -168,7 +175,7 @@ def _trajectory(
 def _with_jaws(
     layout: JointLayout, start: Array, arm: tuple[Array, Array], jaws: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Joins two trajectories. The jaws set out with the arm, and put no bend into its path."""
+    """Joins two trajectories. The jaws set out at once, and put no bend into its path."""
     (waypoints, times), (openings, jaw_times) = arm, jaws
     grippers = ~layout.learned
     if len(times) == 1:  # the arm stands

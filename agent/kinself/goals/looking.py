@@ -114,6 +114,7 @@ def found_again(robot: Robot, thing: TableObject, known: list[TableObject]) -> T
 
 async def reveal(robot: Robot, things: list[TableObject]) -> None:
     """Takes the arm out of the camera's view of them if need be, and looks at the objects."""
+    await rise(robot)
     await _step_aside(robot, things)
     await robot.look_for_objects()
 

@@ -10,13 +10,13 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm, normalize
 from kinself.goals.going_above import go_above, shifted
-from kinself.goals.legs import leave
+from kinself.goals.legs import let_go
 from kinself.goals.looking import found_again, has_moved, named_object, reveal, second_look, with_id
 from kinself.goals.measuring import MAX_RESIDUAL, measure
-from kinself.goals.motion import blocked, move_to_joints, move_vertically, set_down, set_gripper
+from kinself.goals.motion import move_to_joints, set_down
 from kinself.goals.robot import Outcome, Robot
 from kinself.planning.grasps import AMPLE
-from kinself.planning.results import LIFT, Grasp
+from kinself.planning.results import Grasp
 from kinself.planning.tasks import ReleaseTarget
 from kinself.protocol.goals import Place
 from kinself.scene.objects import TableObject
@@ -49,16 +49,15 @@ async def place(goal: Place, robot: Robot) -> Outcome:
     target, release, correction = await _go_above_target(goal, robot)
     robot.report(0.5)
     known = robot.objects or []
-    expected = await _let_go(robot, release, correction)
+    if not robot.lowered:
+        await set_down(robot, release, _early(release.held))
     robot.report(0.8)
+    expected = _expected(robot, shifted(release, -correction))
+    if robot.objects is not None:  # an obstacle from now on, also if the goal is cut short
+        expected = replace(expected, id=robot.expect_object(expected))
     aside = -RELEASE_CLEARANCE * release.base_from_marker[:3, :3] @ release.held.closing
-    leaving = replace(shifted(release, aside), target=expected.id)
-    sees_objects = robot.objects is not None
-    if sees_objects:
-        supports = [each for each in known if each.id in release.supports]
-        await leave(robot, leaving, [expected, *supports])
-    else:
-        plan, result = await move_vertically(robot, leaving, LIFT, look=True)
+    supports = [each for each in known if each.id in release.supports]
+    await let_go(robot, replace(shifted(release, aside), target=expected.id), [expected, *supports])
     found = _arrived_in(robot, target.into, expected, known) or found_again(robot, expected, known)
     if found and not found.hidden and found.shape != "unsure":
         return _judge(found, target)
@@ -70,8 +69,7 @@ async def place(goal: Place, robot: Robot) -> Outcome:
             "or been taken. Look what is there: kinself objects",
             verified=True,
         )
-    if sees_objects:  # but not this one, so the hand is the only evidence
-        plan, result = await move_to_joints(robot, robot.present)
+    plan, result = await move_to_joints(robot, robot.present)  # the hand is the only evidence
     hand = await measure(robot, plan, result, for_tool=False)
     error = float(norm(hand.residual - correction)) if hand.verified else hand.sigma
     if hand.contradicts_model and error and error > MAX_RESIDUAL:
@@ -152,22 +150,6 @@ def _onto(support: TableObject, yaw: float | None, robot: Robot) -> ReleaseTarge
 def _early(held: HeldObject) -> float:
     """It may have slid down in the jaws, by as much as they were meant to overlap it."""
     return min(held.height / 2, AMPLE.depth) + BACKING_OFF
-
-
-async def _let_go(robot: Robot, release: Grasp, correction: Array) -> TableObject:
-    """Returns the object as it is expected to lie. It is an obstacle from then on."""
-    if not robot.lowered:
-        await set_down(robot, release, _early(release.held))
-    expected = _expected(robot, shifted(release, -correction))
-    try:
-        opened = await set_gripper(robot, release.opening, look=False)
-    finally:  # also if the goal is cut short, with the jaws half open
-        if robot.objects is not None:
-            expected = replace(expected, id=robot.expect_object(expected))
-            robot.lowered = replace(release, target=expected.id)
-    if opened.blocked or robot.holding:
-        raise blocked(opened, " as the gripper opened")
-    return expected
 
 
 def _expected(robot: Robot, release: Grasp) -> TableObject:

@@ -75,6 +75,14 @@ class PlanningApi(Protocol):
     def plan_vertical(self, grasp: Grasp, height: float, present: Array) -> MotionPlan:
         """In a straight line to `height` metres above the grasp."""
 
+    def plan_descent(self, grasp: Grasp, opening: float | None, present: Array) -> MotionPlan:
+        """Past `grasp.above` and down, as one move. `opening` is as for `plan_to_joints`."""
+
+    def plan_leaving(
+        self, release: Grasp, things: list[TableObject], eye: Array | None, present: Array
+    ) -> MotionPlan:
+        """For a hand that lets go as it sets out: up, and on as for `plan_reveal`."""
+
     def held_after(self, grasp: Grasp, opening: float) -> HeldObject | None:
         """What the jaws hold, now that they have closed as far as `opening`."""
 
@@ -146,6 +154,8 @@ class PlanningClient(Remote):
     plan_transfer = remote(PlanningApi.plan_transfer)
     plan_reveal = remote(PlanningApi.plan_reveal)
     plan_vertical = remote(PlanningApi.plan_vertical)
+    plan_descent = remote(PlanningApi.plan_descent)
+    plan_leaving = remote(PlanningApi.plan_leaving)
     held_after = remote(PlanningApi.held_after)
     arm_shape = remote(PlanningApi.arm_shape)
     taught_steps = remote(PlanningApi.taught_steps)

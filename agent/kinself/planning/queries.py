@@ -13,7 +13,7 @@ from kinself.description.tool import Tool
 from kinself.errors import Refusal
 from kinself.geometry import Array, Indices, norm
 from kinself.learning import Learner, Prediction, Samples
-from kinself.planning import reachability
+from kinself.planning import reachability, transfer
 from kinself.planning.arm_shape import arm_shape
 from kinself.planning.collision.checker import FREE, CollisionChecker, Padding
 from kinself.planning.collision.contacts import TraversedPaths
@@ -29,7 +29,6 @@ from kinself.planning.shown_path import Recording
 from kinself.planning.steering import steered_step, step_and_alternatives
 from kinself.planning.tasks import Approach, GraspTarget, PoseTask, ReleaseTarget, Task, tool_poses
 from kinself.planning.taught_steps import taught_steps
-from kinself.planning.transfer import transfer_path
 from kinself.planning.ways_out import ways_out
 from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
@@ -267,15 +266,24 @@ class PlanningQueries(ReplayQueries):
     def plan_transfer(
         self, pick: GraspTarget | None, place: ReleaseTarget | None, present: Array
     ) -> Array:
-        return transfer_path(self, pick, place, present)
+        return transfer.whole_path(self, pick, place, present)
 
     def plan_reveal(self, things: list[TableObject], eye: Array, present: Array) -> MotionPlan:
         visibility = self.explorer.visibility()
-        return self._plan(revealing_path(self.planner, visibility, things, eye, present))
+        path = revealing_path(self.planner, visibility, things, eye, present, present)
+        return self._plan(path, rough=True)
 
     def plan_vertical(self, grasp: Grasp, height: float, present: Array) -> MotionPlan:
-        path, seconds = self._grasping().vertical(grasp, present, height)
-        return self._plan(path, tip_seconds=seconds, holds_lag=True)
+        path, seconds = self._grasping().lines.path(grasp, present, height)
+        return self._plan(path, tip_seconds=seconds, holds_lag=True, rough=height > 0)
+
+    def plan_descent(self, grasp: Grasp, opening: float | None, present: Array) -> MotionPlan:
+        return transfer.descent(self, grasp, opening, present)
+
+    def plan_leaving(
+        self, release: Grasp, things: list[TableObject], eye: Array | None, present: Array
+    ) -> MotionPlan:
+        return transfer.leaving(self, release, things, eye, present)
 
     def held_after(self, grasp: Grasp, opening: float) -> HeldObject | None:
         return self._grasping().jaws.holding(grasp.held, opening)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from kinself.description.hand import Hand
 from kinself.description.tool import Tool
 from kinself.geometry import Array
@@ -64,6 +66,8 @@ class MotionPlan:
     holds_lag: bool = False  # a short move, along which the servos lag as they do at its start
     pace: float = 1.0  # a factor on its speed, which no joint's limit gives way to
     for_sample: bool = False  # its only purpose is the sample at its end
+    rough: bool = False  # it need not end exactly there
+    after_jaws: bool = False  # the arm sets out when the jaws are half way, and not with them
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,8 @@ class Grasp:
     target: int | None = None  # its id, if it is among the scene's objects
     supports: list[int] = field(default_factory=list)  # those that it rests on, or in
     tip_excess: float = 0.0  # metres by which the fingers' capsules may go further into the table
+    # The hand's rotation for each metre that it is above the lower end.
+    lean: Array = field(default_factory=lambda: np.zeros(3))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kinself.geometry import Array
+from kinself.planning.blending import effort
 from kinself.planning.exploration.visibility import VisibilityModel
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.scene.objects import TableObject
@@ -14,7 +15,8 @@ SIGHT_MARGIN = 0.015  # metres between the arm and a line of sight, so that thei
 OUTLINE_MARGIN = 0.04  # the same for an arm with no description, which may stick out
 BASE_MARKER_RADIUS = 0.04
 TOWARDS_HOME = np.array([0, 0.15, 0.3, 0.45, 0.7, 1])  # shares of the way
-JOINT_STEPS = np.array([-0.3, -0.15, -0.07, 0.07, 0.15, 0.3])  # of one joint's range, from there
+ONWARDS = np.array([0.25, 0.5, 0.75, 1, 1.5])  # shares of the way that it has come
+JOINT_STEPS = np.outer([-1, 1], [0.03, 0.07, 0.15, 0.3]).ravel()  # of one joint's range, from there
 CORNERS = 8  # of a footprint, at most
 VISIBILITY_WORTH = 0.3  # radians of travel, for a hand's marker that is surely seen
 HIDDEN_COST = 10  # for hiding all of the lines
@@ -26,11 +28,17 @@ def revealing_path(
     things: list[TableObject],
     eye: Array,
     present: Array,
+    origin: Array,
 ) -> Array:
-    """It may stay where it is: if it hides nothing, or if no path leads to a better place."""
+    """It may stay where it is: if it hides nothing, or if no path leads to a better place.
+
+    It comes to `present` from `origin`, and need not stop there.
+    """
     arm = planner.learner.arm
     steps = (JOINT_STEPS[:, None, None] * np.diag(arm.high - arm.low)).reshape(-1, len(present))
     centres = present + TOWARDS_HOME[:, None] * (arm.home - present)
+    if (present != origin).any():
+        centres = np.vstack([centres, present + ONWARDS[:, None] * (present - origin)])
     drawn = np.vstack([centres, *(centre + steps for centre in centres)]).clip(arm.low, arm.high)
     model = planner.checkers.bare.model
     segments = model.segments(drawn)
@@ -43,8 +51,8 @@ def revealing_path(
 
     hidden = hides(_sight_ends(things, eye), margin).mean(axis=1)
     covers_base = hides(np.zeros((1, 3)), BASE_MARKER_RADIUS)[:, 0]  # without it nothing is placed
-    travel = np.abs(drawn - present)
-    costs = HIDDEN_COST * (hidden + covers_base) + travel.max(axis=1) + travel.mean(axis=1)
+    travel = effort(origin, present, drawn) + np.abs(drawn - present).mean(axis=1)
+    costs = HIDDEN_COST * (hidden + covers_base) + travel
     order = np.argsort(costs - VISIBILITY_WORTH * visibility.probability(drawn))
     better = drawn[order[hidden[order] < hidden[0]]]
     path = planner.to_any(present, better) if len(better) else None
