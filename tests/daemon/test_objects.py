@@ -77,3 +77,17 @@ async def test_goals_work_with_a_camera_that_sends_no_outlines(stage, tmp_path_f
     assert not (await table.client.state()).sees_objects
     with pytest.raises(Refusal, match="no fixed camera sends outlines"):
         await table.client.objects()
+
+
+async def test_a_camera_that_leaves_looks_unanswered_is_waited_for_once(
+    stage, tmp_path_factory, monkeypatch
+):
+    table = await trained_table(stage, tmp_path_factory)
+    with monkeypatch.context() as deaf:
+        deaf.setattr("kinself.devices.sim.simulator.LOOK_TOPIC", None)
+        for seconds in 0.1, 600:
+            deaf.setattr("kinself.daemon.object_tracker.ANSWER_SECONDS", seconds)
+            with pytest.raises(Refusal, match="has sent no outlines"):
+                await table.client.objects()
+    monkeypatch.setattr("kinself.daemon.object_tracker.BRIEF_SECONDS", 600)
+    named(await table.client.objects(), table)

@@ -29,6 +29,7 @@ from kinself.objects.memory import ObjectMemory
 from kinself.objects.solid import Solid
 from kinself.perception.camera_frame import CameraFrame
 from kinself.perception.placed_camera import PlacedCamera
+from kinself.protocol.camera import Look
 from kinself.scene.arm_shape import ArmShape
 from kinself.scene.objects import TableObject
 from kinself.settings import Settings
@@ -38,6 +39,7 @@ log = structlog.get_logger()
 
 FRESH_SECONDS = 0.5  # the age of a frame that shows the table as it is now
 ANSWER_SECONDS = 4.0
+BRIEF_SECONDS = 0.3  # of frames without outlines, from a camera that left the last look unanswered
 UNSEEN_SECONDS = 600.0  # for which objects are remembered without a look
 HIDDEN_MARKER_SECONDS = 120.0  # for which a camera is taken to be where it last saw the base marker
 FOOT_RADIUS = 0.05  # metres around the first joint's axis
@@ -67,6 +69,7 @@ class ObjectTracker:
         self._in_scene: dict[int, Solid] = {}
         self._taken: dict[int, Solid] = {}
         self._answers: dict[str, CameraFrame] = {}  # each camera's last frame with outlines
+        self._unanswering: set[str] = set()  # the cameras that have sent none since a look failed
         self.camera: str | None = None  # that the objects' outlines are from
         self._placed: tuple[str, float, PlacedCamera] | None = None  # which, when and where
         self._looked = -np.inf
@@ -84,7 +87,8 @@ class ObjectTracker:
             known = self._cameras.history.newest
             self._answers = {name: f for name, f in self._answers.items() if name in known}
             self._answers[frame.camera] = frame
-            self._changed.notify()
+            self._unanswering.discard(frame.camera)
+        self._changed.notify()
 
     def show_state(self) -> None:
         able = self._settings.base_on_table and bool(self._able_frames())
@@ -153,21 +157,8 @@ class ObjectTracker:
         shape = await self._arm_shape()
         await self._cameras.until_awake()
         await self._cameras.until_sampled()
-        since = max(since, rested)
         look = messages.look(self._place(name), shape, *self.reach)
-        still = max(0.0, time.monotonic() - since) + self._cameras.lead(name)
-        look = look.model_copy(update={"still": still})
-        earlier = self._answers.get(name)
-        self._connection.send(f"camera/{name}/look", look, qos=0)
-
-        def answer() -> CameraFrame | None:
-            frame = self._answers.get(name)
-            return frame if frame and frame is not earlier and frame.timed >= since else None
-
-        await self._changed.until(answer, ANSWER_SECONDS)
-        if (frame := answer()) is None:
-            self._answers.pop(name, None)  # so that no more goals wait for it, unless it `looks`
-            raise _unseen(f"the camera {name!r} has sent no outlines. Is it too dark?")
+        frame = await self._ask(name, look, max(since, rested))
         if shape is None:  # the look has still taught the camera the table
             if not arm.ready:
                 raise _unseen("the arm is offline, and cannot be told from them. Start its bridge.")
@@ -180,6 +171,31 @@ class ObjectTracker:
         self._memory = memory
         self.camera, self._looked, self.why_unseen = name, frame.exposed, None
         return frame.timed
+
+    async def _ask(self, camera: str, look: Look, since: float) -> CameraFrame:
+        """For the outlines of a frame that was exposed after `since`."""
+        asked = time.monotonic()
+        still = max(0.0, asked - since) + self._cameras.lead(camera)
+        earlier = self._answers.get(camera)
+        self._connection.send(
+            f"camera/{camera}/look", look.model_copy(update={"still": still}), qos=0
+        )
+
+        def answer() -> CameraFrame | None:
+            frame = self._answers.get(camera)
+            return frame if frame and frame is not earlier and frame.timed >= since else None
+
+        def passed_over() -> bool:
+            newest = self._cameras.history.newest.get(camera)
+            late = newest is not None and newest.timed > asked + BRIEF_SECONDS
+            return late and camera in self._unanswering
+
+        await self._changed.until(lambda: answer() or passed_over(), ANSWER_SECONDS)
+        if (frame := answer()) is None:
+            self._answers.pop(camera, None)  # so that no more goals wait for it, unless it `looks`
+            self._unanswering = {camera, *self._unanswering & self._cameras.history.newest.keys()}
+            raise _unseen(f"the camera {camera!r} has sent no outlines. Is it too dark?")
+        return frame
 
     def _place(self, camera: str) -> PlacedCamera:
         """The arm or its shadow often covers the base marker for a while."""
