@@ -69,7 +69,8 @@ def read_picture(
     ]
     if arm and arm.whole and not arm.described:
         certain = _undescribed_parts(camera, arm, joined, certain, marker | union(carried))
-    picture = Picture(camera, [], prepared(mask | outside(camera)), prepared(union(certain)))
+    beyond = outside(camera)
+    picture = Picture(camera, [], prepared(mask | beyond), prepared(union(certain)))
     near = arm_silhouette(camera, arm, CABLE_MARGIN, core=True) if arm else EMPTY
     displaced = arm is not None and _is_displaced(picture, arm, joined)
     picture = replace(
@@ -99,7 +100,7 @@ def read_picture(
     if arm and arm.whole:
         outlined = shapely.union_all(shapely.buffer(shapely.simplify(own, 1), gap / 4, quad_segs=1))
         lacking = _without_outline(picture, arm)
-        cover = shapely.union_all([outlined & mask if own else EMPTY, lacking, outside(camera)])
+        cover = shapely.union_all([outlined & mask if own else EMPTY, lacking, beyond])
         picture = replace(picture, cover=prepared(cover))
     ends = [crease for outline in outlines for crease in outline.creases or ()]
     creases = camera.undistort(np.reshape(ends, (-1, 2, 2)))

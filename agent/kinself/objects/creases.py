@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kinself.geometry import Array, norm
+from kinself.geometry import Array, cross, norm
 from kinself.perception.placed_camera import PlacedCamera
 
 MATCH_GAIN = 9.0  # in χ², of a crease that runs along the whole of an edge
@@ -26,7 +26,7 @@ def with_creases(
     """
     eye = camera.eye - (0, 0, level)
     rays = camera.directions(ends)
-    normals = np.cross(rays[:, 0], rays[:, 1])
+    normals = cross(rays[:, 0], rays[:, 1])
     scale = camera.intrinsics.focal / norm(np.append(values[:2], 0) - eye) / sigma
     normals *= scale / (norm(normals)[:, None] + 1e-12)
     start, end = (ends @ np.array([1, 1j])).T

@@ -183,14 +183,15 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
     if support:
         covers = [each for each in covers if share(each, support.region) < 0.5]
         covers += [near_wall(camera, support.solid)] * support.thing.hollow
-    cover = shapely.GeometryCollection([picture.cover, *covers])
+    covers.append(picture.cover)
     # One that was cut from a larger outline is vaguer than its own border warrants.
     vague = figure.evidence.supported > MOSTLY and solid.sigmas[0] > MAX_SIGMA
-    if vague or shapely.dwithin(figure.region, others, picture.thinnest).any():
+    free = figure.evidence.supported - figure.evidence.inner > ALIKE and not support
+    if vague or (not free and shapely.dwithin(figure.region, others, picture.thinnest).any()):
         again = fit_solid(
             camera,
             figure.region,
-            cover,
+            covers,
             solid.level,
             thorough=figure.thorough,
             creases=picture.creases_in(figure.region),
@@ -208,7 +209,7 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
     height = max(height, figure.evidence.contradicted * solid.extents[2])
     solid = replace(solid, sigmas=(place, size, height, solid.sigmas[3]))
     # It may also go on within its own outline, where the fit has cut that off.
-    covers += [picture.cover, *picture.remainder(union(figure.pieces), figure.region)]
+    covers += picture.remainder(union(figure.pieces), figure.region)
     if shapely.dwithin(covers, figure.region, picture.thinnest).any():
         solid = with_hidden_room(
             picture, solid, covers, [each.solid for each in nearer if each.fits]

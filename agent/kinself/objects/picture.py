@@ -25,6 +25,7 @@ BITE = 2.0  # times as far from an outline, a border is not contradicted yet
 BORDER_POINTS = 64
 _SHARP: dict[str, Any] = {"join_style": "mitre", "mitre_limit": 1.5}  # corners stay corners
 BUMPS = 0.22
+SMOOTH = 0.97  # of its hull's area: a region that fills so much has no bumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +94,8 @@ class Picture:
 
         `bumps` is the opening's radius, as a share of the region's thickness.
         """
+        if isinstance(region, Polygon) and region.area > SMOOTH * region.convex_hull.area:
+            return Polygon(region.exterior) if region.interiors else region
         gap = self.thinnest / 3
         grown = polygons(region.buffer(gap, **_SHARP))
         filled = [Polygon(part.exterior) if part.interiors else part for part in grown] or [EMPTY]
@@ -177,8 +180,12 @@ def groups(pieces: Sequence[Piece], gap: float) -> list[list[Piece]]:
     if len(pieces) < 2:
         return [[piece] for piece in pieces]
     regions = np.array([piece.region for piece in pieces], dtype=object)
+    shapely.prepare(regions)
     joined = np.zeros((len(pieces),) * 2, bool)
-    joined[tuple(shapely.STRtree(regions).query(regions, "dwithin", gap))] = True
+    rows, columns = np.nonzero(~np.tri(len(pieces), dtype=bool))
+    joined[rows, columns] = shapely.dwithin(regions[rows], regions[columns], gap)
+    joined |= joined.T | np.eye(len(pieces), dtype=bool)
     for _ in range(len(pieces).bit_length()):  # the transitive closure, by squaring
         joined = joined @ joined
-    return [list(compress(pieces, row)) for row in np.unique(joined, axis=0)]
+    firsts = sorted(set(joined.argmax(axis=0).tolist()), reverse=True)
+    return [list(compress(pieces, joined[first])) for first in firsts]

@@ -40,7 +40,7 @@ def find_again(picture: Picture, expected: Found, others: list[Found]) -> Found 
     for region, hiding in candidates:
         if region.is_empty:
             continue
-        solid = fit_solid(camera, region, hiding, thing.bottom, known=expected.solid)
+        solid = fit_solid(camera, region, [hiding], thing.bottom, known=expected.solid)
         if (
             not solid
             or solid.sigmas[0] > MAX_SIGMA

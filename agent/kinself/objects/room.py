@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise, takewhile
 
 import numpy as np
@@ -51,17 +51,21 @@ def _furthest(
     camera = picture.camera
     seen = solid.silhouette(camera)
     tolerance = picture.tolerance(seen)
-    around = shapely.intersection(covers, seen.envelope.buffer(seen.length).envelope)
-    possible = shapely.union_all([*around, seen]).simplify(0.5).buffer(tolerance, quad_segs=2)
     shown = picture.shown_border(seen)
     feet = [each.footprint for each in nearer if each.level == solid.level]
     feet = [each for each in feet if not each.intersects(solid.footprint)]
+
+    @cache
+    def possible() -> BaseGeometry:
+        reach = seen.envelope.buffer(seen.length / 2, 1).envelope
+        around = shapely.intersection(covers, reach)
+        return shapely.union_all([*around, seen]).simplify(1).buffer(tolerance, quad_segs=1)
 
     def is_possible(larger: Solid) -> bool:
         silhouette = larger.silhouette(camera)
         return bool(
             np.count_nonzero(~shapely.dwithin(silhouette.exterior, shown, tolerance)) <= 1
-            and (silhouette - possible).area <= MAX_UNCOVERED * (silhouette.area - seen.area)
+            and (silhouette - possible()).area <= MAX_UNCOVERED * (silhouette.area - seen.area)
             and not any(larger.footprint.intersects(each) for each in feet)
         )
 

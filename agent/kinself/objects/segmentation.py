@@ -97,15 +97,15 @@ def _best_figure(picture: Picture, group: list[Piece], earlier: list[Figure]) ->
     nearer = shapely.GeometryCollection([each for each in beside if each.dwithin(whole, 3)])
 
     def fitted(region: BaseGeometry, thorough: bool = False) -> Figure | None:
-        cover = picture.cover
+        covers = [picture.cover]
         if region is not around:
             neighbours = shapely.MultiPolygon(picture.remainder(around, region))
             border = shapely.points(along(region.boundary, 16))
             # What is surrounded by another outline is more likely in front of it than behind.
             if np.mean(shapely.dwithin(neighbours, border, picture.thinnest / 2)) < MOSTLY:
-                cover = shapely.GeometryCollection([cover, *neighbours.geoms])
+                covers += neighbours.geoms
         solid = fit_solid(
-            picture.camera, region, cover, thorough=thorough, creases=picture.creases_in(region)
+            picture.camera, region, covers, thorough=thorough, creases=picture.creases_in(region)
         )
         if solid is None:
             return None

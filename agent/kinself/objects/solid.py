@@ -45,24 +45,23 @@ def support(kinds: Indices, values: Array, normals: Array) -> tuple[Array, Array
     `values` (s, 6) are x, y, three sizes and yaw. Returns h (s, n) and its Jacobian (s, n, 6).
     The support function of a Minkowski sum is the sum of its parts', so h is linear in the sizes.
     """
-    parts = (_PARTS[kinds] @ values[:, 2:5, None])[..., 0]
-    length, width, lower, upper, height, disc, _ = parts.T[..., None]
-    x, y, z = normals.T
-    cosine, sine = np.cos(values[:, 5:]), np.sin(values[:, 5:])
-    along, across = cosine * x + sine * y, cosine * y - sine * x
-    level = np.hypot(x, y)
+    makeup = _PARTS[kinds]
+    length, width, lower, upper, height, disc, _ = (makeup @ values[:, 2:5, None]).swapaxes(0, 1)
+    heading, z = normals[:, 0] + 1j * normals[:, 1], normals[:, 2]
+    turned = heading * np.exp(-1j * values[:, 5:])
+    along, across, level = turned.real, turned.imag, abs(heading)
     # The small term keeps a solid without height free to grow.
     on_top = (upper - lower) * level + (height + 1e-9) * z > 0
-    slant = np.hypot(across, z) + 1e-12
-    basis = np.empty((*along.shape, 7))
-    columns = abs(along), abs(across), level * ~on_top, level * on_top, z * on_top, slant + z
-    for index, column in enumerate((*columns, np.hypot(level, z) + z)):
-        basis[..., index] = column
+    slant = np.sqrt(across * across + (z * z + 1e-24))
+    basis = np.empty((7, *along.shape))
+    basis[0], basis[1], basis[3], basis[4] = abs(along), abs(across), level * on_top, z * on_top
+    basis[2], basis[5], basis[6] = level - basis[3], slant + z, np.hypot(level, z) + z
     jacobian = np.empty((*along.shape, 6))
     jacobian[..., :2] = normals[:, :2]
-    jacobian[..., 2:5] = basis @ _PARTS[kinds]
-    jacobian[..., 5] = length * np.sign(along) * across
-    jacobian[..., 5] -= along * (width * np.sign(across) + disc * across / slant)
+    jacobian[..., 2:5] = basis.transpose(1, 2, 0) @ makeup
+    jacobian[..., 5] = across * np.copysign(length, along) - along * (
+        np.copysign(width, across) + disc * across / slant
+    )
     return (jacobian[..., :5] @ values[:, :5, None])[..., 0], jacobian
 
 

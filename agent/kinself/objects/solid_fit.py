@@ -11,6 +11,7 @@ The table's tilt is not known exactly, so an outline that leans a little is also
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from shapely import affinity
 from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import Array, Indices, Mask, norm
-from kinself.objects.creases import with_creases
+from kinself.objects.creases import MATCH_GAIN, with_creases
 from kinself.objects.solid import Kind, Solid, support
 from kinself.objects.tangents import EDGES, Tangents, lean_of, tangents_of
 from kinself.perception.placed_camera import PlacedCamera
@@ -40,7 +41,7 @@ SMALL_BOX = 0.06  # metres: a wider one may well be a sheet of paper
 OUTLIER_SIGMAS = 2.5
 # The width of the weights in each step, as a multiple of that.
 HULL_WIDTHS = np.inf, 6
-POINT_WIDTHS = 3, 1.7, 1.2, 1
+POINT_WIDTHS = 2.5, 1.4, 1
 FOLLOWED = 5  # of the guesses, besides the best of each kind
 # Costs are in χ². A cone has a size more than a cylinder, and few things lie on a round side.
 KIND_COSTS = np.array([1.0, 0.0, 3.0, 2.5, 2.0])
@@ -53,6 +54,8 @@ LONG_BOX = 4.0  # its length in widths or heights: a pen is round
 THICK_ROD = 0.02  # its radius, in metres
 SLENDER = 3.0  # the height in widths of what stands
 SHORT_ROD = 2.0  # its length in diameters
+# Of a box's values: its height less the usual one, if its first or its second size is the width.
+_EXCESS_HEIGHT = np.eye(6)[4] - 2 * USUAL_HEIGHT * np.eye(6)[2:4]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,61 +75,63 @@ class _Guesses:
         reaches, jacobian = support(self.kinds, self.values, tangents.normals)
         residuals = reaches - tangents.offsets
         if not of_points:
-            return residuals, jacobian, tangents.hidden
+            return residuals, jacobian, tangents.hidden[: residuals.shape[1]]
+        # Each point is held against the plane that it is nearest to.
         nearest = (residuals[:, None].astype(np.float32) + tangents.gaps).argmin(axis=2)
-        rows = np.arange(len(nearest))[:, None]
-        depths = residuals[rows, nearest] + tangents.gaps[np.arange(len(tangents.gaps)), nearest]
-        return (
-            np.hstack([residuals, depths]),
-            np.hstack([jacobian, jacobian[rows, nearest]]),
-            np.append(tangents.hidden, tangents.hidden_points),
-        )
+        count = residuals.shape[1]
+        planes = np.empty((len(nearest), count + nearest.shape[1]), np.intp)
+        planes[:, :count], planes[:, count:] = np.arange(count), nearest
+        planes += np.arange(0, residuals.size, count)[:, None]
+        residuals = residuals.take(planes)
+        residuals[:, count:] += tangents.gaps[np.arange(len(tangents.gaps)), nearest]
+        return residuals, jacobian.reshape(-1, 6).take(planes, axis=0), tangents.hidden
 
     def step(
         self, tangents: Tangents, width: float, *, of_points: bool, used: Array | float = 1.0
     ) -> tuple[_Guesses, Array, Array]:
         """The next guesses, and the χ² and the information matrices of these."""
         residuals, jacobian, hidden = self.residuals(tangents, of_points=of_points)
-        if np.isinf(width):  # the first step, in which the sizes that turn are not known yet
+        first = width == np.inf  # the sizes that turn are not known yet
+        if first:
             jacobian[..., 5] = 0
-        behind = hidden & ((residuals > 0) | np.isinf(width))
-        noise = np.where(behind, tangents.hidden_sigma, tangents.sigma)
-        squares = (residuals / noise) ** 2
+        behind = hidden if first else hidden & (residuals > 0)
+        precision = np.where(behind, tangents.hidden_sigma**-2, tangents.sigma**-2)
+        squares = residuals * residuals * precision
         robust = 1 / (1 + squares / (OUTLIER_SIGMAS * width) ** 2)
         share = INDEPENDENT / len(hidden)
-        weights = share * used * (robust / noise) ** 2
-        prior = np.diag(self.sigmas**-2.0)
-        offsets = self.values - self.priors
+        weights = robust * robust * precision * (share * used)
         weighted = jacobian.mT * weights[:, None]
-        gradient = weighted @ residuals[..., None] + (offsets @ prior)[..., None]
-        lying = self._lying() * np.isfinite(width)
-        hessian = weighted @ jacobian + prior + lying
-        values = (
-            self.values
-            - np.linalg.solve(hessian, gradient + lying @ self.values[..., None])[..., 0]
-        )
+        information = weighted @ jacobian
+        offsets = self.values - self.priors
+        pull = offsets / self.sigmas**2
+        gradient = weighted @ residuals[..., None] + pull[..., None]
+        hessian = information + np.diag(self.sigmas**-2.0)
+        if not first:
+            rows, excess = self._height_prior()
+            hessian += rows * rows.mT
+            gradient += rows * excess
+        values = self.values - np.linalg.solve(hessian, gradient)[..., 0]
         values[:, 2:5] = np.maximum(values[:, 2:5], 0)
-        costs = share * (squares * robust).sum(axis=1) + (offsets @ prior * offsets).sum(axis=1)
-        if not of_points:
-            return replace(self, values=values), costs, prior
-        # What is hidden bounds a solid on one side only, even where the solid just reaches it.
-        weights = np.where(hidden, share / tangents.hidden_sigma**2, weights)
-        return replace(self, values=values), costs, jacobian.mT * weights[:, None] @ jacobian
+        costs = share * np.vecdot(squares, robust) + np.vecdot(offsets, pull)
+        if of_points and hidden.any():
+            # What is hidden bounds a solid on one side only, even where the solid just reaches it.
+            weights = np.where(hidden, share / tangents.hidden_sigma**2, weights)
+            information = jacobian.mT * weights[:, None] @ jacobian
+        return _Guesses(self.kinds, values, self.priors, self.sigmas), costs, information
 
-    def _lying(self) -> Array:
-        """The information (s, 6, 6) of the prior that a small box lies on a large face.
+    def _height_prior(self) -> tuple[Array, Array]:
+        """That a small box lies on a large face: the Jacobian (s, 6, 1) and residual, in sigmas.
 
         It decides for one that is seen square on, whose outline hardly tells depth from height.
         """
-        narrow = 2 + (self.values[:, 3] < self.values[:, 2])
-        width = 2 * self.values[:, 2:4].min(axis=1) + 0.005
-        rows = np.eye(6)[4] - 2 * USUAL_HEIGHT * np.eye(6)[narrow]
-        variances = (HEIGHT_SIGMA * width) ** 2 + (rows * self.values).sum(axis=1) ** 2 / 4
-        return np.asarray(
-            rows[..., None]
-            * rows[:, None]
-            * (((self.kinds == Kind.BOX) & (width < SMALL_BOX)) / variances)[:, None, None]
-        )
+        _, _, first, second, height, _ = self.values.T
+        width = 2 * np.minimum(first, second)
+        excess = height - USUAL_HEIGHT * width
+        width += 0.005
+        small_box = (self.kinds == Kind.BOX) & (width < SMALL_BOX)
+        weights = small_box / np.hypot(HEIGHT_SIGMA * width, excess / 2)
+        rows = _EXCESS_HEIGHT.take(second < first, axis=0) * weights[:, None]
+        return rows[..., None], (excess * weights)[:, None, None]
 
     def unlikeliness(self, heading: float) -> Array:
         """Of their shapes, before any picture: -2 log p."""
@@ -153,7 +158,7 @@ class _Guesses:
 def fit_solid(
     camera: PlacedCamera,
     region: BaseGeometry,
-    cover: BaseGeometry,
+    covers: Sequence[BaseGeometry],
     level: float = 0.0,
     *,
     known: Solid | None = None,
@@ -162,15 +167,16 @@ def fit_solid(
 ) -> Solid | None:
     """The likeliest solid with that outline, in ideal pixels. None if it is above the horizon.
 
-    `cover` is what may hide a part of it. Of a `known` solid only the place and yaw are sought.
+    The `covers` may hide a part of it. Of a `known` solid only the place and yaw are sought.
     `thorough` also finds one from which something sticks out, such as a handle.
     """
-    tangents = tangents_of(camera, region, cover, level)
+    tangents = tangents_of(camera, region, covers, level)
     if tangents is None:
         return None
 
     def sharpened(fit: _Fit) -> _Fit:
-        if fit.solid.kind != Kind.BOX or creases is None or not len(creases):
+        hopeless = fit.cost > least + 2 * MATCH_GAIN * max(1.0, least / USUAL_COST)
+        if fit.solid.kind != Kind.BOX or hopeless or creases is None or not len(creases):
             return fit
         roughness = max(1.0, fit.cost / USUAL_COST)
         covariance = np.asarray(
@@ -188,10 +194,12 @@ def fit_solid(
         )
 
     sigma = tangents.sigma
-    fits = list(map(sharpened, _fit_each_kind(tangents, known, thorough)))
+    fits = _fit_each_kind(tangents, known, thorough)
+    least = min(fit.cost for fit in fits)
+    fits = list(map(sharpened, fits))
     if LEANS[0] < abs(lean := lean_of(camera, region)) < LEANS[1]:
         upright = partial(affinity.rotate, angle=-lean, origin=region.centroid, use_radians=True)
-        if tangents := tangents_of(camera, upright(region), upright(cover), level):
+        if tangents := tangents_of(camera, upright(region), list(map(upright, covers)), level):
             fits += [
                 fit._replace(
                     solid=replace(fit.solid, lean=lean), prior=fit.prior + (lean / LEAN_SIGMA) ** 2

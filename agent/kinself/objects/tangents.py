@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,8 +37,7 @@ class Tangents:
     offsets: Array  # (n,): m·e, with the origin on the level
     angles: Array  # (n,), of the normals in the picture
     gaps: Array  # (k, n): pixels by which each point lies inside each tangent
-    hidden: Mask  # (n,): it touches where the outline is cut off, so the solid may go further
-    hidden_points: Mask  # (k,)
+    hidden: Mask  # (n + k,): the outline is cut off there, so the solid may go further
     sigma: float  # pixels
     hidden_sigma: float
     guess: Array  # (2,): where the outline's middle meets the level
@@ -45,7 +45,7 @@ class Tangents:
 
 
 def tangents_of(
-    camera: PlacedCamera, region: BaseGeometry, cover: BaseGeometry, level: float
+    camera: PlacedCamera, region: BaseGeometry, covers: Sequence[BaseGeometry], level: float
 ) -> Tangents | None:
     sigma = edge_sigma(camera, region)
     hull = shapely.get_coordinates(region.convex_hull)
@@ -69,15 +69,17 @@ def tangents_of(
     normals = np.column_stack([directions, -reaches.max(axis=0) / focal]) @ rotation.T
     normals *= focal / (distance * rays[-1] @ rotation[:, 2])
     points = along(border, POINTS)
-    places = shapely.points(np.vstack([hull, points]))
-    hidden = np.asarray(shapely.dwithin(cover, places, 3 * sigma))
+    hidden: Mask = np.zeros(len(hull) + POINTS, bool)
+    if near := [each for each in covers if each.dwithin(region, 3 * sigma)]:
+        shapely.prepare(near)
+        places = shapely.points(np.vstack([hull, points]))
+        hidden = np.asarray(shapely.dwithin(np.array(near)[:, None], places, 3 * sigma).any(0))
     return Tangents(
         normals,
         normals @ eye,
         angles,
         (reaches.max(axis=0) - points @ directions.T).astype(np.float32),
-        hidden[reaches.argmax(axis=0)],
-        hidden[len(hull) :],
+        np.append(hidden[reaches.argmax(axis=0)], hidden[len(hull) :]),
         sigma,
         max(HIDDEN_SIGMA * np.sqrt(region.area), 10 * sigma),
         (eye + distance * rays[-1])[:2],
@@ -99,9 +101,11 @@ def lean_of(camera: PlacedCamera, region: BaseGeometry) -> float:
 def along(lines: BaseGeometry, count: int) -> Array:
     """Evenly spaced points (count, 2)."""
     simple = shapely.get_num_geometries(lines) == 1
-    points, parts = shapely.get_coordinates(
+    coordinates, parts = shapely.get_coordinates(
         lines if simple else shapely.get_parts(lines), return_index=True
     )
-    lengths = np.append(0, np.cumsum(norm(np.diff(points, axis=0)) * (np.diff(parts) == 0)))
-    places = (np.arange(count) + 0.5) * lengths[-1] / count
-    return np.column_stack([np.interp(places, lengths, each) for each in points.T])
+    points = coordinates.view(complex)[:, 0]
+    lengths = np.zeros(len(points))
+    lengths[1:] = (abs(points[1:] - points[:-1]) * (parts[1:] == parts[:-1])).cumsum()
+    places = np.arange(0.5, count) * (lengths[-1] / count)
+    return np.asarray(np.interp(places, lengths, points)[:, None].view(float))

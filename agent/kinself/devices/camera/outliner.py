@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -34,7 +35,7 @@ from kinself.protocol.camera import MAX_CREASES, MAX_OUTLINE_POINTS, MAX_OUTLINE
 
 WORKING_PIXELS = 640 * 360  # whatever the camera's resolution; borders are found at twice the size
 TOO_DARK = 30  # levels of 255, for the brightest part of the picture
-MAX_CREASED = 6000  # pixels: the outline of a larger box tells its shape
+LARGE = 3000  # pixels: the outline of a larger box tells its shape without creases
 MIN_LID = 0.05  # metres: nothing narrower is taken for hollow
 SAME_TABLE = 0.15  # the least share of the remembered patch that must look as it did
 
@@ -120,39 +121,59 @@ def _outlines(
     fine: Image, labels: Labels, lit: Floats, known: Mask, view: TableView, size: tuple[int, int]
 ) -> list[Outline]:
     groups, _ = components(labels > 0)
-    areas = np.bincount(labels[labels > 0])
-    compact = labels.astype(np.uint16)
+    pieces = _largest(labels)
+    # The arm's border need not be exact, and it has no shape to be fitted.
+    on_arm = [bool(view.hidden[piece.box][piece.mask].all()) for piece in pieces]
+    rough = [2 * piece.border + 0.5 for piece in pieces]
+    exact = [n for n, piece in enumerate(pieces) if not (on_arm[n] and piece.area > LARGE)]
+    moved = dict(zip(exact, snapped(fine, [rough[n] for n in exact]), strict=True))
     outlines = []
-    for label in np.argsort(-areas)[: min(MAX_OUTLINES, np.count_nonzero(areas))]:
-        own = compact == label
-        x, y, width, height = cv2.boundingRect(own.view(np.uint8))
-        corner = np.maximum([x - 3, y - 3], 0)
-        box = np.s_[corner[1] : y + height + 3, corner[0] : x + width + 3]
-        own = own[box]
-        rough = max(borders(own, every_pixel=True), key=len) + corner
-        is_arm = areas[label] > MAX_CREASED and view.hidden[box][own].all()
-        border = 2 * rough + 0.5 if is_arm else snapped(fine, 2 * rough + 0.5)
-        points = simplified(border.astype(np.float32), 1.5 if is_arm else 0.5)
+    for n, (box, own, border, area) in enumerate(pieces):
+        points = simplified(moved.get(n, rough[n]).astype(np.float32), 0.5 if n in moved else 1.5)
         if len(points) < 3:
             continue
-        blue, green, red = (
-            to_bytes(np.median(lit[box][own][:: 1 + areas[label] // 500], axis=0)).ravel().tolist()
-        )
-        is_wide = max(width, height) * view.metres_per_pixel > MIN_LID and not is_arm
-        creased = areas[label] < MAX_CREASED
-        edges = creases(lit[box], own, labels[box] > 0) if creased else ()
-        ends = rescaled(np.reshape(edges[:MAX_CREASES], (-1, 2, 2)) + corner, size_of(lit), size)
+        step = 1 + int(math.sqrt(area / 300))
+        sample = lit[box][::step, ::step][own[::step, ::step]]
+        sample = sample if len(sample) else lit[box][own]
+        blue, green, red = to_bytes(np.sort(sample, axis=0)[len(sample) // 2]).ravel().tolist()
+        is_wide = np.ptp(border, axis=0).max() * view.metres_per_pixel > MIN_LID and n in moved
+        edges = creases(lit[box], own, labels[box] > 0) if area < LARGE else ()
+        ends = np.reshape(edges[:MAX_CREASES], (-1, 2, 2)) + np.array([box[1].start, box[0].start])
         outlines.append(
             Outline(
                 points=rescaled(points, size_of(fine), size).round(1).tolist(),
                 colour=(red, green, blue),
-                hollow=False if is_wide and has_lid(lit, view, rough) else None,
-                group=int(groups[box][own][0]),
+                hollow=False if is_wide and has_lid(lit, view, border) else None,
+                group=int(groups[border[0, 1], border[0, 0]]),
                 sure=bool(known[box][own].mean() > 0.5),
-                creases=ends.round(1).tolist() or None,
+                creases=rescaled(ends, size_of(lit), size).round(1).tolist() or None,
             )
         )
     return outlines
+
+
+class _Piece(NamedTuple):
+    """The pixels of one label."""
+
+    box: tuple[slice, slice]
+    mask: Mask  # within the box
+    border: Floats  # (n, 2), in the whole picture
+    area: int
+
+
+def _largest(labels: Labels) -> list[_Piece]:
+    areas = np.bincount(labels[labels > 0])
+    compact = labels.astype(np.uint16)
+    pieces = []
+    for label in np.argsort(-areas)[: min(MAX_OUTLINES, np.count_nonzero(areas))].tolist():
+        own = compact == label
+        x, y, width, height = cv2.boundingRect(own.view(np.uint8))
+        left, top = max(x - 3, 0), max(y - 3, 0)
+        box = np.s_[top : y + height + 3, left : x + width + 3]
+        mask = own[box].copy()
+        border = max(borders(mask, every_pixel=True), key=len) + np.array([left, top])
+        pieces.append(_Piece(box, mask, border, areas[label]))
+    return pieces
 
 
 def simplified(border: Floats, tolerance: float) -> Floats:

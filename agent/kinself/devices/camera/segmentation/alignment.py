@@ -14,6 +14,7 @@ from kinself.devices.camera.segmentation.arrays import (
     channel_mean,
     eroded,
     local_mean,
+    resized,
     size_of,
 )
 from kinself.devices.camera.segmentation.table_view import TableView
@@ -21,14 +22,15 @@ from kinself.geometry import Array, norm
 
 MIN_MATCHES = 12
 STILL_PIXELS = 0.3
+STILL_SHARE = 0.15  # of the points. A turn about the optical axis leaves fewer in place
 MOVED_PIXELS = 1.0  # by the camera's pose, which is noisier
 _NEAR_ORIGIN = 0.02 * np.array([[1.0, 1, 0], [1, -1, 0], [-1, -1, 0], [-1, 1, 0]])
 
 
-def contrast(picture: Floats) -> Image:
+def contrast(picture: Floats, radius: int = 8) -> Image:
     """The local contrast, which a change of light leaves alone."""
     level = cv2.log(channel_mean(picture) + 10)
-    return np.asarray((128 + 300 * (level - local_mean(level, 8))).clip(0, 255), np.uint8)
+    return np.asarray((128 + 300 * (level - local_mean(level, radius))).clip(0, 255), np.uint8)
 
 
 def features(image: Image, where: Mask, count: int) -> Array:
@@ -65,8 +67,10 @@ def matches(
 
 
 def is_still(starts: Array, ends: Array) -> bool:
-    """Things and shadows move some of the points, but a bump moves all."""
-    return bool(np.count_nonzero(norm(ends - starts) < STILL_PIXELS) >= max(4, 0.4 * len(starts)))
+    """Things, shadows and noise move some of the points, but a bump moves all alike."""
+    shifts = ends - starts
+    some_stay = np.mean(norm(shifts) < STILL_PIXELS) > STILL_SHARE
+    return bool(some_stay and norm(np.median(shifts, axis=0)) < STILL_PIXELS)
 
 
 def homography(starts: Array, ends: Array, tolerance: float) -> Array | None:
@@ -86,16 +90,17 @@ def realignment(
     The two poses give the homography of the table's plane, and the table's pattern corrects it.
     A lens that was learned meanwhile changes the pose, but not where the base marker appears.
     """
-    now = contrast(picture)
     same_size = old.size == new.size
     shift = norm(old.project(_NEAR_ORIGIN) - new.project(_NEAR_ORIGIN)).max()
     moved = not (same_size and shift < MOVED_PIXELS)
     if same_size:
-        before = contrast(background)
-        corners = 2 * features(before[::2, ::2].copy(), eroded(known, 6)[::2, ::2].copy(), 80)
-        starts, ends = matches(before, now, corners, 15)
-        if is_still(starts, ends) if len(starts) >= MIN_MATCHES else not moved:
+        half = new.size[0] // 2, new.size[1] // 2
+        before, now = (contrast(resized(each, half), 4) for each in (background, picture))
+        corners = features(before, eroded(known[::2, ::2].copy(), 3), 60)
+        starts, ends = matches(before, now, corners, 11, levels=2)
+        if is_still(2 * starts, 2 * ends) if len(starts) >= MIN_MATCHES else not moved:
             return None
+    now = contrast(picture)
     source = old if moved else new
     old_from_new = source.rays_from_table @ np.linalg.inv(new.rays_from_table)
     places = _places(source, new, old_from_new)

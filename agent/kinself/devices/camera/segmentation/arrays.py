@@ -77,6 +77,10 @@ def eroded(mask: Mask, radius: int) -> Mask:
     return cv2.erode(mask.view(np.uint8), _square(radius)).view(bool)
 
 
+def rim_of(mask: Mask) -> Mask:
+    return mask & ~eroded(mask, 1)
+
+
 def opened(mask: Mask, radius: int) -> Mask:
     return dilated(eroded(mask, radius), radius)
 
@@ -95,30 +99,11 @@ def components(mask: Mask, connectivity: int = 8) -> tuple[Labels, NDArray[np.in
     return np.asarray(labels), np.bincount(labels[mask], minlength=count)
 
 
-def chosen(labels: Labels, mask: Mask, choice: Mask) -> Mask:
-    """The pixels of a mask whose labels are chosen. Faster than to look up all of them."""
-    places = np.flatnonzero(mask)
-    result = np.zeros(mask.shape, bool)
-    result.ravel()[places] = choice.take(labels.take(places))
-    return result
-
-
-def without_specks(mask: Mask, area: float, connectivity: int = 8) -> Mask:
-    labels, areas = components(mask, connectivity)
-    return chosen(labels, mask, areas >= area)
-
-
 def without_holes(mask: Mask, area: float) -> Mask:
     """Those that are smaller than `area` are filled."""
     found, nesting = cv2.findContours(mask.view(np.uint8), cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
     holes = [each for n, each in enumerate(found) if nesting[0, n, 3] >= 0]
     return mask | painted((each for each in holes if cv2.contourArea(each) < area), size_of(mask))
-
-
-def joined_to(mask: Mask, seeds: Mask) -> Mask:
-    """The components of the mask that have a seed."""
-    labels, areas = components(mask)
-    return chosen(labels, mask, np.bincount(labels[seeds & mask], minlength=len(areas)) > 0)
 
 
 def borders(mask: Mask, *, every_pixel: bool = False) -> list[NDArray[Any]]:

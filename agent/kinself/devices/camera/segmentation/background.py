@@ -25,11 +25,12 @@ class Background:
     """A picture without things, in the light of the first look and from the place of the last."""
 
     picture: Floats
-    known: Mask  # the other pixels were never seen bare
+    known: Mask  # the other pixels were never seen bare, and hold a guess
     rough: Mask  # of the known ones, those that were seen only in a shadow
     extent: Mask  # the table's top
     view: TableView
     standing: Mask | None = None  # of the unknown pixels, those where `picture` has a thing
+    spread: tuple[float, float] = (0.0, 0.0)  # of the last guess, in tint and in brightness
     shadow_brightness: float | None = None  # of the last hard shadows
 
     @classmethod

@@ -17,10 +17,8 @@ from kinself.devices.camera.segmentation.arrays import (
     Mask,
     channel_mean,
     closed,
-    components,
     dilated,
     eroded,
-    joined_to,
     local_max,
     local_range,
     opened,
@@ -28,9 +26,9 @@ from kinself.devices.camera.segmentation.arrays import (
     resized_mask,
     rms,
     size_of,
-    without_specks,
 )
 from kinself.devices.camera.segmentation.lighting import MIN_LEVEL, light_field, relit, unshadowed
+from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 from kinself.devices.camera.segmentation.shadow_invariant import ShadowFilter
 
 CELLS = 160 * 90
@@ -210,9 +208,7 @@ class ChangeDetector:
         return self._reference
 
 
-def _mostly(regions: Mask, moved: Mask) -> Mask:
+def _mostly(mask: Mask, moved: Mask) -> Mask:
     """Those that move as a whole, as a hand does that came with a change of the light."""
-    labels, areas = components(regions)
-    return np.asarray(
-        (2 * np.bincount(labels[regions & moved], minlength=len(areas)) > areas)[labels]
-    )
+    regions = Regions.connected(mask)
+    return regions.painted(regions.share_in(moved) > 0.5)

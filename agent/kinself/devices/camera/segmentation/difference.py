@@ -13,19 +13,17 @@ from kinself.devices.camera.segmentation.arrays import (
     Mask,
     channel_mean,
     closed,
-    components,
     dilated,
     eroded,
-    joined_to,
     local_max,
-    local_mean,
     local_range,
     opened,
-    rms,
+    resized,
     size_of,
-    without_specks,
+    to_bytes,
 )
 from kinself.devices.camera.segmentation.lighting import DARKEST_SHADOW, Distortion, unshadowed
+from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 
 MIN_AREA = 30  # pixels, of a thing or of a sample
 CHANGED_BRIGHTNESS = 0.09
@@ -34,17 +32,19 @@ SHADOW_TINT = 0.11  # that lamps of different colours give a shadow
 VIVID = 0.25  # likewise: more than a thing throws onto the table
 MISALIGNMENT = 0.3  # of the background's local range
 BLEED = 0.15  # of a strong colour, which JPEG spreads over its block of pixels
-SHARPNESS = 0.6  # the share of a step that lies within two pixels
+SHARPNESS = 60  # percent of a step that lie within two pixels
 MIN_STEP = 0.07  # of the logarithm
 STEEP = 0.25  # likewise: no glare or soft shadow changes so much in two pixels
-MIN_PATTERN = 0.015  # likewise
+MIN_PATTERN = 0.05  # likewise
 HARD_SHARE = 0.4  # of all that is dark
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
 UNUSUAL = 4.0  # times the bare table's median tint
 ROUNDING = 1.2  # levels, of JPEG's colours
 LARGE_SHADOW = 0.02  # of the picture
 LONGEST_SHADOW = 2.5  # times the area of the things that cast it
-_SCALE = 64
+STEPS = (
+    64  # to a unit of the logarithm, which is kept in bytes: they are filtered four times as fast
+)
 
 
 class Difference:
@@ -69,11 +69,18 @@ class Difference:
         self._guessed = guessed
         self._spread = np.float32(guess_spread[1]) * guessed
         self.distortion = distortion = Distortion.between(picture, expected)
-        difference = distortion.level - distortion.expected_level
-        grain = np.abs(difference - local_mean(difference, 1)) + distortion.colour
-        some = grain[::4, ::4][table[::4, ::4]]
-        self._noise = noise = max(1.0, 1.5 * float(np.median(some))) if some.size else 1.0
-        self._logarithms = cv2.log(picture + 10 * noise), cv2.log(expected + 10 * noise)
+        self._noise = noise = _noise(distortion, table)
+        levels = np.arange(256)
+        logarithm = to_bytes(STEPS * np.log(1 + levels / (10 * noise))).ravel()
+        now, before = (cv2.LUT(to_bytes(each), logarithm) for each in (picture, expected))
+        self._ratio = cv2.addWeighted(now, 1, before, -1, 128)
+        self.steps = _steps(now), _steps(before)  # in the picture, and in the background
+        self._ratio_step = _steps(self._ratio)
+        # That both the picture and its ratio to the background have. So a pattern's are none.
+        step = np.minimum(self._ratio_step, self.steps[0])
+        least = to_bytes(STEPS * (MIN_STEP + 2 * noise / (levels + 10 * noise)) - 0.5).ravel()
+        self.edges: Mask = step > cv2.LUT(to_bytes(distortion.level), least)
+        self.steep: Mask = step > int(STEPS * STEEP)
 
         slack = MISALIGNMENT * local_range(distortion.expected_level)
         self._tint = distortion.tint(noise + 0.5 * slack * distortion.brightness.clip(max=1))
@@ -96,11 +103,15 @@ class Difference:
         shadow_tint = self._tint_of_shadows(depth)
         self.unlike_shadow |= self._tint > CHANGED_TINT + depth * shadow_tint
         # Under one steady lamp the table keeps its colour, so a far smaller tint is a thing's.
-        colour = Distortion.between(local_mean(picture, 1), local_mean(expected, 1)).colour
-        usual = colour[::3, ::3][(table & ~guessed & ~self.changed)[::3, ::3]]
+        half = width // 2, height // 2
+        smooth = Distortion.between(resized(picture, half), resized(expected, half))
+        usual = smooth.colour[::2, ::2][(table & ~guessed & ~self.changed)[::4, ::4]]
         limit = max(ROUNDING, UNUSUAL * float(np.median(usual))) if len(usual) else np.inf
-        limit += slack / 4 + (0.005 + depth * shadow_tint) * distortion.level
-        self.tinted = opened((colour > np.maximum(limit, 2 * bleed)) & ~guessed, 1)
+        limit += (
+            resized(slack, half) / 4 + (0.005 + resized(depth, half) * shadow_tint) * smooth.level
+        )
+        excess = smooth.colour - np.maximum(limit, 2 * resized(bleed, half)).clip(max=255)
+        self.tinted = opened((resized(excess, (width, height)) > 0) & ~guessed, 1)
         if shadow_tint > CHANGED_TINT:  # the shadows of several lamps lie around each thing
             self.tinted &= ~dilated(self.certain, 12)
         # What could still be an unusually dark or coloured shadow.
@@ -113,7 +124,8 @@ class Difference:
         shadows = eroded(self._darker & ~self.certain, 1) & self._table
         if np.count_nonzero(shadows) < MIN_AREA:
             return SHADOW_TINT
-        tints = self.distortion.tint(self._noise / 2)[shadows] / depth[shadows].clip(min=0.1)
+        tints = self.distortion.colour[shadows] - self._noise / 2
+        tints /= self.distortion.level[shadows] * depth[shadows].clip(min=0.1)
         return float(np.clip(6 * np.percentile(tints, 30), 0, SHADOW_TINT))
 
     @cached_property
@@ -126,55 +138,30 @@ class Difference:
         now, before = self.steps
         faint = self.changed & ~self.certain
         brighter = faint & self._brighter & ~self._guessed
-        glare = brighter & ~joined_to(brighter, before > np.maximum(2 * now, 2 * MIN_STEP))
+        glare = brighter & ~joined_to(
+            brighter, before // 2 > np.maximum(now, int(STEPS * MIN_STEP))
+        )
         return glare | faint & self._darker
 
     @cached_property
-    def steps(self) -> tuple[Floats, Floats]:
-        """The local range of the logarithm, in the picture and in the background."""
-        now, before = self._logarithms
-        return _steps(_quantised(now, -2)), _steps(_quantised(before, -2))
-
-    @cached_property
-    def _ratio(self) -> Image:
-        now, before = self._logarithms
-        return _quantised(now - before, 2)
-
-    @cached_property
-    def _ratio_step(self) -> Floats:
-        return _steps(self._ratio)
-
-    @cached_property
-    def _step(self) -> Floats:
-        """That both the picture and its ratio to the background have. So a pattern's are none."""
-        return np.asarray(np.minimum(self._ratio_step, self.steps[0]))
-
-    @cached_property
-    def edges(self) -> Mask:
-        noise = self._noise / (self.distortion.level + 10 * self._noise)
-        return np.asarray(self._step > MIN_STEP + 2 * noise)
-
-    @cached_property
-    def steep(self) -> Mask:
-        return np.asarray(self._step > STEEP)
-
-    @cached_property
-    def sharpness(self) -> Floats:
-        """At the edges, the share of the ratio's step that lies within two pixels."""
-        return np.asarray(self.edges * self._ratio_step / (_steps(self._ratio, 3) + 1e-6))
+    def sharpness(self) -> Image:
+        """At the edges, the share of the ratio's step that lies within two pixels, in percent."""
+        steps = self._ratio_step * self.edges, _steps(self._ratio, 3)
+        return np.asarray(cv2.divide(*steps, scale=100))
 
     @cached_property
     def sharp(self) -> Mask:
         """The sharp edges that the picture has and the background has not."""
-        return np.asarray((self.sharpness > SHARPNESS) & (self.steps[0] > 1.5 * self.steps[1]))
+        now, before = self.steps
+        return np.asarray((self.sharpness > SHARPNESS) & (now > cv2.add(before, before // 2)))
 
     @cached_property
-    def sharpness_nearby(self) -> Floats:
+    def sharpness_nearby(self) -> Image:
         """Of the edges that are at least stronger than the background's, as on a pattern.
 
         JPEG blurs an edge between two colours of one brightness, so a vivid colour counts as sharp.
         """
-        sharpness = np.maximum(self.sharpness, self._tint > VIVID)
+        sharpness = np.maximum(self.sharpness, (self._tint > VIVID) * np.uint8(100))
         return local_max(sharpness * (self.steps[0] > self.steps[1]), 2)
 
     @cached_property
@@ -205,12 +192,12 @@ class Difference:
     def _is_cast(self, shadows: Mask) -> bool:
         """A hard lamp gives a shadow to most things, or one of the arm's size to the arm."""
         things = without_specks(self.certain & self._table, 4 * MIN_AREA)
-        labels, areas = components(things)
-        casting = np.unique(labels[things & dilated(shadows, 3)])
-        size = np.count_nonzero(shadows) / max(1, areas.sum())
+        regions = Regions.connected(things)
+        casting = np.count_nonzero(regions.area_in(dilated(shadows, 3)))
+        size = np.count_nonzero(shadows) / max(1, len(regions.pixels))
         if size > LONGEST_SHADOW:  # unless it is cast from outside the picture
             return bool(shadows.mean() > 2 * LARGE_SHADOW)
-        return bool(size > HARD_SHARE or 2 * len(casting) >= len(areas) - 1)
+        return bool(size > HARD_SHARE or 2 * casting >= regions.count - 1)
 
     @cached_property
     def hard_shadows(self) -> Mask:
@@ -239,26 +226,27 @@ class Difference:
 
     @cached_property
     def pattern_hidden(self) -> Mask:
-        """Where the background's fine pattern is missing from the picture, by local regression."""
-        now, before = (
-            np.clip(each - local_mean(each, 2), -0.1, 0.1)
-            for each in map(channel_mean, self._logarithms)
-        )
-        energy = local_mean(before * before, 2)
-        least = MIN_PATTERN + self._noise / (self.distortion.expected_level + 10 * self._noise)
-        patterned = dilated(eroded((energy > least**2) & ~self._guessed, 5), 3)
-        slope = local_mean(now * before, 2) / (energy + 1e-9)
-        kept = float(np.median(slope[patterned])) if patterned.any() else 0.0  # blur takes some
-        if kept < 0.5:
+        """Where the background's fine pattern is missing from the picture."""
+        now, before = (cv2.blur(each, (3, 3)) for each in self.steps)
+        least = MIN_PATTERN + 6 * self._noise / (self.distortion.expected_level + 10 * self._noise)
+        patterned = dilated(eroded((before > STEPS * least) & ~self._guessed, 5), 3)
+        share = cv2.divide(now, before, scale=100)
+        kept = (
+            float(np.median(share[patterned][::7])) if patterned.any() else 0.0
+        )  # blur takes some
+        if kept < 50:
             return np.zeros_like(patterned)
-        return opened(patterned & (slope < 0.35 * kept), 2)
+        return dilated(eroded(patterned & (share < 0.4 * kept), 1), 2)
 
 
-def _quantised(logarithm: Floats, offset: float) -> Image:
-    """In bytes, which OpenCV's morphology takes four times as fast."""
-    scaled = cv2.addWeighted(logarithm, _SCALE, logarithm, 0, _SCALE * offset, dtype=cv2.CV_8U)
-    return np.asarray(scaled)
+def _noise(distortion: Distortion, table: Mask) -> float:
+    """In levels, from some of the rows."""
+    difference = distortion.level[::8] - distortion.expected_level[::8]
+    grain = 1.15 * np.abs(difference - cv2.blur(difference, (3, 1))) + distortion.colour[::8]
+    some = grain[:, ::4][table[::8, ::4]]
+    return max(1.0, 1.5 * float(np.median(some))) if some.size else 1.0
 
 
-def _steps(quantised: Image, radius: int = 1) -> Floats:
-    return rms(local_range(quantised, radius).astype(np.float32)) / _SCALE
+def _steps(logarithm: Floats, radius: int = 1) -> Image:
+    """The local range, as a mean over the channels."""
+    return channel_mean(local_range(logarithm, radius))

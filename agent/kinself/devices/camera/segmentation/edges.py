@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import cv2
 import numpy as np
 from numpy.typing import NDArray
@@ -20,20 +22,25 @@ from kinself.geometry import Array, norm
 Ring = NDArray[np.complex128]  # the points x + iy of a closed curve
 
 SEARCH = 5  # pixels to either side
+OVERLAP = 16  # points
 MIN_STEP = 3.0  # levels in two pixels: with less, the border stays where it is
 OUTER_SHARE = 0.35  # of the strongest edge, which one further out must have
 MIN_CREASE = 6  # pixels
 CREASE_TINT = 0.12  # radians between the colours on its two sides
 
 
-def snapped(image: Image, border: Array) -> Array:
-    """An anticlockwise border (n, 2) with a point every two pixels or so, on the edge near it.
+def snapped(image: Image, borders: Sequence[Array]) -> list[Array]:
+    """Anticlockwise borders (n, 2) with a point every two pixels or so, on the edges near them.
 
     The colour gradient is sampled along each normal and averaged along the border, so that a line
     of the table's pattern, which only crosses it, counts little. The outermost clear peak is taken,
     since print has stronger edges than the thing itself. A parabola gives its place.
     """
-    ring = border[:, 0] + 1j * border[:, 1]
+    if not borders:
+        return []
+    # All are moved as one curve, in which each overlaps itself so that its ends meet.
+    rings = [b.take(np.arange(-OVERLAP, len(b) + OVERLAP), axis=0, mode="wrap") for b in borders]
+    ring = np.vstack(rings) @ np.array([1, 1j])
     offsets = np.arange(-SEARCH - 2, SEARCH + 3)
     for smoothing, middle, spread in (1.5, -1.0, 2.5), (1.0, 0.0, 1.2):
         ring = _smoothed(ring, smoothing)
@@ -49,8 +56,9 @@ def snapped(image: Image, border: Array) -> Array:
         left, peak, right = (steps[np.arange(len(ring)), best + side] for side in (-1, 0, 1))
         fraction = (right - left) / (2 * np.maximum(2 * peak - left - right, 1e-3))
         ring = ring + normals * (offsets[best + 1] + fraction.clip(-0.5, 0.5)) * clear.any(axis=1)
-    ring = _smoothed(ring, 0.8)
-    return np.column_stack([ring.real, ring.imag])
+    points = _smoothed(ring, 0.8)[:, None].view(float)
+    ends = np.cumsum([len(each) for each in rings])
+    return [each[OVERLAP:-OVERLAP] for each in np.split(points, ends[:-1])]
 
 
 def creases(picture: Floats, own: Mask, things: Mask) -> Array:
@@ -81,8 +89,7 @@ def creases(picture: Floats, own: Mask, things: Mask) -> Array:
 
 
 def _smoothed(values: Floats | Ring, sigma: float) -> Floats:
-    """By a Gaussian along the first axis, whose ends meet."""
-    padded = values.take(np.arange(-4, len(values) + 4), axis=0, mode="wrap")
-    parts = padded.reshape(len(padded), -1).view(values.real.dtype)
-    smooth = cv2.sepFilter2D(parts, -1, np.ones(1), cv2.getGaussianKernel(9, sigma))
-    return np.asarray(smooth[4:-4].view(values.dtype).reshape(values.shape))
+    """By a Gaussian along the first axis."""
+    parts = values.reshape(len(values), -1).view(values.real.dtype)
+    smooth = cv2.GaussianBlur(parts, (1, 9), 0, sigmaY=sigma)
+    return np.asarray(smooth.view(values.dtype).reshape(values.shape))

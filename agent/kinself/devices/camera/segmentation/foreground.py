@@ -6,22 +6,19 @@ import cv2
 import numpy as np
 
 from kinself.devices.camera.segmentation.arrays import (
-    Labels,
     Mask,
     borders,
-    chosen,
     closed,
-    components,
     dilated,
     eroded,
-    joined_to,
     opened,
     painted,
+    rim_of,
     size_of,
     without_holes,
-    without_specks,
 )
 from kinself.devices.camera.segmentation.difference import MIN_AREA, SHARPNESS, Difference
+from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 
 MAX_HOLE = 400  # pixels
 MAX_GAP = 10  # half the distance between two parts of a thing
@@ -43,12 +40,12 @@ class Foreground:
         certain = difference.certain
         clear = certain & ~difference.dim
         sample = difference.sharpness_nearby[clear & ~eroded(certain, 1)]
-        sample = sample[(sample > SHARPNESS) & (sample < 1)]
+        sample = sample[(sample > SHARPNESS) & (sample < 100)]
         focus = IN_FOCUS * np.median(sample) if len(sample) >= MIN_AREA else 0.0
         # Beside print, a wider neighbourhood has stronger edges still, so steepness must do.
         steep = difference.steep & (dilated(certain, 3) | ~dilated(difference.dim, 1))
         self._near_sharp = (difference.sharpness_nearby > SHARPNESS) | dilated(steep, 2)
-        self._in_focus = difference.sharpness_nearby > max(SHARPNESS, focus)
+        self._in_focus = difference.sharpness_nearby > max(SHARPNESS, int(focus))
 
         # Without their blurred rims.
         self._dim = difference.dim & ~dilated(opened(clear, 1), 2)
@@ -80,46 +77,37 @@ class Foreground:
         # Where the table may show through a thing, as in a handle.
         self.gaps = ~(difference.changed | likely | pattern) | hard & ~pockets
 
-    def has_sharp_border(self, labels: Labels, count: int, whole: Mask) -> Mask:
+    def has_sharp_border(self, regions: Regions, whole: Mask) -> Mask:
         """For each label, along its part of the border of the whole.
 
         Glare, and the colour that a thing throws onto the table, have none. A shadow is sharp near
         the foot of its thing, so what could be one must be as sharp as a thing nearly all round.
         """
-        rim = np.flatnonzero((labels > 0) & ~eroded(whole, 1))
-        length, sharp, in_focus, dim = (
-            np.bincount(labels.take(rim), None if mask is None else mask.take(rim), count)
-            for mask in (None, self._near_sharp, self._in_focus, self._dim)
-        )
-        dim = dim / length.clip(min=1)
-        enough = np.where(dim > 0.6, in_focus, sharp) >= SHARP_SHARE * (1 + dim) * length
-        return np.asarray(enough & (np.arange(count) > 0))
+        rim = regions.within(~eroded(whole, 1))
+        sharp, in_focus, dim = map(rim.share_in, (self._near_sharp, self._in_focus, self._dim))
+        enough = np.where(dim > 0.6, in_focus, sharp) >= SHARP_SHARE * (1 + dim)
+        return np.asarray(enough | (rim.areas == 0))
 
     def _sharply_bordered(self, mask: Mask) -> Mask:
-        labels, areas = components(mask & ~dilated(self._difference.certain, 1), connectivity=4)
-        whole = mask | dilated(self._difference.certain, 3)
-        return chosen(labels, mask, self.has_sharp_border(labels, len(areas), whole))
+        certain = self._difference.certain
+        regions = Regions.connected(mask & ~dilated(certain, 1), connectivity=4)
+        return regions.painted(self.has_sharp_border(regions, mask | dilated(certain, 3)))
 
     def _dense_edges(self) -> Mask:
         """Print, where some of it is brighter or darker than any shadow's edge can be."""
         difference = self._difference
         dense = opened(closed(difference.steep & ~dilated(difference.certain, 2), 1), 3)
-        labels, areas = components(dense)
+        regions = Regions.connected(dense)
         beyond = difference.unlike_shadow | difference.darker_than_shadows | difference.tinted
-        counts = np.bincount(labels[dense & beyond], minlength=len(areas))
-        return eroded(chosen(labels, dense, counts > 0.15 * areas), 1)
+        return eroded(regions.painted(regions.share_in(beyond) > 0.15), 1)
 
     def _same_surface(self, certain: Mask) -> Mask:
         """The rest of each face that is in good part certain, as far as its edges."""
         difference = self._difference
         even = difference.changed & ~difference.edges
-        labels, areas = components(even, connectivity=4)
-        rim = even & ~eroded(even, 1)
-        own, length, open_ = (
-            np.bincount(labels[each], minlength=len(areas))
-            for each in (even & certain, rim, rim & ~dilated(difference.edges, 1))
-        )
-        faces = chosen(labels, even, (own > areas / 3) & (open_ < length / 4))
+        regions = Regions.connected(even, connectivity=4)
+        enclosed = regions.within(rim_of(even)).share_in(dilated(difference.edges, 1)) > 0.75
+        faces = regions.painted((regions.share_in(certain) > 1 / 3) & enclosed)
         return dilated(faces, 1) & difference.changed & ~difference.hard_shadows
 
     def _spanned_by_edges(self, likely: Mask) -> Mask:
@@ -156,25 +144,18 @@ class Foreground:
         difference = self._difference
         near = [cv2.convexHull(each) for each in borders(closed(parts, MAX_GAP))]
         hulls = painted((each for each in near if cv2.contourArea(each) < MAX_HULL), size_of(parts))
-        labels, areas = components(opened(hulls & ~parts, 1))
-        pockets = labels > 0
-        mouths = pockets & ~eroded(hulls, 1)
-        changed, steep, mouth, edge = (
-            np.bincount(labels[each], minlength=len(areas))
-            for each in (
-                pockets & closed(difference.changed, 1),
-                pockets & difference.steep,
-                mouths,
-                mouths & self._near_sharp,
-            )
-        )
-        filled = (changed > 0.8 * areas) & (edge >= 0.4 * mouth)
+        pockets = Regions.connected(opened(hulls & ~parts, 1))
+        mouths = pockets.within(rim_of(hulls))
+        filled = pockets.share_in(closed(difference.changed, 1)) > 0.8
+        filled &= mouths.area_in(self._near_sharp) >= 0.4 * mouths.areas
         # But not a part of a long shadow that passes between two things.
-        shadows, lengths = components(difference.hard_shadows)
-        within = pockets & difference.hard_shadows
-        filled &= np.bincount(labels[within], lengths[shadows[within]], len(areas)) < 6 * areas**2
-        printed = dilated(chosen(labels, pockets, (steep > 0.7 * areas) & (areas > MIN_AREA)), 1)
+        shadows = Regions.connected(difference.hard_shadows)
+        filled &= (
+            pockets.mean(shadows.painted(shadows.areas.astype(np.float32))) < 6 * pockets.areas
+        )
+        steep = (pockets.share_in(difference.steep) > 0.7) & (pockets.areas > MIN_AREA)
+        printed = dilated(pockets.painted(steep), 1)
         return np.asarray(
             printed & hulls
-            | dilated(chosen(labels, pockets, filled), 1) & hulls & closed(difference.changed, 2)
+            | dilated(pockets.painted(filled), 1) & hulls & closed(difference.changed, 2)
         )

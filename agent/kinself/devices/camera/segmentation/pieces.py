@@ -16,7 +16,6 @@ from kinself.devices.camera.segmentation.arrays import (
     components,
     dilated,
     eroded,
-    joined_to,
     local_mean,
     local_range,
     painted,
@@ -24,8 +23,8 @@ from kinself.devices.camera.segmentation.arrays import (
     size_of,
     times,
     to_bytes,
-    without_specks,
 )
+from kinself.devices.camera.segmentation.regions import joined_to, without_specks
 
 COLOUR_EDGE = 0.1  # of the channels' shares, whose mean is 1
 BRIGHTNESS_EDGE = 0.2  # of its logarithm

@@ -16,17 +16,23 @@ from kinself.devices.camera.segmentation.arrays import (
     components,
     dilated,
     eroded,
-    joined_to,
     local_max,
     local_range,
     opened,
+    rim_of,
     times,
-    without_specks,
 )
 from kinself.devices.camera.segmentation.background import Background
-from kinself.devices.camera.segmentation.difference import CHANGED_TINT, MIN_AREA, STEEP, Difference
+from kinself.devices.camera.segmentation.difference import (
+    CHANGED_TINT,
+    MIN_AREA,
+    STEEP,
+    STEPS,
+    Difference,
+)
 from kinself.devices.camera.segmentation.foreground import MAX_HULL, Foreground
 from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW, Distortion, relit
+from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 from kinself.devices.camera.segmentation.table_guess import TableGuess
 
 ROOM_SHARE = 0.75  # of a piece that is first seen beyond the table's edge
@@ -35,6 +41,7 @@ MAX_LEAK = 0.2  # of its border
 MAX_CAP = 1000  # pixels
 MIN_STANDING = 600
 MARGIN = 4  # pixels around a thing that are not learned
+GHOST = 2.0  # how much stronger the border of what has gone is in the background
 RATE = 0.3  # at which the background follows a picture that agrees with it
 
 
@@ -48,100 +55,91 @@ class Reading:
         self._background = background
         self._unknown = unknown = ~background.known
         self._guessed = unknown | background.rough
-        self._guess = guess = TableGuess(picture, view)
-        self._extent = extent = background.extent | guess.extent
-        self._table = view.patch & extent
-        self._expected = relit(background.picture, gain)
-        remembered = self._expected.copy()
-        outdone = background.rough & guess.plain
-        cv2.copyTo(guess.picture, (unknown | outdone).view(np.uint8), self._expected)
+        self.lit = picture / gain  # in the background's light
+        expected = relit(background.picture, gain)
+        unmoved = _unmoved(picture, expected, background)
+        self._guess = guess = None
+        if eroded(unknown & ~view.hidden, 2).any() or unmoved.any() or not background.extent.any():
+            self._guess = guess = TableGuess(picture, view)
+            background.extent |= guess.extent
+            background.spread = guess.spread
+            outdone = background.rough & guess.plain
+            cv2.copyTo(guess.picture, (unknown | outdone).view(np.uint8), expected)
+            cv2.copyTo(expected / gain, (unknown & ~unmoved).view(np.uint8), background.picture)
         self._difference = difference = Difference(
             picture,
-            self._expected,
-            extent,
+            expected,
+            background.extent,
             self._guessed,
-            guess.spread,
+            background.spread,
             background.shadow_brightness,
         )
-        self._unmoved = _unmoved(picture, remembered, background) & difference.changed
+        self._unmoved = unmoved & difference.changed
         difference.certain |= self._unmoved
         self._foreground = foreground = Foreground(difference)
-        self._uncovered = guess.uncovered(self._expected, ~unknown & ~difference.changed)
+        unchanged = ~unknown & ~difference.changed
+        self._uncovered = guess.uncovered(expected, unchanged) if guess else np.zeros_like(unknown)
 
-        self._gain = gain
-        self.lit = picture / gain  # in the background's light
         cards = view.cards(markers)
         self.balanced = _white_balanced(self.lit, cards)
         self._cards = _paper(self.balanced, cards)
         mask = without_specks(opened(foreground.things & ~self._cards, 1), MIN_AREA)
         labels = pieces.split(self.balanced, mask, view.hidden, foreground.fading & ~self._unmoved)
-        self._labels = _cut_off_room(labels, unknown & ~eroded(extent, 2))
-        self._labelled = np.flatnonzero(self._labels > 0)
-        self._areas = np.bincount(self._labels.take(self._labelled), minlength=1)
+        self._labels = labels = _cut_off_room(labels, unknown & ~eroded(background.extent, 2))
+        self._pieces = regions = Regions.labelled(labels)
+        self._rims = regions.within(rim_of(labels > 0))
 
         gone = self._gone()
         real = self._real() & ~gone
-        on_table = self._share(self._table) * self._areas >= MIN_AREA
-        things = (real & on_table).take(self._labels)
+        on_table = regions.area_in(view.patch & background.extent) >= MIN_AREA
+        things = regions.painted(real & on_table)
         # A small cap beyond the reach belongs to its bottle, but nothing does to the arm.
-        caps = (real & (self._areas < MAX_CAP)).take(self._labels) & ~view.hidden
-        smaller = (
-            things & ~view.hidden
-            if view.look.hidden
-            else things & ~without_specks(things, MAX_HULL)
-        )
-        capped = joined_to(smaller | caps, smaller)
+        caps = regions.painted(real & (regions.areas < MAX_CAP)) & ~view.hidden
+        arm = view.hidden if view.look.hidden else without_specks(things, MAX_HULL)
+        capped = joined_to(things & ~arm | caps, things & ~arm)
         things |= capped
         self._standing = without_specks(capped, MIN_STANDING) & unknown
-        self.things: Labels = self._labels * things
+        self.things: Labels = labels * things
         # A sleeve belongs to its hand, but the room behind a bottle, when first seen, does not.
-        attached = joined_to(things | (real.take(self._labels) & ~unknown), things)
+        attached = joined_to(things | (regions.painted(real) & ~unknown), things)
         self.occupied = dilated(attached, MARGIN)
         # Beyond the reach, things become background. What may be a new shadow must not.
-        far = ~on_table & (self._share(difference.certain | unknown) > 0.5)
-        self._outdated = dilated((gone | far).take(self._labels), 2)
-
-    def _share(self, mask: Mask) -> Floats:
-        """Of each label's area."""
-        labels, inside = self._labels.take(self._labelled), mask.take(self._labelled)
-        counts = np.bincount(labels[inside], minlength=len(self._areas))
-        return np.asarray(counts / self._areas.clip(min=1))
+        far = ~on_table & (regions.share_in(difference.certain | unknown) > 0.5)
+        self._outdated = dilated(regions.painted(gone | far), 2)
 
     def _real(self) -> Mask:
-        foreground = self._foreground
-        real = foreground.has_sharp_border(self._labels, len(self._areas), self._labels > 0)
-        real |= self._share(self._difference.pattern_hidden & ~self._uncovered) > 0.3
-        real |= self._share(self._unmoved) > 0.5
-        real &= self._share(foreground.gaps) < 0.55
-        faint = (self._share(self._guessed) > 0.5) & (self._share(self._difference.certain) < 0.4)
-        return np.asarray(real & ~(faint & (self._areas < MIN_FAINT_AREA)) & ~self._misguessed())
+        foreground, share = self._foreground, self._pieces.share_in
+        real = foreground.has_sharp_border(self._pieces, self._labels > 0)
+        real |= share(self._difference.pattern_hidden & ~self._uncovered) > 0.3
+        real |= share(self._unmoved) > 0.5
+        real &= share(foreground.gaps) < 0.55
+        faint = (share(self._guessed) > 0.5) & (share(self._difference.certain) < 0.4)
+        small = self._pieces.areas < MIN_FAINT_AREA
+        return np.asarray(real & ~(faint & small) & ~self._misguessed())
 
     def _misguessed(self) -> Mask:
-        """For each label, whether it is table that was guessed wrong: it runs on into the rest."""
-        labels = self._labels
-        flat = ~dilated(self._difference.steps[0] > STEEP, 1)
-        rim = (labels > 0) & ~eroded(labels > 0, 1)
-        length, leaks = (
-            np.bincount(labels[each], minlength=len(self._areas)) for each in (rim, rim & flat)
-        )
-        inside = local_range(labels.astype(np.uint16), 2) == 0
-        plain = self._share(self._difference.steep & inside) < 0.1
-        guessed = self._share(self._guessed & ~self._unmoved) > 0.5
-        plain &= self._share(self._difference.coloured) < 0.4
-        return np.asarray(guessed & plain & (leaks > MAX_LEAK * length))
+        """For each piece, whether it is table that was guessed wrong: it runs on into the rest."""
+        share = self._pieces.share_in
+        leaks = self._rims.share_in(~dilated(self._difference.steps[0] > int(STEPS * STEEP), 1))
+        inside = local_range(self._labels.astype(np.uint16), 2) == 0
+        plain = share(self._difference.steep & inside) < 0.1
+        guessed = share(self._guessed & ~self._unmoved) > 0.5
+        plain &= share(self._difference.coloured) < 0.4
+        return np.asarray(guessed & plain & (leaks > MAX_LEAK))
 
     def _gone(self) -> Mask:
-        """For each label, whether a thing stood there that was learned as table, and has gone.
+        """For each piece, whether a thing stood there that was learned as table, and has gone.
 
-        The place looks like the table around it, and its border is an edge of the background.
+        Its border is then an edge of the background, more than of the picture.
         """
-        labels, count = self._labels, len(self._areas)
-        rim = (labels > 0) & ~eroded(labels > 0, 1)
-        steps = (local_max(each, 1)[rim] for each in self._difference.steps)
-        now, before = (np.bincount(labels[rim], each, count) for each in steps)
-        like_table = self._share(self._uncovered | self._guess.pattern) > 0.6
-        plain = self._share(self._uncovered & self._guess.plain) > 0.5
-        return np.asarray(before > now * np.where(plain, 0.6, np.where(like_table, 1.2, 3)))
+        now, before = (self._rims.mean(local_max(each, 1)) for each in self._difference.steps)
+        factor: Floats | float = GHOST
+        if self._guess:
+            share = self._pieces.share_in
+            like_table = share(self._uncovered | self._guess.pattern) > 0.6
+            plain = share(self._uncovered & self._guess.plain) > 0.5
+            factor = np.where(plain, 0.6, np.where(like_table, 1.2, GHOST))
+        return np.asarray(before > factor * now)
 
     def update_background(self) -> None:
         """The table learns only what looks bare, and so no thing or hand.
@@ -152,7 +150,7 @@ class Reading:
         changed = dilated(self._difference.changed, 1)
         free = ~self.occupied & ~background.view.hidden
         uncovered = eroded(self._uncovered, 2) & ~dilated(self._difference.passing_light, 2)
-        anew = self._outdated | (changed & (uncovered | ~self._extent))
+        anew = self._outdated | (changed & (uncovered | ~background.extent))
         anew |= self._unknown & ~changed | self._guessed & uncovered
         cards = self._cards & ~background.view.hidden & (self.things == 0)
         shaded = self._unknown & free & ~anew & ~cards
@@ -169,7 +167,6 @@ class Reading:
         background.shadow_brightness = (
             self._difference.shadow_brightness or background.shadow_brightness
         )
-        background.extent |= self._guess.extent
 
     def scenery(self) -> tuple[Floats, Mask]:
         """What frames are to be compared with, and where. Call it after `update_background`.
@@ -181,7 +178,6 @@ class Reading:
         view = background.view
         unknown = ~background.known
         scenery = background.picture.copy()
-        cv2.copyTo(self._expected / self._gain, unknown.view(np.uint8), scenery)
         cv2.copyTo(self.lit, (unknown & self.occupied).view(np.uint8), scenery)
         arm = dilated(view.hidden, 2 * MARGIN) if view.look.hidden else self.occupied
         return scenery, ~(unknown & arm) & ~self._cards
@@ -198,9 +194,9 @@ def _unmoved(picture: Floats, remembered: Floats, background: Background) -> Mas
 
 def _white_balanced(picture: Floats, cards: Mask) -> Floats:
     """A marker's paper is white."""
-    if not cards.any():
+    if not cards[::2, ::2].any():
         return picture
-    white = np.percentile(picture[cards], 80, axis=0) + BLACK
+    white = np.percentile(picture[::2, ::2][cards[::2, ::2]], 80, axis=0) + BLACK
     return cv2.transform(picture, np.diag(np.clip(white.mean() / white, 0.6, 1.6)))
 
 
@@ -217,12 +213,11 @@ def _paper(picture: Floats, cards: Mask) -> Mask:
 
 def _cut_off_room(labels: Labels, beyond: Mask) -> Labels:
     """What is first seen beyond the table's edge is the room, unless it rises from the table."""
-    labelled = labels > 0
-    areas = np.bincount(labels[labelled], minlength=1)
-    is_room = np.bincount(labels[labelled & beyond], minlength=len(areas)) > ROOM_SHARE * areas
+    regions = Regions.labelled(labels)
+    is_room = regions.share_in(beyond) > ROOM_SHARE
     if not is_room.any():
         return labels
-    room = is_room.take(labels)
+    room = regions.painted(is_room)
     on_table = opened(room & ~beyond, 3)
     parts, _ = components(on_table)
-    return np.where(room, (parts + len(areas)) * on_table, labels).astype(np.int32)
+    return np.where(room, (parts + regions.count) * on_table, labels).astype(np.int32)

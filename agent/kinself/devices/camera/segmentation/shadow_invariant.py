@@ -15,14 +15,14 @@ from kinself.devices.camera.segmentation.arrays import (
     Mask,
     channel_mean,
     closed,
-    components,
     eroded,
-    joined_to,
     local_range,
     opened,
+    rim_of,
     rms,
 )
 from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW
+from kinself.devices.camera.segmentation.regions import Regions, joined_to
 
 # An orthogonal basis for q, of which the last two have unit length.
 _AXES = np.array([[1 / 3] * 3, [1, 0, -1] / np.sqrt(2), [1, -2, 1] / np.sqrt(6)], np.float32)
@@ -107,8 +107,5 @@ def _apart_from_edge(mask: Mask) -> Mask:
 
 def _bordered_by(edges: Mask, mask: Mask) -> Mask:
     """Without glare, which fades towards its border."""
-    labels, areas = components(mask)
-    rim = mask & ~eroded(mask, 1)
-    length = np.bincount(labels[rim], minlength=len(areas))
-    sharp = np.bincount(labels[rim & edges], minlength=len(areas))
-    return np.asarray((sharp > SHARP_SHARE * length).take(labels))
+    regions = Regions.connected(mask)
+    return regions.painted(regions.within(rim_of(mask)).share_in(edges) > SHARP_SHARE)

@@ -27,7 +27,6 @@ from kinself.devices.camera.segmentation.arrays import (
     size_of,
     times,
     to_bytes,
-    without_specks,
 )
 from kinself.devices.camera.segmentation.lighting import (
     Distortion,
@@ -35,6 +34,7 @@ from kinself.devices.camera.segmentation.lighting import (
     light_field,
     relit,
 )
+from kinself.devices.camera.segmentation.regions import without_specks
 from kinself.devices.camera.segmentation.table_view import TableView
 
 # A region of one colour is a surface, such as the table or a mat, if it appears this large.

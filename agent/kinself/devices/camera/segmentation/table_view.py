@@ -20,7 +20,7 @@ from kinself.perception.intrinsics import CameraIntrinsics
 from kinself.perception.table import intersect_level
 from kinself.protocol.camera import Look
 
-GRID_STEP = 8  # pixels between the rays that are computed; the others are interpolated
+GRID_STEP = 16  # pixels between the rays that are computed; the others are interpolated
 CARD = 1.55  # the side of a marker with its white margin, as a multiple of the black square's
 FLAT_ERROR = 0.04  # of a marker's side and diagonal, as measured in the table's plane
 
