@@ -99,7 +99,7 @@ def errors(rows, rng):
 
 def main():
     print("| rows | rigid, mm | `screw`, mm | direct, mm |\n|---|---|---|---|")
-    for rows in 30, 35, 40, 100:
+    for rows in 20, 25, 35, 100:
         found = np.mean([errors(rows, np.random.default_rng(seed)) for seed in range(ARMS)], axis=0)
         print(f"| {rows} | {' | '.join(f'{1000 * each:.1f}' for each in found)} |", flush=True)
 

@@ -19,7 +19,7 @@ from kinself_plugins.screw.poe import PoeChain
 
 SCALES = np.geomspace(2**-16, 1, 17, dtype=np.float64)  # from a laser tracker's limit to a linkage
 # The log Bayes factor that a term must reach. An arm with one joint error likely has more.
-FIRST_THRESHOLD = 3.0
+FIRST_THRESHOLD = 2.0
 LATER_THRESHOLD = 0.5
 FITTED_GRAVITY_COST = 5.0  # of a direction of gravity that was itself fitted to the samples
 MAX_TERMS = 16

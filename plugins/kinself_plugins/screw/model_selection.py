@@ -26,6 +26,7 @@ from kinself_plugins.screw.prior import Prior
 MAX_ROUNDS = 8
 # Coordinates beyond the chain's unknowns. With fewer, a few outliers look like a joint error.
 MIN_SPARE = 52
+ORIENTATION_SHARE = 0.5  # of a position, which is measured more precisely
 BLOCK_ROWS = 250  # samples linearised at a time, which bounds the memory
 # Shares of the earlier noise, which allows for the unknowns that were fitted:
 WORTH_A_ROUND = 0.97
@@ -72,7 +73,8 @@ def select_joint_errors(
     terms are marginalised. The posterior's own terms are dropped, and must be selected anew.
     """
     model = posterior.model
-    if 3 * len(samples) - model.chain.size < min(2 * model.chain.size, MIN_SPARE):
+    measured = 3 * (len(samples) + ORIENTATION_SHARE * samples.oriented.sum())
+    if measured - model.chain.size < min(2 * model.chain.size, MIN_SPARE):
         return model
     none = replace(JointErrorModel.none(model.chain), centre=model.joint_errors.centre)
     inherited = none if prior.model is None else prior.model.joint_errors

@@ -147,12 +147,13 @@ def test_coupled_joints_up_to_a_parallel_linkage(rng, coupling):
 
 
 @pytest.mark.slow
-def test_a_long_chain_has_its_joint_errors_found_in_fewer_rows_than_it_has_unknowns(rng):
+@pytest.mark.parametrize(("rows", "limit"), [(36, 0.005), (24, 0.006)])
+def test_a_long_chain_has_its_joint_errors_found_in_fewer_rows_than_unknowns(rng, rows, limit):
     body = SyntheticArm.random(rng, 9, sag=0.05)
     body.gearing = np.diag(rng.normal(1, 0.02, 9))
-    learner = fitted_screw(body, body.log(36, rng))
+    learner = fitted_screw(body, body.log(rows, rng))
     assert learner.describe()["flaws"]
-    assert body.error(learner) < 0.005
+    assert body.error(learner) < limit
 
 
 def test_a_smooth_residual_takes_up_what_has_no_name(rng):
