@@ -146,6 +146,15 @@ def test_what_the_arm_drops_or_trails_pauses_nothing():
         assert not film(capsule(arm_at(pan)[1, :3], [-0.6, -0.3, 0], 0.004), pan=pan)
 
 
+def test_nor_does_a_pen_that_falls_far_from_the_arm_and_rolls_to_the_edge():
+    film = Film()
+    film()
+    for row in [*range(SIZE[1] - 120, SIZE[1], 20), *[SIZE[1] - 20] * 20]:
+        ray = VIEW.camera.directions(VIEW.camera.undistort(np.array([SIZE[0] / 2, row])))
+        spot = EYE - ray * EYE[2] / ray[2]
+        assert not film(capsule(spot - 0.05 * RIGHT, spot + 0.05 * RIGHT, 0.008), pan=2.0)
+
+
 def test_somebody_who_walks_by_behind_the_arm_pauses_nothing():
     film = Film()
     film()

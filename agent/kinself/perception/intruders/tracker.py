@@ -253,7 +253,10 @@ class IntruderTracker:
         if track.found and not self._has_travelled(track):
             return False
         if track.has_moved and not track.beside_arm:
-            return at_edge or not view.air.contains(shape)
+            # What began on the table and rolls to the edge is a thing, unless it has a forearm.
+            began_inside = track.origin.disjoint(view.edge) and view.table.contains(track.origin)
+            from_outside = at_edge and (not began_inside or is_forearm(shape, view))
+            return from_outside or not view.air.contains(shape)
         # Where the arm leaves the picture, a hand can come in behind it. Things lie on the table.
         behind_arm = (
             track.has_moved and track.origin.disjoint(view.table) and arm.intersects(view.edge)
