@@ -14,14 +14,13 @@ from kinself.devices.sim.options import CubeSpec
 from kinself.devices.sim.things import upright
 from kinself.goals.looking import WELL_SEEN
 from kinself.planning.grasps import AMPLE
-from kinself.planning.releases import RELEASE_HEIGHT, SLIP
 from kinself.store import backup
 from tests.support.live import until
 from tests.support.table import trained_table
 
 FLAGS = "--preset", "so101", "--table"
 INTERRUPTIONS = 3 * ["none", "stop", "stop", "preempt", "preempt", "restore", "kill"]
-MAX_FALL = RELEASE_HEIGHT + SLIP + 0.005
+MAX_FALL = 0.008  # a place lets go a few millimetres above the table
 MAX_SPARE = AMPLE.spare + 2 * WELL_SEEN  # the jaws allow for a sigma on either side
 STILL = 1e-6  # metres, of the gap
 

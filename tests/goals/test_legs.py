@@ -38,7 +38,7 @@ class Corner:
         return 0 if (path.min(axis=1) > self.size).any() else FREE
 
 
-@pytest.mark.parametrize(("room", "cut"), [(1, 0.025), (0.02, 0.0125), (0.001, 0)])
+@pytest.mark.parametrize(("room", "cut"), [(1, 0.05), (0.02, 0.0125), (0.001, 0)])
 def test_a_corner_is_rounded_as_far_as_there_is_room(room, cut):
     free = MotionPlan(np.array([[1.0, 0], [0, 0]]), 3)
     slow = MotionPlan(np.array([[0.0, 0], [0, 0.5], [0, 1]]), 3, tip_seconds=np.array([0, 2, 4]))
@@ -53,7 +53,7 @@ def test_the_arm_waits_until_the_jaws_have_let_go():
     path = np.array([np.zeros(6), np.full(6, 0.3)])
     plan = MotionPlan(path[:, :5], 0, after_jaws=True)
     waypoints, _ = _trajectory(layout, path[0], path, plan, 0.5)
-    assert waypoints[~waypoints[:, :5].any(axis=1), 5].max() == pytest.approx(0.15, abs=0.01)
+    assert waypoints[~waypoints[:, :5].any(axis=1), 5].max() == pytest.approx(0.07, abs=0.01)
     assert waypoints[-1] == pytest.approx(path[1])
 
 

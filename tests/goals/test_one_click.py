@@ -180,6 +180,31 @@ async def test_things_go_into_a_bowl_beside_each_other(seeing):
     assert least_gap(seeing, BOWL) > 0.002
 
 
+async def test_a_click_on_a_doubtful_thing_in_a_bowl_costs_no_look(seeing):
+    inside = thing(3, THERE, (20, 20, 10), bottom=0.004, support=2, sigmas=np.full(4, 0.005))
+    seeing.lay(BLOCK, BOWL, inside)
+    await seeing.run("pick", object=1)
+    await seeing.run("reach", position=[0.2, -0.15, 0.1], tool="fingertips", direction=[0, 0, -1])
+    await seeing.run("place", pixel=THERE.tolist())
+    assert seeing.looks == 1  # at the result
+
+
+async def test_a_hand_that_the_jaws_wedge_upwards_lets_go_as_much_higher(seeing):
+    seeing.lay(BLOCK)
+    close = seeing.grasped
+
+    def wedged(robot):
+        if np.ptp(robot.paths[-1], axis=0).max() == 0:  # only the jaws move
+            robot.grasped = close
+            robot.present = robot.present - [0, 0.025, 0, 0, 0]  # by 5 mm
+        return close(robot)
+
+    seeing.grasped = wedged
+    await seeing.run("pick", object=1)
+    await seeing.run("place", position=FLOOR)
+    assert seeing.drop == pytest.approx(0.003, abs=0.0015)
+
+
 async def test_the_room_around_an_unsure_bowl_does_not_close_it(seeing):
     seeing.lay(BLOCK, replace(BOWL, room=np.array([[*THERE, 0.08, 0.14, 0.14, 0.0]])))
     await seeing.run("pick", object=1)
@@ -280,6 +305,13 @@ async def test_a_hidden_neighbour_is_looked_at_before_it_is_blamed(seeing):
     await seeing.run("reach", position=[0.2, -0.15, 0.08], tool="fingertips", direction=[0, 0, -1])
     seeing.change(objects=[thing(2, THERE, (30, 30, 30), hidden=True)])
     assert (await seeing.run("place", position=FLOOR)).verified
+
+
+async def test_what_only_one_picture_has_shown_is_looked_at_again_before_it_is_blamed(seeing):
+    seeing.lay(BLOCK)
+    seeing.change(objects=[BLOCK, *(post(2 + i, 0.4 + i * np.pi / 2, 0.035) for i in range(4))])
+    await seeing.run("pick", object=1)
+    assert (seeing.looks, seeing.carried[0]) == (1, BLOCK)
 
 
 async def test_a_thing_that_slips_out_as_it_is_lifted_is_tried_again(seeing):

@@ -26,7 +26,7 @@ from kinself.goals.robot import Outcome
 from kinself.mqtt.connection import Connection
 from kinself.mqtt.stop_latch import StopLatch, StopState
 from kinself.protocol.agent import Event, GoalState, GoalStatus
-from kinself.protocol.goals import GOALS, ByHand, Goal, ListedGoal
+from kinself.protocol.goals import GOALS, ByHand, Goal, ListedGoal, Pick, Place
 from kinself.protocol.values import MAX_WAITING_GOALS
 
 log = structlog.get_logger()
@@ -270,11 +270,19 @@ class GoalExecutor:
         if goal:
             self._check_values(goal)  # the arm or its model may have changed while it waited
             exempt = alone and joints.works_with_owner(goal, self._robot)
-        await self._robot.mover.pause.begin(exempt=exempt)
         asked = time.monotonic()
-        if not isinstance(goal, ByHand):  # a resting camera would keep the owner waiting
-            await self._robot.look_for_objects()
+        looking = asyncio.ensure_future(self._look_before(goal))
+        try:
+            await self._robot.mover.pause.begin(exempt=exempt)  # by the same frame
+            await looking
+        finally:
+            looking.cancel()
         await self._robot.refresh_markers(goal, asked)  # the look's frames mostly suffice
+
+    async def _look_before(self, goal: Goal | None) -> None:
+        """`pick` and `place` look again by themselves, if a new object is in the way."""
+        if not isinstance(goal, ByHand):  # a resting camera would keep the owner waiting
+            await self._robot.look_for_objects(confirm=not isinstance(goal, Pick | Place))
 
     def _outcome(self, job: _Job, task: asyncio.Task[Outcome]) -> GoalStatus:
         moves = self._robot.moves

@@ -102,16 +102,19 @@ class ObjectTracker:
         frames = [f for f in frames if f.size and (f.looks or f.camera in self._answers)]
         return sorted(frames, key=lambda frame: (frame.camera != self.camera, frame.camera))
 
-    async def look(self) -> list[TableObject] | None:
-        """Brings the objects up to date, unless the arm moves or somebody is within its reach."""
+    async def look(self, *, confirm: bool = True) -> list[TableObject] | None:
+        """Brings the objects up to date, unless the arm moves or somebody is within its reach.
+
+        Without `confirm`, one picture is enough for a new object. It never is for a missing one.
+        """
         async with self._lock:
             try:
                 try:
-                    await self._take_pictures()
+                    await self._take_pictures(confirm)
                 except Refusal:
                     if not await self._cameras.explain_shift():
                         raise
-                    await self._take_pictures()
+                    await self._take_pictures(confirm)
             except Refusal as refusal:
                 if self.camera and not self.why_unseen:
                     self._publisher.emit("objects_unseen", refusal.message)
@@ -134,11 +137,12 @@ class ObjectTracker:
             raise Refusal("camera_offline", "No camera is sending. Start one, and check --robot.")
         raise _unseen("no fixed camera sends outlines. `kinself camera` does.")
 
-    async def _take_pictures(self) -> None:
+    async def _take_pictures(self, confirm: bool) -> None:
         since = time.monotonic() - FRESH_SECONDS
         for _ in range(MAX_PICTURES):
             exposed = await self._take_picture(since)
-            if exposed is None or self._memory.settled:
+            missing = any(track.missed for track in self._memory.tracks.values())
+            if exposed is None or self._memory.settled or not (confirm or missing):
                 break
             since = exposed + 1e-6
 

@@ -170,8 +170,8 @@ class LiveRobot:
     def viewpoint(self) -> Array | None:
         return self._tracker.viewpoint
 
-    async def look_for_objects(self) -> list[TableObject] | None:
-        return await self._tracker.look()
+    async def look_for_objects(self, *, confirm: bool = True) -> list[TableObject] | None:
+        return await self._tracker.look(confirm=confirm)
 
     def object_at(
         self, pixel: tuple[float, float], camera: str | None = None

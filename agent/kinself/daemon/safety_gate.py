@@ -163,7 +163,7 @@ def _trajectory(
         ends = path[[0, -1]][:, ~learned]
         jaws = time_parameterise(ends, speeds[~learned], accelerations[~learned])
         if plan.after_jaws:
-            waypoints, times = np.vstack([inside, waypoints]), np.append(0, times) + jaws[1][-1] / 2
+            waypoints, times = np.vstack([inside, waypoints]), np.append(0, times) + jaws[1][-1] / 3
         waypoints, times = _with_jaws(layout, inside, (waypoints, times), jaws)
     waypoints = layout.clip(waypoints)
     if outside.any():  # a joint that rests just outside first creeps back in

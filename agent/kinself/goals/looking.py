@@ -24,15 +24,16 @@ NEIGHBOURHOOD = 0.08  # metres within which an object may be in the hand's way
 WELL_SEEN = 0.004  # metres: the largest sigma of an object that needs no better look
 
 
-async def named_object(goal: Spot, robot: Robot, trusted_seconds: float = 0) -> TableObject | None:
-    """The one that the goal names by its id, or that its pixel shows.
+async def uncover(
+    goal: Spot, thing: TableObject | None, robot: Robot, trusted_seconds: float = 0
+) -> None:
+    """For the object that the goal means, or else for what its pixel may show.
 
     If the arm hides it, or may, it moves aside for a look, unless that was seen so recently. So it
     does if the object has come since it last moved, as others may have come to lie behind it.
     """
-    thing = listed_object(goal, robot)
     if robot.objects is None or goal.camera:  # a camera on the arm would move with it
-        return thing
+        return
     if thing is None and goal.pixel and not getattr(goal, "height", None):
         doubtful = [_around(robot.locate(goal.pixel, SURROUNDINGS[2] / 2))]
     elif thing and thing.id not in robot.trail.passed:
@@ -40,9 +41,10 @@ async def named_object(goal: Spot, robot: Robot, trusted_seconds: float = 0) -> 
     elif thing and is_doubtful(thing, trusted_seconds):
         doubtful = [thing]
     else:
-        return thing
+        return
     await check_standing(robot)
-    return listed_object(goal, robot) if await look_behind_arm(robot, doubtful) else thing
+    if await _step_aside(robot, doubtful):
+        await robot.look_for_objects()
 
 
 def _around(point: Array) -> TableObject:
@@ -50,19 +52,21 @@ def _around(point: Array) -> TableObject:
 
 
 async def second_look(robot: Robot, refusal: Refusal, place: Array) -> bool:
-    """Uncovers what may have caused a refusal at that place. False: the arm hides none of it.
+    """Looks again at what may have caused a refusal at that place. False: no object can have.
 
-    What the arm hides may be gone, and what it partly hides is given more room than it takes.
+    What the arm hides may be gone, what it partly hides is given more room than it takes, and what
+    only one picture has shown may be a flicker.
     """
-    if refusal.reason not in ("crowded", "no_path") or robot.lowered:
+    if refusal.reason not in ("crowded", "no_path") or robot.lowered or not robot.objects:
         return False
     doubtful = [
         each
-        for each in robot.objects or []
+        for each in robot.objects
         if is_doubtful(each)
         and (each.id == refusal.details.get("object") or depth_in(each, place) > -NEIGHBOURHOOD)
     ]
-    return bool(doubtful) and await look_behind_arm(robot, doubtful)
+    await reveal(robot, doubtful)
+    return True
 
 
 def is_doubtful(thing: TableObject, trusted_seconds: float = 0) -> bool:
@@ -114,22 +118,14 @@ def found_again(robot: Robot, thing: TableObject, known: list[TableObject]) -> T
 
 async def reveal(robot: Robot, things: list[TableObject]) -> None:
     """Takes the arm out of the camera's view of them if need be, and looks at the objects."""
-    await rise(robot)
     await _step_aside(robot, things)
     await robot.look_for_objects()
 
 
-async def look_behind_arm(robot: Robot, things: list[TableObject]) -> bool:
-    """The same, but with no look, and False, if the arm is not what hides them."""
-    if moved := await _step_aside(robot, things):
-        await robot.look_for_objects()
-    return moved
-
-
 async def _step_aside(robot: Robot, things: list[TableObject]) -> bool:
-    if (eye := robot.viewpoint) is None:
-        return False
     await rise(robot)
+    if (eye := robot.viewpoint) is None or not things:
+        return False
     plan = partial(robot.planner.plan_reveal, things, eye)
     if moves := bool(np.ptp((await plan(robot.present)).path, axis=0).any()):
         await move_straight(robot, plan, look=False, from_anywhere=True)

@@ -172,18 +172,22 @@ async def set_down(robot: Robot, release: Grasp, early: float) -> None:
     await move_straight(robot, plan, look=False, from_anywhere=True, landed=landed)
 
 
-async def is_over(robot: Robot, grasp: Grasp) -> bool:
-    """Whether the point between the jaws is on the vertical line that leads to that grasp."""
+async def offset_from(robot: Robot, grasp: Grasp) -> Array:
+    """Of the point between the jaws, from its place at that grasp."""
     tool = transform(grasp.held.centre, np.eye(3))
     here = (await robot.planner.predict(robot.present[None], tool)).positions[0]
-    offset = here - (grasp.base_from_marker @ tool)[:3, 3]
+    return np.asarray(here - (grasp.base_from_marker @ tool)[:3, 3])
+
+
+async def is_over(robot: Robot, grasp: Grasp) -> bool:
+    """Whether the hand is on the vertical line that leads to that grasp."""
+    offset = await offset_from(robot, grasp)
     return bool(norm(offset[:2]) < OVER and offset[2] < max(LIFT, grasp.rise) + OVER)
 
 
 async def has_landed(robot: Robot, release: Grasp, early: float) -> bool:
-    marker = await robot.planner.predict(robot.present[None])
-    low = marker.positions[0, 2] - release.base_from_marker[2, 3] <= early
-    return bool(low) and await is_over(robot, release)
+    offset = await offset_from(robot, release)
+    return bool(norm(offset[:2]) < OVER and offset[2] <= early)
 
 
 async def rise(robot: Robot) -> None:

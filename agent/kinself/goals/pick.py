@@ -10,25 +10,25 @@ import numpy as np
 
 from kinself.errors import Refusal
 from kinself.geometry import Array, norm
-from kinself.goals.going_above import go_above
+from kinself.goals.going_above import go_above, shifted
 from kinself.goals.looking import (
     found_again,
     has_moved,
     listed_object,
-    named_object,
     reveal,
     second_look,
+    uncover,
     with_id,
 )
-from kinself.goals.motion import move_vertically, set_gripper
+from kinself.goals.motion import move_vertically, offset_from, set_gripper
 from kinself.goals.robot import Outcome, Robot
 from kinself.goals.roll import find_roll
 from kinself.perception.frames import oriented
-from kinself.planning.results import LIFT
+from kinself.planning.results import LIFT, Grasp
 from kinself.planning.tasks import GraspTarget
 from kinself.protocol.goals import Pick
 from kinself.scene.objects import TableObject
-from kinself.scene.scene import LEVEL_ERROR
+from kinself.scene.scene import LEVEL_ERROR, HeldObject
 from kinself.scene.solids import depth_in, solids_of
 
 DEFAULT_HEIGHT = 0.03  # metres, of an object that the camera does not make out
@@ -50,7 +50,8 @@ def require_empty_hand(robot: Robot) -> None:
 
 async def pick(goal: Pick, robot: Robot) -> Outcome:
     require_empty_hand(robot)
-    target = grasp_target(goal, await named_object(goal, robot), robot)
+    await uncover(goal, listed_object(goal, robot), robot)
+    target = grasp_target(goal, listed_object(goal, robot), robot)
     known = robot.objects or []
     if why := await find_roll(robot):
         raise Refusal("untrained", why)
@@ -97,11 +98,7 @@ async def _grasp(
         if refusal.reason != "blocked" or not (robot.lowered and target.sized) or last_try:
             raise
         return "elsewhere"  # most likely a finger has come down on it
-    # It may be soft, or narrower than expected.
-    for opening in dict.fromkeys([grasp.squeeze, max(grasp.squeeze - FURTHER, 0.0), 0.0]):
-        if not robot.held:
-            await set_gripper(robot, opening, look=False, expected=grasp.held)
-    held = robot.held and await robot.planner.held_after(grasp, robot.opening)
+    held = await _close(robot, grasp)
     empty = held is None
     round_ = target.sized and target.thing and target.thing.shape == "cylinder"
     if held and round_ and not last_try and held.width < MIN_CHORD * grasp.held.width:
@@ -109,9 +106,12 @@ async def _grasp(
     if held is None:
         await set_gripper(robot, grasp.opening, look=False)
     else:
+        # Jaws that diverge wedge a soft arm upwards and aside as they close. It rises from there.
+        offset = await offset_from(robot, grasp)
+        grasp = shifted(grasp, offset * [1, 1, 0])
         if target.thing:
             robot.take_object(target.thing.id)
-        await robot.set_load(held)
+        await robot.set_load(replace(held, centre=held.centre - offset[2] * held.up))
         robot.report(0.8)
     try:
         await move_vertically(robot, grasp, LIFT if held else max(LIFT, grasp.rise))
@@ -120,6 +120,15 @@ async def _grasp(
             raise
         return "slipped"
     return "lifted" if held else "empty" if empty else "elsewhere"
+
+
+async def _close(robot: Robot, grasp: Grasp) -> HeldObject | None:
+    """In steps, since the object may be soft, or narrower than expected."""
+    for opening in dict.fromkeys([grasp.squeeze, max(grasp.squeeze - FURTHER, 0.0), 0.0]):
+        await set_gripper(robot, opening, look=False, expected=grasp.held)
+        if robot.held:
+            return await robot.planner.held_after(grasp, robot.opening)
+    return None
 
 
 def _is_bare_click(goal: Pick, robot: Robot) -> bool:

@@ -11,7 +11,15 @@ from kinself.errors import Refusal
 from kinself.geometry import Array, norm, normalize
 from kinself.goals.going_above import go_above, shifted
 from kinself.goals.legs import let_go
-from kinself.goals.looking import found_again, has_moved, named_object, reveal, second_look, with_id
+from kinself.goals.looking import (
+    found_again,
+    has_moved,
+    listed_object,
+    reveal,
+    second_look,
+    uncover,
+    with_id,
+)
 from kinself.goals.measuring import MAX_RESIDUAL, measure
 from kinself.goals.motion import move_to_joints, set_down
 from kinself.goals.robot import Outcome, Robot
@@ -24,7 +32,7 @@ from kinself.scene.scene import HeldObject
 from kinself.scene.solids import Solids, depth_in, solids_of
 
 # Lengths are in metres.
-BACKING_OFF = 0.005  # by which an arm stands short of what it has touched
+BACKING_OFF = 0.008  # by which an arm stands short of what it has touched
 RELEASE_CLEARANCE = 0.003  # of the fixed jaw from an object that it has let go, not to drag it
 TOLERANCE = 0.01  # an object that is seen further from its spot is misplaced
 TRUSTED_SECONDS = 15.0  # for which an object that the arm now hides is taken to be where it was
@@ -84,7 +92,8 @@ async def place(goal: Place, robot: Robot) -> Outcome:
 
 
 async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Grasp, Array]:
-    support = _support(goal, await named_object(goal, robot, TRUSTED_SECONDS), robot)
+    await uncover(goal, _support(goal, listed_object(goal, robot), robot), robot, TRUSTED_SECONDS)
+    support = _support(goal, listed_object(goal, robot), robot)
     known = robot.objects or []
     looked = False
     while True:

@@ -11,8 +11,8 @@ from kinself.planning.collision.checker import FREE, CollisionChecker
 from kinself.planning.results import MotionPlan
 
 REACH = 0.1  # radians of the fastest joint, on either side: what it takes to brake at usual speeds
-SHARES = 1.0, 0.5  # of that, the preferred first
-CURVE = np.linspace(0, 1, 13)
+SHARES = 2.0, 1.0, 0.5  # of that, the preferred first
+CURVE = np.linspace(0, 1, 21)
 
 
 def blended(first: MotionPlan, second: MotionPlan, checker: CollisionChecker) -> MotionPlan:
@@ -21,6 +21,9 @@ def blended(first: MotionPlan, second: MotionPlan, checker: CollisionChecker) ->
     The second leg gathers speed while the first comes to its end. With a(s) and b(s) the points at
     the distance s before and after the corner c, that is a(r·(1 - t)²) + b(r·t²) - c for t from 0
     to 1, which for straight legs is a parabola. If that is not free, the corner stays.
+
+    It takes up half of a leg at most. So the lower half of a vertical line stays straight, and that
+    is where the fingers are beside their object, which `checker` lets them touch.
     """
     before, after = _timed(first), _timed(second)
     after[:, -1] += before[-1, -1]

@@ -22,7 +22,7 @@ from kinself.planning.jaws import Jaws
 from kinself.planning.motion_planner import MotionPlanner
 from kinself.planning.releases import releases
 from kinself.planning.results import Grasp
-from kinself.planning.tasks import GraspTarget, PoseTask, ReleaseTarget
+from kinself.planning.tasks import GraspTarget, PoseTask, ReleaseTarget, tool_motion
 from kinself.planning.vertical import ALLOWANCE, LINE_TOLERANCE, VerticalLines
 from kinself.scene.scene import DROP_MESSAGE
 
@@ -126,6 +126,7 @@ class GraspPlanner:
         )
         floor = np.zeros(len(checker.solids) + 2)
         floor[TABLE] = min(0.0, candidate.clearance - LINE_TOLERANCE / 2)
+        floor[TABLE] -= self.lines.table_allowance
         obstacle = FREE
         for option, line in self.lines.approaches(raised, joints, present):
             if (obstacle := checker.obstacle_on(line, floor)) == FREE:
@@ -139,19 +140,27 @@ class GraspPlanner:
         raise refusal
 
     def _rise(self, checker: CollisionChecker, candidate: Candidate, joints: Array) -> float:
-        """How much higher than offered the hand must stay, as far as the candidate allows that.
-
-        A description has the table under its foot, and the base marker lies on it. The higher of
-        the two counts, since either may be a millimetre or two off.
-        """
+        """How much higher than offered the hand must stay, as far as the candidate allows that."""
         grasp = candidate.grasp
-        model = checker.model
-        segments = model.segments(joints[None])
-        heights = (segments.middles[2] - np.abs(segments.halves[2]))[:, 0, 0] - model.radii
-        lowest = float(heights[np.array(model.parts) == "hand"].min(initial=np.inf))
-        needed = candidate.clearance - checker.clearances(joints[None], itself=False)[0, TABLE]
+        lowest = self._lowest(checker, joints)
+        room = checker.clearances(joints[None], itself=False)[0, TABLE] + self.lines.table_allowance
+        needed = candidate.clearance - room
         if grasp.supports:
             needed = max(needed, grasp.level + SUPPORT_CLEARANCE - lowest)
         elif self._planner.model.on_table:
-            needed = max(needed, MARKER_PLANE_MARGIN + candidate.clearance - lowest)
+            margin = MARKER_PLANE_MARGIN + self._planner.margin / 2
+            needed = max(needed, margin + candidate.clearance - lowest)
         return float(np.clip(needed, 0, max(candidate.max_rise, candidate.grips_below - lowest)))
+
+    def _lowest(self, checker: CollisionChecker, joints: Array) -> float:
+        """The height of the hand's lowest point, by the learner, which beats a description."""
+        model = checker.model
+        segments = model.segments(joints[None])
+        heights = (segments.middles[2] - np.abs(segments.halves[2]))[:, 0, 0] - model.radii
+        lowest = heights[np.array(model.parts) == "hand"].min(initial=np.inf)
+        if placed := self._planner.model.registration:
+            tool = self.jaws.marker_from_jaws
+            described = placed.base_from_links(joints[None])[0, -1] @ placed.hand_from_marker @ tool
+            learned = tool_motion(self._learner.motion(joints[None]), tool).positions[0]
+            lowest += learned[2] - described[2, 3]
+        return float(lowest)

@@ -38,8 +38,6 @@ MAX_SIGMA = 0.006  # of an object's height, that the jaws allow for
 MAX_ABOVE = 0.08  # that the hand starts higher, over what an unsure object may take up
 TABLE_CLEARANCE = 0.001  # beyond the table's margin. For a FLAT object, as much within it
 FLAT = 0.025  # a lower object is held by the fingers' very ends
-THIN = 0.019  # for a lower one they go as near to the table as they can
-TIP_EXCESS = 0.0015  # by which a description's capsules outreach tapered fingers
 LIGHT_VOLUME = 80e-6  # cubic metres: 80 g of water
 SURE_PLACE = 0.002  # a sigma at which a cylinder stays between the fingers from any side
 ACROSS_SIGHT_COST = 2000  # radians of travel, for each metre beyond that
@@ -93,8 +91,7 @@ def grasps(
     deepest = max(target.height - MIN_HEIGHT, 0.0)
 
     # The fingers' bevelled ends wedge out what they do not reach well below its middle.
-    excess = TIP_EXCESS if hand and target.height < THIN else 0.0
-    table_clearance = TABLE_CLEARANCE * (-1 if target.height - unsure_height < FLAT else 1) - excess
+    table_clearance = TABLE_CLEARANCE * (-1 if target.height - unsure_height < FLAT else 1)
 
     def depth_for(room: Room) -> float:
         return min(min(room.depth, target.height / 2) + unsure_height, deepest)
@@ -129,7 +126,7 @@ def grasps(
         squeeze = jaws.opening_for(side.width - SQUEEZE) if jaws.measured else 0.0
         rise = depth + above + APPROACH_HEIGHT
         return Candidate(
-            Grasp(np.empty(0), marker, rise, opening, squeeze, held, level, own, supports, excess),
+            Grasp(np.empty(0), marker, rise, opening, squeeze, held, level, own, supports),
             max_rise=depth / 2,
             grips_below=target.top[2] - MIN_GRIP,
             clearance=table_clearance,

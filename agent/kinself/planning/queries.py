@@ -252,16 +252,16 @@ class PlanningQueries(ReplayQueries):
     def note_traversed(self, path: Array) -> None:
         self.traversed.add(path)
 
-    def _grasping(self) -> GraspPlanner:
+    def grasping(self) -> GraspPlanner:
         self._require_model(rotations=True)
         self.planner.require_registered()
         return GraspPlanner(self.planner, self.tools, self.explorer.visibility())
 
     def choose_grasp(self, target: GraspTarget, present: Array) -> Grasp:
-        return self._grasping().choose_grasp(target, present)
+        return self.grasping().choose_grasp(target, present)
 
     def choose_release(self, target: ReleaseTarget, present: Array) -> Grasp:
-        return self._grasping().choose_release(target, present)
+        return self.grasping().choose_release(target, present)
 
     def plan_transfer(
         self, pick: GraspTarget | None, place: ReleaseTarget | None, present: Array
@@ -274,7 +274,7 @@ class PlanningQueries(ReplayQueries):
         return self._plan(path, rough=True)
 
     def plan_vertical(self, grasp: Grasp, height: float, present: Array) -> MotionPlan:
-        path, seconds = self._grasping().lines.path(grasp, present, height)
+        path, seconds = self.grasping().lines.path(grasp, present, height)
         return self._plan(path, tip_seconds=seconds, holds_lag=True, rough=height > 0)
 
     def plan_descent(self, grasp: Grasp, opening: float | None, present: Array) -> MotionPlan:
@@ -286,7 +286,7 @@ class PlanningQueries(ReplayQueries):
         return transfer.leaving(self, release, things, eye, present)
 
     def held_after(self, grasp: Grasp, opening: float) -> HeldObject | None:
-        return self._grasping().jaws.holding(grasp.held, opening)
+        return self.grasping().jaws.holding(grasp.held, opening)
 
     def arm_shape(self, joints: Array) -> ArmShape | None:
         return arm_shape(self.planner, joints)

@@ -20,8 +20,6 @@ TILTS = (0.0, 0.15, -0.15, 0.3, -0.3)  # radians: an object that is let go so ne
 DROP_TILTS = (0.0, 0.3, -0.3, 0.6)  # in a hollow object it need not
 # Lengths are in metres.
 RELEASE_HEIGHT = 0.003  # of an object that is let go, as it may sit askew in the jaws
-SLIP = 0.003  # more for a wide one, which slides down between jaws that diverge
-SLIP_WIDTHS = 0.02, 0.04  # between which that sets in
 APPROACH = 0.03  # from which it is lowered
 OVER_ROOM = 0.01  # of that may lie within the room that an unsure support may take up
 MAX_RISE = 0.006  # more, if the fingers would be too near the table
@@ -44,7 +42,6 @@ def releases(
     assert held
     supports = [target.into.id] if target.into else scene.supports_at(target.spot)
     gap = held.width if jaws.gaps is None else max(held.width, jaws.gap_at(held.opening))
-    slip = float(np.interp(held.width, SLIP_WIDTHS, [0, SLIP]))
     unsure_top = max(
         (top for each in scene.objects if each.id in supports for top in each.room[:, 2]), default=0
     )
@@ -54,7 +51,7 @@ def releases(
     ) -> Candidate:
         rotation = so3_exp(tilt * cross(outwards, UP)) @ so3_exp(yaw * UP) @ held.axes.T
         lowest = np.abs(rotation[2] @ held.axes) @ held.size / 2
-        centre = spot + (lowest + RELEASE_HEIGHT + slip + drop) * UP
+        centre = spot + (lowest + RELEASE_HEIGHT + drop) * UP
         marker = transform(centre - rotation @ held.centre, rotation)
         rise = APPROACH + float(np.clip(unsure_top - spot[2] - drop - OVER_ROOM, 0, MAX_ABOVE))
         opening = jaws.opening_around(gap, room.spare)

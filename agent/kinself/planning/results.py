@@ -67,7 +67,7 @@ class MotionPlan:
     pace: float = 1.0  # a factor on its speed, which no joint's limit gives way to
     for_sample: bool = False  # its only purpose is the sample at its end
     rough: bool = False  # it need not end exactly there
-    after_jaws: bool = False  # the arm sets out when the jaws are half way, and not with them
+    after_jaws: bool = False  # the arm sets out after a third of the jaws' time, and not with them
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,6 @@ class Grasp:
     level: float = 0.0  # at which the object rests
     target: int | None = None  # its id, if it is among the scene's objects
     supports: list[int] = field(default_factory=list)  # those that it rests on, or in
-    tip_excess: float = 0.0  # metres by which the fingers' capsules may go further into the table
     # The hand's rotation for each metre that it is above the lower end.
     lean: Array = field(default_factory=lambda: np.zeros(3))
 

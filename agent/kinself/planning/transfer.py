@@ -23,8 +23,7 @@ def descent(
 ) -> MotionPlan:
     travel = queries.plan_to_joints(grasp.above, present, opening)
     down = queries.plan_vertical(grasp, 0.0, travel.path[-1])
-    planner = queries.planner if opening is None else queries.planner.with_opening(opening)
-    return blended(travel, down, planner.checkers.bare)
+    return blended(travel, down, queries.grasping().lines.checker(grasp))
 
 
 def leaving(
@@ -39,7 +38,8 @@ def leaving(
     if eye is not None:
         planner, visibility = queries.planner, queries.explorer.visibility()
         aside = revealing_path(planner, visibility, things, eye, plan.path[-1], present)
-        plan = blended(plan, MotionPlan(aside, plan.revision), planner.checkers.bare)
+        checker = queries.grasping().lines.checker(release)
+        plan = blended(plan, MotionPlan(aside, plan.revision), checker)
     return plan
 
 

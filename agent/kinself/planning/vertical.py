@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from kinself.planning.results import LIFT, Grasp
 from kinself.planning.tasks import PoseTask
 
 ALLOWANCE = 0.003  # metres within the margins, as the model may have changed since the choice
+FOOT_PLANE_ERROR = 0.004  # metres, of the plane under a description's foot at the fingers
 STEP = 0.004  # metres between the waypoints
 SPEED = 0.12  # metres a second, downwards
 MERGING = 0.012  # metres of height within which a hand that starts beside the line is on it
@@ -39,6 +41,9 @@ class VerticalLines:
         self._planner = planner
         self._learner = planner.learner
         self._tool = marker_from_jaws
+        # The checkers have a description's table. The base marker's plane is known far better.
+        described = planner.model.description and planner.model.on_table
+        self.table_allowance = FOOT_PLANE_ERROR if described else 0.0
         self._checkers: dict[tuple[float, float], CollisionChecker] = {}
 
     def checker(self, grasp: Grasp) -> CollisionChecker:
@@ -63,24 +68,28 @@ class VerticalLines:
         away = (point - foot) * [1, 1, 0]
         return normalize(away) if norm(away) > 1e-6 else np.array([1.0, 0.0, 0.0])
 
-    def _leaning(self, grasp: Grasp) -> list[Grasp]:
+    def _leaning(self, grasp: Grasp, height: float, near: Array) -> list[tuple[Grasp, Array]]:
+        """With each of LEANS, and its configuration at that height."""
         axis = cross(self.outwards(self.task(grasp).position), UP)
-        return [replace(grasp, lean=lean * axis) for lean in LEANS]
+        options = [replace(grasp, lean=lean * axis) for lean in LEANS]
+        tasks = PoseTask.stack([self.task(option, height) for option in options])
+        ends = self._planner.solver.refine(tasks, np.tile(near, (len(options), 1)))[0]
+        return list(zip(options, ends, strict=True))
 
-    def approaches(self, grasp: Grasp, joints: Array, present: Array) -> list[tuple[Grasp, Array]]:
+    def approaches(
+        self, grasp: Grasp, joints: Array, present: Array
+    ) -> Iterator[tuple[Grasp, Array]]:
         """With each lean that has a line up from `joints`, and that line. The quickest comes first.
 
         Each has its `above`. That may lie in the room around objects only for an upright hand.
         """
-        top = max(grasp.rise, LIFT)
         padded = self._planner.with_opening(grasp.opening).checkers.padded
-        found = []
-        for option in self._leaning(grasp):
-            if (line := self._line(option, joints, 0.0, top)) is not None:
-                above = line[round((len(line) - 1) * grasp.rise / top)]
-                if not option.lean.any() or padded.free(above[None])[0]:
-                    found.append((replace(option, above=above), line))
-        return sorted(found, key=lambda each: float(effort(present, each[0].above, joints)))
+        options = self._leaning(grasp, grasp.rise, joints)
+        for option, above in sorted(options, key=lambda o: float(effort(present, o[1], joints))):
+            if option.lean.any() and not padded.free(above[None])[0]:
+                continue
+            if (line := self._line(option, joints, 0.0, max(grasp.rise, LIFT))) is not None:
+                yield replace(option, above=above), line
 
     def _line(
         self, grasp: Grasp, start: Array, begin: float, end: float, slack: float = 1.0
@@ -97,12 +106,10 @@ class VerticalLines:
 
     def path(self, grasp: Grasp, present: Array, height: float) -> tuple[Array, Array]:
         """From `present` to that height, with the least time by which each waypoint is reached."""
-        rising = []
-        for option in self._leaning(grasp) if height > 0 else ():
+        options = self._leaning(grasp, height, present) if height > 0 else []
+        for option, _ in sorted(options, key=lambda each: np.abs(each[1] - present).max()):
             with contextlib.suppress(Refusal):
-                rising.append(self._path(option, present, height))
-        if rising:
-            return min(rising, key=lambda each: np.abs(each[0][-1] - present).max())
+                return self._path(option, present, height)
         return self._path(grasp, present, height)
 
     def _path(self, grasp: Grasp, present: Array, height: float) -> tuple[Array, Array]:
@@ -121,7 +128,7 @@ class VerticalLines:
         checker = self.checker(grasp)
         floor = checker.floor_from(present)
         floor[:-1] = np.minimum(floor[:-1], -ALLOWANCE)
-        floor[TABLE] = min(floor[TABLE], -ALLOWANCE - grasp.tip_excess)
+        floor[TABLE] = min(floor[TABLE], -ALLOWANCE - self.table_allowance)
         if (obstacle := checker.obstacle_on(path, floor)) != FREE:
             raise checker.refusal(obstacle, "The arm would come too near {}.")
         return path, travel / SPEED * (height < begin)
