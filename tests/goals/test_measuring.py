@@ -46,4 +46,6 @@ def test_otherwise_the_camera_is_believed(degrees, depth, sigma):
 def test_a_wrist_cameras_place_is_freed_of_the_base_markers_tilt_noise(tilt, restored):
     camera = transform(np.array([0.05, -0.1, 0.25]), so3_exp(np.array([2.8, 0.2, 0])))
     seen = transform(np.zeros(3), so3_exp(np.array([tilt, 0, 0]))) @ camera
-    assert_allclose(steadied(seen, camera[:3, :3], always=False), camera if restored else seen)
+    assert_allclose(
+        with_model_rotation(seen, camera[:3, :3], always=False), camera if restored else seen
+    )

@@ -27,7 +27,6 @@ from kinself.perception.intrinsics import CameraIntrinsics
 from kinself.perception.square_pose import SQUARE
 
 PIXEL_SIGMA = 0.3  # s
-UNSTATED_SIGMA = 0.005  # metres, of a learner that states none
 TAIL_DOF = 9.0
 OUTLIER = 60.0  # a view's squared Mahalanobis distance; about 8 if it fits
 LINK_COST = 20.0  # in -2 log odds, against any link but the hand
@@ -77,7 +76,7 @@ class MountProblem:
         """base_from_tip (k, 4, 4), and Σ (k, 6, 6), which is the same along any axes."""
         tips = self.learner.predict(mount.joints(np.array([row.joints for row in self.rows])))
         assert tips.rotations is not None
-        sigmas = np.full(len(self.rows), UNSTATED_SIGMA) if tips.sigmas is None else tips.sigmas
+        sigmas = tips.assumed_sigmas
         covariances = [PoseEstimate.of_model(np.eye(4), sigma).covariance for sigma in sigmas]
         return transform(tips.positions, tips.rotations), np.array(covariances)
 

@@ -16,7 +16,6 @@ from kinself.perception.frames import FrameResolver
 from kinself.perception.fusion import PoseEstimate
 
 MAX_SIGMA = 0.015  # metres: a less certain model places no camera
-UNSTATED_SIGMA = 0.01  # of a learner that states none
 
 
 @dataclass(eq=False)
@@ -39,7 +38,7 @@ class ArmCameras:
                 continue
             with contextlib.suppress(Refusal):  # there is no model yet
                 tips = await self._worker.api.predict(mount.joints(joints[None]))
-                sigma = UNSTATED_SIGMA if tips.sigmas is None else float(tips.sigmas[0])
+                sigma = float(tips.assumed_sigmas[0])
                 if tips.rotations is not None and sigma <= MAX_SIGMA:
                     tip = PoseEstimate.of_model(transform(tips.positions, tips.rotations)[0], sigma)
                     places[frame.camera] = joints, tip @ mount.estimate

@@ -25,7 +25,6 @@ from kinself.perception.witnesses import Verdict
 from kinself.store.store import Store
 
 WATCH_SECONDS = 0.5
-UNSTATED_SIGMA = 0.015  # metres, for a learner that states none
 
 
 class BaseWatch:
@@ -178,8 +177,7 @@ class BaseWatch:
         except Refusal:
             return None
         rotations = np.full((3, 3), np.nan) if tips.rotations is None else tips.rotations
-        sigma = UNSTATED_SIGMA if tips.sigmas is None else float(tips.sigmas[0])
-        hand = ExpectedHand(transform(tips.positions, rotations), sigma)
+        hand = ExpectedHand(transform(tips.positions, rotations), float(tips.assumed_sigmas[0]))
         self._expected = joints, self._worker.latest, hand
         return hand
 

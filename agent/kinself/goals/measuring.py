@@ -78,9 +78,9 @@ async def measure(
             tip = fuse_depth(tip, result.viewpoint, measured[:3, 3], sigma, rotation)
         trusted = oriented(tip) and not (await robot.status()).flipped
         if robot.camera_is_tip and tips.rotations is not None:
-            tip = steadied(tip, measured[:3, :3], always=not trusted)
+            tip = with_model_rotation(tip, measured[:3, :3], always=not trusted)
         if for_tool:
-            differs = bool(norm(rotation_error(tip[:3, :3], measured[:3, :3])) > ORIENTATION_NOISE)
+            differs = _clearly_differs(tip, measured[:3, :3])
             verified, trusted = trusted or not differs, trusted and differs
         measured = tip if trusted else transform(tip[:3, 3], measured[:3, :3])
     residual = predicted[:3, 3] - measured[:3, 3]
@@ -89,13 +89,18 @@ async def measure(
     return HandPose(predicted, modelled, measured, verified, sigma)
 
 
-def steadied(seen: Array, rotation: Array, *, always: bool) -> Array:
+def _clearly_differs(seen: Array, rotation: Array) -> bool:
+    """Whether a pose's orientation is further from the model's than noise explains."""
+    return bool(norm(rotation_error(seen[:3, :3], rotation)) > ORIENTATION_NOISE)
+
+
+def with_model_rotation(seen: Array, rotation: Array, *, always: bool) -> Array:
     """A camera's pose by the base marker, with the model's `rotation` unless that clearly differs.
 
     The marker's place in the picture is exact, but not its tilt, whose error swings the camera
     about the marker. So the camera is swung back: p' = R' Rᵀ p.
     """
-    if not (always or norm(rotation_error(seen[:3, :3], rotation)) < ORIENTATION_NOISE):
+    if not always and _clearly_differs(seen, rotation):
         return seen
     return transform(rotation @ seen[:3, :3].T @ seen[:3, 3], rotation)
 
@@ -111,7 +116,7 @@ def fuse_depth(
     a residual there shows how wrong the model is now: it is added to sigma. A model whose
     `rotation` is clearly wrong, as after a slip of the wrist, has no say at all.
     """
-    if rotation is not None and norm(rotation_error(seen[:3, :3], rotation)) > ORIENTATION_NOISE:
+    if rotation is not None and _clearly_differs(seen, rotation):
         return seen
     position = seen[:3, 3]
     ray = normalize(position - viewpoint)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from kinself.geometry import Array, Mask
 
 Cause = Literal["tool", "joint_offset", "joint_stuck", "link_bent", "camera_moved", "unknown"]
+UNSTATED_SIGMA = 0.015  # metres
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +106,11 @@ class Prediction:
     positions: Array  # (k, 3)
     rotations: Array | None = None  # (k, 3, 3)
     sigmas: Array | None = None  # (k,), the expected RMS error of each position
+
+    @property
+    def assumed_sigmas(self) -> Array:
+        """`sigmas`, for a caller that must weigh the model even if it states none."""
+        return np.full(len(self.positions), UNSTATED_SIGMA) if self.sigmas is None else self.sigmas
 
 
 @dataclass(frozen=True, eq=False)
