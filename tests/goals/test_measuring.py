@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kinself.geometry import so3_exp, transform
-from kinself.goals.measuring import fuse_depth, steadied
+from kinself.goals.measuring import fuse_depth, with_model_rotation
 
 SEEN_AT = np.array([0.0, 0.0, 0.6])
 
