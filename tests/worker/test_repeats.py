@@ -80,6 +80,26 @@ def test_the_same_five_goals_for_long_do_not_crowd_out_the_rest_at_a_start(learn
 
 
 @pytest.mark.slow
+def test_a_move_among_many_repeats_has_only_few_samples_read_again(learned, monkeypatch):
+    monkeypatch.setattr(model_loader, "NEWEST_FOR_A_CHAIN", 50)
+    worker = learned(DESK, "screw", 20)
+    visit(worker, observe(DESK, goals_of(worker), worker.rng), 100, sync=False)
+    loader, history = worker.service._loader, worker.store.history()
+
+    def chosen(loader):
+        return loader.of_body(history, history.current, worker.store.last_sample()).ids.tolist()
+
+    chosen(loader)
+    worker.add_samples(3, sync=False)
+    read, counts = loader.read, []
+    monkeypatch.setattr(loader, "read", lambda ids: counts.append(len(ids)) or read(ids))
+    again = chosen(loader)
+    assert sum(counts) < 300
+    worker.restart()
+    assert again == chosen(worker.service._loader)
+
+
+@pytest.mark.slow
 def test_goals_at_which_the_camera_always_errs_raise_no_alarm(learned):
     worker = learned(DESK, "screw", 40)
     views = observe(DESK, goals_of(worker), worker.rng)

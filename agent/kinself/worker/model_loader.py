@@ -8,9 +8,10 @@ import contextlib
 import json
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kinself.description.joints import JointLayout
 from kinself.errors import KinselfError
@@ -58,6 +59,8 @@ class ModelLoader:
         self._layout = layout
         self._identity = identity
         self._cache = store.folder / "model-cache.json"
+        # The ids that `_first_visits` last went through, those that it kept, and their points.
+        self._scan: tuple[NDArray[Any], ...] = (np.empty(0, np.intp),)
 
     def after(self, last_id: int) -> SampleBatch:
         return self.read(self._store.sample_ids([(last_id + 1, END)]))
@@ -72,10 +75,22 @@ class ModelLoader:
             return batch
         if first_visits(repeats.points(batch.samples)).mean() > 0.9:
             return batch
-        chunks = (self.read(ids[start : start + CHUNK]) for start in range(0, len(ids), CHUNK))
-        found = [(chunk.ids, repeats.points(chunk.samples)) for chunk in chunks]
+        return self.read(np.union1d(self._bounded(self._first_visits(ids)), ids[-LATEST:]))
+
+    def _first_visits(self, ids: Indices) -> Indices:
+        """Of the samples that the last call went through, it reads none again."""
+        repeats = self.repeat_filter()
+        scanned, *known = self._scan
+        found = [tuple(known)]
+        if not (len(scanned) and np.array_equal(ids[: len(scanned)], scanned)):
+            scanned, found = ids[:0], []
+        for start in range(len(scanned), len(ids), CHUNK):
+            chunk = self.read(ids[start : start + CHUNK])
+            found.append((chunk.ids, repeats.points(chunk.samples)))
         readable, points = (np.concatenate(part) for part in zip(*found, strict=True))
-        return self.read(np.union1d(self._bounded(readable[first_visits(points)]), ids[-LATEST:]))
+        kept = first_visits(points)
+        self._scan = ids, readable[kept], points[kept]
+        return np.asarray(readable[kept])
 
     def _bounded(self, ids: Indices) -> Indices:
         """The newest, and the older ones at an even stride."""
