@@ -21,6 +21,7 @@ from kinself.errors import KinselfError, Refusal
 from kinself.learning import discovery
 from kinself.planning.results import ModelStatus, Workspace
 from kinself.protocol.devices import ArmInfo
+from kinself.scene.scene import Scene
 from kinself.settings import DEFAULT_LEARNER, Settings
 from kinself.store.store import Store
 from kinself.worker.api import WorkerClient
@@ -64,6 +65,7 @@ class WorkerSupervisor:
         self.latest: ModelStatus | None = None
         self.api = WorkerClient(self._call)
         self._synced: tuple[int, int] | None = None
+        self._sent: tuple[WorkerProcess, Scene] | None = None
 
     @property
     def _revision(self) -> tuple[int, int]:
@@ -222,9 +224,11 @@ class WorkerSupervisor:
             api = self.worker.api(CALL_SECONDS)
             if self._calibrations.in_use:  # first, so that the learner gets corrected samples
                 await self._calibrations.apply(await api.calibrate_cameras())
-            await self._apply_status(
-                api, await api.sync(self._scene.current, self._calibrations.reframed)
-            )
+            scene = self._scene.current
+            known = self._sent == (self.worker, scene)  # one with many boxes takes long to send
+            status = await api.sync(None if known else scene, self._calibrations.reframed)
+            self._sent = self.worker, scene
+            await self._apply_status(api, status)
         return self.worker
 
     async def _apply_status(self, api: WorkerClient, status: ModelStatus) -> None:

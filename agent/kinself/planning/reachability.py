@@ -54,9 +54,12 @@ def require_in_reach(solution: IkSolution, task: Task, slack: float = 0.0) -> No
     raise Refusal("unreachable", message, **details)
 
 
-def require_outside(solids: Sequence[Solid], position: Array) -> None:
-    """Refuses a target inside a keep-out box or an object."""
-    if solids and (gaps := Solids(solids).to_segments(position, position)).min() <= 0:
-        solid = solids[int(gaps.argmin())]
+def require_outside(solids: Sequence[Solid], positions: Array) -> None:
+    """Refuses the first of the targets (..., 3) that is inside a keep-out box or an object."""
+    shapes, points = Solids(solids), positions.reshape(-1, 3)
+    near = shapes.overlapping(points.min(axis=0), points.max(axis=0))
+    gaps = shapes.to_segments(points, points, near)
+    for target in np.flatnonzero((gaps <= 0).any(axis=0))[:1]:
+        solid = solids[near[gaps[:, target].argmin()]]
         message = f"The target lies inside {solid.label}. Choose another, or remove that."
         raise Refusal("no_path", message, **solid.fields)

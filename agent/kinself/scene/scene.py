@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from kinself.description.tool import Tool
 from kinself.geometry import Array, cross
 from kinself.scene.objects import TableObject
 from kinself.scene.shapes import Aabb
-from kinself.scene.solids import Solid, depth_in, solids_of
+from kinself.scene.solids import Solid, Upright, depth_in, solids_of
 
 MEMORY_SECONDS = 3600.0  # of a contact
 LEVEL_ERROR = 0.01  # metres by which a given height and a seen one may differ
@@ -92,7 +93,7 @@ class Scene:
 
     def solids(self, *, cavities: bool = False) -> list[Solid]:
         """The boxes and the objects. Without `cavities`, a hollow one counts as full."""
-        things = (solid for each in self.objects for solid in solids_of(each, cavity=cavities))
+        things = (solid for each in self.objects for solid in _solids_of(each, cavities))
         return [*self.boxes.values(), *things]
 
     def supports_at(self, spot: Array) -> list[int]:
@@ -115,6 +116,12 @@ class Scene:
                 if each.id != target and (each.hollow or each.id not in supports)
             ],
         )
+
+
+@lru_cache(maxsize=128)
+def _solids_of(thing: TableObject, cavity: bool) -> list[Upright]:
+    """One plan asks for them many times, in scenes that share most of their objects."""
+    return solids_of(thing, cavity=cavity)
 
 
 def _walls(hollow: TableObject) -> TableObject:

@@ -69,18 +69,17 @@ class Solids:
     """A list of solids as parallel arrays, with the coordinates first."""
 
     def __init__(self, solids: Sequence[Solid]) -> None:
-        shapes = [
-            Upright((each.low + each.high) / 2, (each.high - each.low) / 2)
-            if isinstance(each, Aabb)
-            else each
-            for each in solids
-        ]
-        cavities = [np.zeros(3) if each.cavity is None else each.cavity for each in shapes]
-        rows = [
-            [*each.centre, *each.extent, *cavity, each.yaw, each.round]
-            for each, cavity in zip(shapes, cavities, strict=True)
-        ]
-        table = np.array(rows, float).reshape(-1, 11).T.copy()
+        table = np.zeros((len(solids), 11))
+        for row, each in zip(table, solids, strict=True):
+            if isinstance(each, Aabb):
+                row[:3], row[3:6] = each.low, each.high
+            else:
+                row[:3], row[3:6], row[9], row[10] = each.centre, each.extent, each.yaw, each.round
+                row[6:9] = 0 if each.cavity is None else each.cavity
+        boxes = np.array([isinstance(each, Aabb) for each in solids], bool)
+        lows, highs = table[boxes, :3], table[boxes, 3:6]
+        table[boxes, :6] = np.hstack([lows + highs, highs - lows]) / 2
+        table = table.T.copy()
         self.key = table.tobytes()  # equal for equal shapes
         self._centres, self._extents, self._cavities = table[:3], table[3:6], table[6:9]
         self._round = table[10] > 0
@@ -133,12 +132,16 @@ class Solids:
         gaps = np.minimum(np.hypot(inwards, np.maximum(above, 0)), above + cavities[2])
         return np.where(inwards > 0, gaps, -np.inf)
 
-    def to_segments(self, starts: Array, ends: Array) -> Array:
-        """The `distances` of every solid from every segment (..., 3): (solids, ...)."""
-        count = len(self._round)
+    def to_segments(self, starts: Array, ends: Array, chosen: Indices | None = None) -> Array:
+        """The `distances` of all or the `chosen` solids from segments (..., 3): (solids, ...)."""
+        chosen = np.arange(len(self._round)) if chosen is None else chosen
         middles, halves = (
-            np.tile(vectors.reshape(-1, 3).T / 2, count)
+            np.tile(vectors.reshape(-1, 3).T / 2, len(chosen))
             for vectors in (ends + starts, ends - starts)
         )
-        solid = np.arange(count).repeat(starts.size // 3)
-        return self.distances(solid, middles, halves).reshape(count, *starts.shape[:-1])
+        solid = chosen.repeat(starts.size // 3)
+        return self.distances(solid, middles, halves).reshape(len(chosen), *starts.shape[:-1])
+
+    def overlapping(self, low: Array, high: Array) -> Indices:
+        """Those whose axis-aligned bounds touch the box between two corners."""
+        return np.flatnonzero(((high >= self.lows.T) & (low <= self.highs.T)).all(axis=1))

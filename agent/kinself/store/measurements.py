@@ -93,6 +93,10 @@ class SampleTable:
             (row[0] for span in ranges for row in self._db.execute(query, span)), np.intp
         )
 
+    def count_in(self, ranges: list[tuple[int, int]]) -> int:
+        query = "SELECT count(*) FROM stops WHERE id >= ? AND id < ?"
+        return sum(self._db.execute(query, span).fetchone()[0] for span in ranges)
+
     def read_samples(
         self, layout: JointLayout, ids: Indices, *, markers: bool = False
     ) -> SampleBatch:

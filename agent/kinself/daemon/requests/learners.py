@@ -64,8 +64,8 @@ async def list_bodies(_request: Request, storage: AsyncStore) -> BodyList:
     history = await storage.do(Store.history)
     bodies = []
     for body in history.bodies:
-        ids = await storage.do(Store.sample_ids, history.ranges(body.id))
-        bodies.append(KnownBody(**body.model_dump(), samples=len(ids)))
+        samples = await storage.do(Store.count_in, history.ranges(body.id))
+        bodies.append(KnownBody(**body.model_dump(), samples=samples))
     points = await storage.do(Store.fact, "errors") or []
     errors = [ErrorPoint(time=time, expected_error=error) for time, error in points]
     return BodyList(current=history.current.id, bodies=bodies, errors=errors)

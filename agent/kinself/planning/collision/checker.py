@@ -243,12 +243,18 @@ class CollisionChecker:
         """
         probed = self.model.probed
         mounted = self.model.mounted
-        axes = probed.starts[:, :, mounted], probed.ends[:, :, mounted]
-        gaps = self.shapes.to_segments(*axes).min(axis=2)
-        gaps -= self._padded_radii(probed)[mounted].T
+        starts, ends = probed.starts[:, :, mounted], probed.ends[:, :, mounted]
+        radii = self._padded_radii(probed)[mounted].T
+        points = np.vstack([starts.reshape(-1, 3), ends.reshape(-1, 3)])
+        reach = 2 * radii.max(initial=0.0)  # the distances are lower bounds, at most √3 short
+        near = self.shapes.overlapping(
+            points.min(axis=0, initial=np.inf) - reach, points.max(axis=0, initial=-np.inf) + reach
+        )
+        gaps = self.shapes.to_segments(starts, ends, near).min(axis=2) - radii
         allowances = np.zeros((len(self.solids), len(mounted)))
         if (always := gaps.max(axis=1) < 0).any():
-            allowances[:, mounted] = always * (np.quantile(gaps, 0.75, axis=1) - 2 * FINE)
+            usual = np.quantile(gaps, 0.75, axis=1)
+            allowances[np.ix_(near, mounted)] = always * (usual - 2 * FINE)
         return allowances
 
     @cached_property
