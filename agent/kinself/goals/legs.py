@@ -9,9 +9,17 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.goals.looking import reveal
-from kinself.goals.motion import back_off, blocked, execute, has_landed, is_over, set_gripper
+from kinself.goals.motion import (
+    back_off,
+    blocked,
+    execute,
+    has_landed,
+    is_over,
+    move_vertically,
+    set_gripper,
+)
 from kinself.goals.robot import Robot
-from kinself.planning.results import Grasp, MotionPlan
+from kinself.planning.results import LIFT, Grasp, MotionPlan
 from kinself.scene.objects import TableObject
 from kinself.scene.scene import SceneChanged
 
@@ -62,6 +70,8 @@ async def let_go(robot: Robot, release: Grasp, things: list[TableObject]) -> Non
         return
     if (opened := await set_gripper(robot, release.opening, look=False)).blocked or robot.holding:
         raise blocked(opened, " as the gripper opened")
+    if await is_over(robot, release):
+        await move_vertically(robot, release, LIFT)
     await reveal(robot, things)
 
 

@@ -8,13 +8,12 @@ from functools import partial
 import numpy as np
 
 from kinself.errors import Refusal
-from kinself.geometry import Array, norm, normalize
+from kinself.geometry import Array, norm
 from kinself.goals.going_above import go_above, shifted
 from kinself.goals.legs import let_go
 from kinself.goals.looking import (
     found_again,
     has_moved,
-    listed_object,
     reveal,
     second_look,
     uncover,
@@ -22,6 +21,7 @@ from kinself.goals.looking import (
 )
 from kinself.goals.measuring import MAX_RESIDUAL, measure
 from kinself.goals.motion import move_to_joints, set_down
+from kinself.goals.release_targets import TOLERANCE, release_target, support_of
 from kinself.goals.robot import Outcome, Robot
 from kinself.planning.grasps import AMPLE
 from kinself.planning.results import Grasp
@@ -34,7 +34,6 @@ from kinself.scene.solids import Solids, depth_in, solids_of
 # Lengths are in metres.
 BACKING_OFF = 0.008  # by which an arm stands short of what it has touched
 RELEASE_CLEARANCE = 0.003  # of the fixed jaw from an object that it has let go, not to drag it
-TOLERANCE = 0.01  # an object that is seen further from its spot is misplaced
 TRUSTED_SECONDS = 15.0  # for which an object that the arm now hides is taken to be where it was
 SIGMAS = np.array([0.002, 0.002, 0.002, 0.1])  # of an object that was let go, and not yet seen
 
@@ -65,7 +64,8 @@ async def place(goal: Place, robot: Robot) -> Outcome:
         expected = replace(expected, id=robot.expect_object(expected))
     aside = -RELEASE_CLEARANCE * release.base_from_marker[:3, :3] @ release.held.closing
     supports = [each for each in known if each.id in release.supports]
-    await let_go(robot, replace(shifted(release, aside), target=expected.id), [expected, *supports])
+    to_see = [] if robot.objects is None else [expected, *supports]
+    await let_go(robot, replace(shifted(release, aside), target=expected.id), to_see)
     found = _arrived_in(robot, target.into, expected, known) or found_again(robot, expected, known)
     if found and not found.hidden and found.shape != "unsure":
         return _judge(found, target)
@@ -92,18 +92,19 @@ async def place(goal: Place, robot: Robot) -> Outcome:
 
 
 async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Grasp, Array]:
-    await uncover(goal, _support(goal, listed_object(goal, robot), robot), robot, TRUSTED_SECONDS)
-    support = _support(goal, listed_object(goal, robot), robot)
+    await uncover(goal, support_of(goal, robot), robot, TRUSTED_SECONDS)
+    support = support_of(goal, robot)
     known = robot.objects or []
     looked = False
     while True:
-        target = _onto(support, goal.yaw, robot) if support else _spot(goal, robot)
+        target = release_target(goal, support, robot)
         try:
             choose = partial(robot.planner.choose_release, target)
             above = await go_above(robot, choose, opens=False, early=_early(require_load(robot)))
         except Refusal as refusal:
             if looked or not (looked := await second_look(robot, refusal, target.spot)):
                 raise
+            support = support and (with_id(robot, support.id) or support)
             continue
         if not (support and has_moved(robot, support)):
             return target, *above
@@ -111,49 +112,6 @@ async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Gr
         name = support.name
         if (support := found_again(robot, support, known)) is None:
             raise Refusal("unseen", f"The camera no longer sees {name}. Choose another place.")
-
-
-def release_target(goal: Place, thing: TableObject | None, robot: Robot) -> ReleaseTarget:
-    """`thing` is the object that the goal names, if it names one."""
-    support = _support(goal, thing, robot)
-    return _onto(support, goal.yaw, robot) if support else _spot(goal, robot)
-
-
-def _spot(goal: Place, robot: Robot) -> ReleaseTarget:
-    if goal.pixel:
-        return ReleaseTarget(robot.locate(goal.pixel, 0.0, goal.camera), goal.yaw)
-    spot = np.array(goal.position) if goal.position else robot.base_from(goal.frame)[:3, 3]
-    return ReleaseTarget(spot, goal.yaw)
-
-
-def _support(goal: Place, thing: TableObject | None, robot: Robot) -> TableObject | None:
-    """A pixel on what lies in a bowl means the bowl. Of a stack, the top is meant."""
-    if thing is None:
-        return None
-    objects = sorted(robot.objects or [], key=lambda each: each.top)
-    for other in objects if goal.pixel else []:
-        if other.hollow and depth_in(other, thing.position) > 0:
-            return other
-    for other in objects:
-        if not thing.hollow and other.support == thing.id and depth_in(other, thing.position) > 0:
-            thing = other
-    return thing
-
-
-def _onto(support: TableObject, yaw: float | None, robot: Robot) -> ReleaseTarget:
-    """On a stack the spot is nearer the middle of what is below, so errors do not add up."""
-    if support.sigmas[[0, 2]].max() > max(TOLERANCE, support.hollow * support.size[1] / 6):
-        message = f"The camera cannot make out the top of {support.name}."
-        remedy = 'Move it clear of other things, or give the "position" of its top.'
-        raise Refusal("unseen", f"{message} {remedy}", **support.fields)
-    spot = np.append(support.position[:2], support.level)
-    if support.hollow:
-        return ReleaseTarget(spot, yaw, support)
-    if (below := with_id(robot, support.support)) and not below.hollow:
-        offset = (below.position - spot)[:2]
-        if norm(offset) < 2 * TOLERANCE:
-            spot[:2] += normalize(offset) * min(norm(offset), support.size[1] / 6, TOLERANCE / 2)
-    return ReleaseTarget(spot, yaw, unsure_level=float(support.sigmas[2]))
 
 
 def _early(held: HeldObject) -> float:

@@ -9,9 +9,11 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.goals import joints
+from kinself.goals.grasp_targets import grasp_target
 from kinself.goals.looking import is_doubtful, listed_object, with_id
-from kinself.goals.pick import grasp_target, require_empty_hand
-from kinself.goals.place import release_target, require_load
+from kinself.goals.pick import require_empty_hand
+from kinself.goals.place import require_load
+from kinself.goals.release_targets import release_target, support_of
 from kinself.goals.robot import Robot
 from kinself.goals.targets import pose_task, tool_named
 from kinself.planning.tasks import Approach
@@ -61,7 +63,7 @@ async def _transfer(pick: Pick | None, place: Place | None, robot: Robot) -> Pre
         raise Refusal("invalid", "It cannot be put on itself. Choose another place.")
     grasp = grasp_target(pick, taken, robot) if pick else None
     try:
-        release = release_target(place, support, robot) if place else None
+        release = release_target(place, support_of(place, robot), robot) if place else None
         return Preview(await robot.planner.plan_transfer(grasp, release, robot.present))
     except Refusal as refusal:
         # The goal would look behind the arm before it gave up.

@@ -28,6 +28,7 @@ from kinself.scene.scene import DROP_MESSAGE
 
 SUPPORT_CLEARANCE = 0.003  # metres between the fingers and another object that this one rests on
 MARKER_PLANE_MARGIN = 0.0015  # kept from the base marker's plane, as the margin is from the table
+TIP_EXCESS = 0.0015  # by which a description's capsules outreach tapered fingers
 GRASP_ANGLE_TOLERANCE = 0.07  # radians, of the hand at the grasp
 SURELY_SEEN = 0.8  # a probability beyond which grasps count as equally visible
 VISIBILITY_WORTH = 4  # radians of travel, for a probability of one
@@ -162,5 +163,5 @@ class GraspPlanner:
             tool = self.jaws.marker_from_jaws
             described = placed.base_from_links(joints[None])[0, -1] @ placed.hand_from_marker @ tool
             learned = tool_motion(self._learner.motion(joints[None]), tool).positions[0]
-            lowest += learned[2] - described[2, 3]
+            lowest += learned[2] - described[2, 3] + TIP_EXCESS
         return float(lowest)

@@ -35,7 +35,7 @@ def leaving(
 ) -> MotionPlan:
     queries = _with(queries, held=None, opening=release.opening)
     plan = queries.plan_vertical(release, LIFT, present)
-    if eye is not None:
+    if things and eye is not None:
         planner, visibility = queries.planner, queries.explorer.visibility()
         aside = revealing_path(planner, visibility, things, eye, plan.path[-1], present)
         checker = queries.grasping().lines.checker(release)

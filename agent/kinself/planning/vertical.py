@@ -22,8 +22,7 @@ ALLOWANCE = 0.003  # metres within the margins, as the model may have changed si
 FOOT_PLANE_ERROR = 0.004  # metres, of the plane under a description's foot at the fingers
 STEP = 0.004  # metres between the waypoints
 SPEED = 0.12  # metres a second, downwards
-MERGING = 0.012  # metres of height within which a hand that starts beside the line is on it
-LINE_TOLERANCE = 0.0015  # metres from it
+LINE_TOLERANCE = 0.0015  # metres from the line
 LINE_SLOPE = 0.05  # metres more for each metre of height
 SLACK = 2  # times that tolerance for a line that was chosen, as the camera may have shifted it
 IK_TOLERANCES = 0.001, 0.05  # metres and radians
@@ -118,10 +117,9 @@ class VerticalLines:
         begin = float(tips[2] - task.position[2])
         if (line := self._line(grasp, present, begin, height, SLACK)) is None:
             raise Refusal("unreachable", "The hand cannot move straight up or down from here.")
-        length = max(abs(height - begin), 1e-9)
-        travel = np.linspace(0, length, len(line))
+        shares = np.linspace(0, 1, len(line))
         # A step sideways onto the line would end in a sharp bend, at which the arm all but stops.
-        beside = np.maximum(1 - travel / min(MERGING, length), 0) ** 2
+        beside = np.maximum(1 - 2 * shares, 0) ** 2
         arm = self._learner.arm
         line = (line + beside[:, None] * (present - line[0])).clip(arm.low, arm.high)
         path = np.vstack([present, line[1:]])
@@ -131,4 +129,4 @@ class VerticalLines:
         floor[TABLE] = min(floor[TABLE], -ALLOWANCE - self.table_allowance)
         if (obstacle := checker.obstacle_on(path, floor)) != FREE:
             raise checker.refusal(obstacle, "The arm would come too near {}.")
-        return path, travel / SPEED * (height < begin)
+        return path, shares * max(begin - height, 0) / SPEED
