@@ -1,6 +1,7 @@
 """What a command prints and returns, with an agent that gives canned answers."""
 
 import json
+import sys
 
 import pytest
 
@@ -58,6 +59,16 @@ async def test_stop_and_status_import_only_what_they_need(stage, monkeypatch, co
     assert json.loads(printed)
     assert "paho.mqtt.client" in imported
     assert not imported & {"numpy", "rich", "structlog", "kinself.protocol.goals"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terminal", [True, False])
+async def test_a_goals_progress_shows_only_on_a_terminal(robot, monkeypatch, terminal):
+    monkeypatch.setenv("TERM", "xterm")
+    script = f"import sys, kinself.cli; sys.stderr.isatty = lambda: {terminal}; kinself.cli.main()"
+    monkeypatch.setattr("tests.support.live.KINSELF", [sys.executable, "-c", script])
+    code, _, errors = await robot.command("grip", 1)
+    assert (code, "grip" in errors) == (0, terminal)
 
 
 async def test_an_agent_that_only_a_retained_message_vouches_for_gets_no_goal(stage, monkeypatch):

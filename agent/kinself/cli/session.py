@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import json
 import signal
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -121,14 +123,10 @@ class AgentSession:
 
     def goal(self, kind: str, **fields: Any) -> None:
         """Sends one goal, shows its progress, and prints how it ended."""
-        from rich.console import Console
-        from rich.progress import Progress
 
         async def work(client: Client) -> Fields:
-            quiet = self.as_json or not sys.stderr.isatty()
-            with Progress(console=Console(stderr=True), transient=True, disable=quiet) as bar:
-                task = bar.add_task(kind, total=1)
-
+            with contextlib.ExitStack() as stack:
+                bar = cache(lambda: stack.enter_context(_progress_bar(kind)))
                 paused = False
 
                 def show(status: GoalStatus) -> None:
@@ -136,13 +134,25 @@ class AgentSession:
                     if paused != bool(status.paused):
                         paused = not paused
                         print(f"kinself: {status.message or 'It goes on.'}", file=sys.stderr)
-                    bar.update(task, completed=status.progress or 0)
+                    if sys.stderr.isatty() and not self.as_json:
+                        bar()(status.progress or 0)
                     self._warn({"warnings": status.warnings})
 
                 status = await client.goal(kind, show, **{"preempt": self.preempt} | fields)
                 return status.model_dump(exclude_none=True)
 
         self.run(work, _success)
+
+
+@contextlib.contextmanager
+def _progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """It is made once the goal has been sent, since rich takes long to import."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(title, total=1)
+        yield lambda done: bar.update(task, completed=done)
 
 
 agent_command = with_flags(AgentSession, AGENT_FLAGS)

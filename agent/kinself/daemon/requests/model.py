@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+
 import numpy as np
 
 from kinself.daemon.async_store import AsyncStore
@@ -13,6 +15,7 @@ from kinself.geometry import Array, quaternion_from_rotation
 from kinself.goals import plausibility
 from kinself.goals.preview import preview
 from kinself.goals.targets import pose_task, tool_named
+from kinself.learning import Prediction
 from kinself.perception.frames import oriented
 from kinself.planning.tasks import Approach
 from kinself.protocol.envelope import Request
@@ -38,7 +41,11 @@ from kinself.worker.api import WorkerClient
 async def predict(request: Predict, robot: LiveRobot) -> Predicted:
     joints = _learned(robot.layout, request.joints)
     tips = await robot.planner.predict(joints, await tool_named(request.tool, robot))
-    absent = [None] * len(request.joints)
+    return await asyncio.to_thread(_predicted, tips)  # thousands of poses would hold up a stop
+
+
+def _predicted(tips: Prediction) -> Predicted:
+    absent = [None] * len(tips.positions)
     quaternions = absent if tips.rotations is None else quaternion_from_rotation(tips.rotations)
     sigmas = absent if tips.sigmas is None else tips.sigmas.tolist()
     poses = [
