@@ -9,6 +9,8 @@ pytestmark = pytest.mark.slow
 INSIDE = 0.17, -0.23
 BOWL = thing(9, INSIDE, (120, 120, 35), "cylinder", hollow=True, colour="red", label="Bowl")
 TIDY = [{"kind": "pick", "object": "each"}, {"kind": "place", "object": {"label": "bowl"}}]
+REACH = {"kind": "reach", "position": [0.15, -0.1, 0.06]}
+DOWN = {"tool": "fingertips", "direction": [0, 0, -1]}
 
 
 def cube(number, at, colour="red", **fields):
@@ -39,6 +41,7 @@ async def test_a_loop_takes_each_match_once_and_not_its_target_or_what_is_in_tha
         ([{"kind": "pick", "object": {"colour": "gray"}}], "Did you mean 'grey'"),
         ([{"wait": 0}, {"kind": "place", "position": [0.1, 0, 0]}], "Step 2.* holds nothing"),
         ([{"kind": "grip", "opening": 1}, {"kind": "reach", "position": [2, 0, 0]}], "Step 2"),
+        ([REACH, REACH | DOWN] * 150 + [REACH | DOWN | {"position": [0.1, 0, 0.4]}], "Step 301"),
     ],
 )
 async def test_what_cannot_be_done_is_refused_before_anything_moves(seeing, steps, said):

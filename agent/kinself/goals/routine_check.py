@@ -15,6 +15,8 @@ from kinself.planning.results import Workspace
 from kinself.protocol import goals
 from kinself.protocol.steps import Choice, Grasp, Loop, Path, Release, Step, flattened
 
+BATCH = 250  # targets in one question, so that a slow learner answers in time
+
 
 def check_values(name: str, steps: list[Step], robot: Robot, workspace: Workspace | None) -> None:
     """Units, limits and names: what does not depend on where the arm is, or what it holds."""
@@ -54,18 +56,24 @@ def check_hand(steps: list[Step], robot: Robot) -> None:
 
 async def check_targets(steps: list[Step], robot: Robot) -> None:
     """Tools, and whether fixed targets are in reach. What comes after `learn` cannot be told."""
+    targets = []
     for step in flattened(steps):
         goal = step.action
         if isinstance(goal, goals.Learn):
-            return
+            break
         if isinstance(goal, goals.Reach | goals.LookAt | goals.Follow):
             with step.naming():
                 tool = await tool_named(goal.tool, robot)
-                if (
-                    isinstance(goal, goals.Reach)
-                    and goal.position
-                    and not (goal.frame or goal.or_closest)
-                ):
-                    await robot.planner.solve(
-                        pose_task(goal, robot, tool, np.eye(4)), robot.present
-                    )
+            if (
+                isinstance(goal, goals.Reach)
+                and goal.position
+                and not (goal.frame or goal.or_closest)
+            ):
+                targets.append((step, pose_task(goal, robot, tool, np.eye(4))))
+    for start in range(0, len(targets), BATCH):
+        batch = targets[start : start + BATCH]
+        found = await robot.planner.surely_in_reach([task for _, task in batch], robot.present)
+        for (step, task), sure in zip(batch, found, strict=True):
+            if not sure:
+                with step.naming():
+                    await robot.planner.solve(task, robot.present)

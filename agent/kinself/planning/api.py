@@ -28,6 +28,9 @@ class PlanningApi(Protocol):
     def solve(self, task: PoseTask, near: Array) -> IkSolution:
         """Inverse kinematics."""
 
+    def surely_in_reach(self, tasks: list[PoseTask], near: Array) -> list[bool]:
+        """A quick test of many tasks. `solve` must decide on those that fail it."""
+
     def plan_to(self, approach: Approach, present: Array) -> MotionPlan: ...
 
     def plan_to_joints(self, goal: Array, present: Array, opening: float | None) -> MotionPlan:
@@ -138,6 +141,7 @@ class PlanningClient(Remote):
 
     predict = remote(PlanningApi.predict)
     solve = remote(PlanningApi.solve)
+    surely_in_reach = remote(PlanningApi.surely_in_reach)
     plan_to = remote(PlanningApi.plan_to)
     plan_to_joints = remote(PlanningApi.plan_to_joints)
     plan_exploration = remote(PlanningApi.plan_exploration)

@@ -8,6 +8,7 @@ Shapes: k configurations and n joints. Errors are norms of the task's residuals,
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -78,6 +79,19 @@ class IkSolver:
             task = tasks.take(target)
             joints[target] = self._search(task, near, self._proposals(task, near)[0], False)[0]
         return joints
+
+    def solvable(self, tasks: Sequence[PoseTask], near: Array) -> list[bool]:
+        """Which tasks the first rounds for a batch solve exactly. Others may have solutions too."""
+        batches = defaultdict(list)
+        for index, task in enumerate(tasks):
+            tool = None if task.tool is None else task.tool.tobytes()
+            batches[tool, task.rotation is None, task.direction is None].append(index)
+        solved = np.zeros(len(tasks), bool)
+        near = self._descent.clip(near)
+        for rows in batches.values():
+            batch = PoseTask.stack([tasks[row] for row in rows])
+            solved[rows] = self._solve_quickly(batch, near, BATCH_ROUNDS[:2])[1]
+        return list(map(bool, solved))
 
     def nearly(self, task: Task, near: Array) -> Array:
         """Local minima (k, n) from a few good starts, for a task that may have no exact solution.

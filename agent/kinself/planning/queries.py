@@ -85,6 +85,12 @@ class PlanningQueries(ReplayQueries):
         reachability.require_in_reach(best, task)
         return best
 
+    def surely_in_reach(self, tasks: list[PoseTask], near: Array) -> list[bool]:
+        with contextlib.suppress(Refusal):
+            self._require_model(rotations=any(task.needs_rotation for task in tasks))
+            return self.planner.solver.solvable(tasks, near)
+        return [False] * len(tasks)
+
     def plan_to(self, approach: Approach, present: Array) -> MotionPlan:
         aim = approach.aim or approach.task
         if isinstance(approach.task, PoseTask):
@@ -175,8 +181,7 @@ class PlanningQueries(ReplayQueries):
         return self._plan(path)
 
     def plan_cartesian(self, corners: list[PoseTask], speed: float, present: Array) -> MotionPlan:
-        for corner in corners:
-            reachability.require_outside(self.planner.solids, corner.position)
+        reachability.require_outside(self.planner.solids, np.array([c.position for c in corners]))
         self._require_model(rotations=any(corner.needs_rotation for corner in corners))
         self.planner.require_registered()
         path, first = self._follow(present, corners)
