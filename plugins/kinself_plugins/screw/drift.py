@@ -40,25 +40,25 @@ CAMERA_WINDOW = 20  # samples; a model of fewer is also too rough to become a pr
 CAMERA_JUMP = 0.005  # metres
 
 
-def is_slight(arm: Arm, posterior: Posterior, earlier: Samples, samples: Samples) -> bool:
-    """Whether backlash, a light load or a marker's bias could account for surprising samples."""
+def slack(arm: Arm, posterior: Posterior, earlier: Samples, samples: Samples) -> Array:
+    """What backlash, a light load or a marker's bias may add to the noise: metres and radians."""
     jacobians = posterior.model.joint_jacobian(arm.spread(64, np.random.default_rng(0)))[1][:, :3]
     levers = np.sqrt((jacobians**2).sum(axis=1).mean(axis=0)) * radian_of(arm.slides)
-    new_view = camera_jumped(earlier, samples)
-    slack = (NEW_VIEW_SLACK if new_view else SLACK) * np.array([levers.max(), 1.0])
+    angle = NEW_VIEW_SLACK if camera_jumped(earlier, samples) else SLACK
+    return np.asarray(angle * np.array([levers.max(), 1.0]))
+
+
+def is_slight(posterior: Posterior, samples: Samples, slack: Array) -> bool:
+    """Whether the slack could account for surprising samples, each taken by itself."""
     squares = squared_innovations(posterior, samples, slack)
     positions, orientations = (squares > BEYOND_SLACK).sum(axis=0)
-    if positions >= 2 or orientations >= 4:
+    return bool(positions < 2 and orientations < 4)
+
+
+def has_slipped(arm: Arm, posterior: Posterior, samples: Samples, slack: Array) -> bool:
+    """Whether samples together show a joint's zero to be off, in spite of the slack."""
+    if len(samples) < MIN_SLIP_SAMPLES:
         return False
-    return (
-        new_view
-        or len(samples) < MIN_SLIP_SAMPLES
-        or not _has_slipped(arm, posterior, samples, slack)
-    )
-
-
-def _has_slipped(arm: Arm, posterior: Posterior, samples: Samples, slack: Array) -> bool:
-    """Whether samples that are each within the slack together show a joint's zero to be off."""
     noise = np.hypot(posterior.noise, slack)
     covariance = posterior.inflation * posterior.covariance
     zeros = [[FreeParameterBlock("zero", int(joint))] for joint in np.flatnonzero(~arm.slides)]

@@ -17,42 +17,19 @@ from kinself_plugins.screw.multistart import search, spread_rows
 from kinself_plugins.screw.noise import MeasurementNoise
 from kinself_plugins.screw.posterior import Posterior, kalman_update
 from kinself_plugins.screw.prior import Prior
+from kinself_plugins.screw.sample_buffer import SampleBuffer
 from kinself_plugins.screw.uncertainty import beyond_linear
 from kinself_plugins.screw.urdf_prior import priors_from_urdf
 
 REFIT_EVERY_SAMPLE_UNTIL = 120
 GROWTH = 1.25  # costly work waits for this much growth, so its cost for each sample is flat
 MAX_BATCH = 2000  # samples in one fit; the others are added by Kalman steps
-MAX_PARTS = 64  # of the samples; then they are joined, as each costs more memory than its numbers
 MAX_LINEAR = 5.0  # prediction uncertainty, in units of the noise, that a Kalman step can mend
 AMBIGUOUS_UP_TO = 200  # samples, with which a chain may still be in a false minimum
 OUTLIER_WINDOW = 6  # the latest samples; if half their positions are outliers, a new search is due
 # Redundancies, in measured numbers for each unknown one of a rigid chain:
 JOINT_ERRORS_FROM = 1.8
 SETTLED_FROM = 2.5  # below, the minimum may well be wrong
-
-
-class SampleBuffer:
-    """Samples in their order of arrival. Adding one seldom copies the others."""
-
-    def __init__(self) -> None:
-        self._batches: list[Samples] = []
-        self.count = 0
-        self.oriented = 0  # how many have an orientation
-
-    def add(self, samples: Samples) -> None:
-        self._batches.append(samples)
-        if len(self._batches) > MAX_PARTS:
-            self._batches = [Samples.join(*self._batches)]
-        self.count += len(samples)
-        self.oriented += int(samples.oriented.sum())
-
-    def all(self) -> Samples:
-        self._batches = [Samples.join(*self._batches)]
-        return self._batches[0]
-
-    def recent(self, count: int) -> Samples:
-        return Samples.join(*(batch[-count:] for batch in self._batches[-count:]))[-count:]
 
 
 class IncrementalEstimator:
@@ -138,7 +115,12 @@ class IncrementalEstimator:
         """Learns surprising samples if they show no fault of the arm. Otherwise nothing changes."""
         assert self.posterior is not None
         before = self.posterior
-        if drift.is_slight(self.arm, before, self.samples.recent(drift.WINDOW), samples):
+        earlier = self.samples.recent(drift.WINDOW)
+        slack = drift.slack(self.arm, before, earlier, samples)
+        if drift.is_slight(before, samples, slack):
+            new_view = drift.camera_jumped(earlier, samples)
+            if not new_view and drift.has_slipped(self.arm, before, samples, slack):
+                return False
             first = self.count
             self.samples.add(samples)
             if self._follow_camera(samples):

@@ -208,6 +208,16 @@ def test_a_real_change_is_not_reconciled(body, parent, rng):
     assert parent.save() == before
 
 
+@pytest.mark.parametrize(("degrees", "reconciled"), [(3, False), (0.7, True)])
+def test_samples_that_each_fit_are_not_reconciled_if_together_they_show_a_slip(
+    rng, degrees, reconciled
+):
+    body = SyntheticArm.random(rng, 4, noise=0.004, turn_noise=0.03)
+    learner = fitted_screw(body, body.samples(80, rng))
+    body.zeros[2] += np.radians(degrees)
+    assert learner.reconcile(body.samples(8, rng)) is reconciled
+
+
 @pytest.mark.slow
 def test_a_false_minimum_is_left_without_an_alarm(rng):
     """Points in one plane fit the arm's mirror image too."""
