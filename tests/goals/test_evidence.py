@@ -94,7 +94,7 @@ async def test_a_place_after_a_slip_is_corrected(gripping, joint, slip):
     gripping.body.zeros[joint] += slip
     gripping.standing_hand = lambda: None
     await gripping.run("place", position=SPOT.tolist())
-    underside = (gripping.body.fingertips(gripping.paths[-2][-1]) @ in_hand)[:3]
+    underside = (gripping.body.fingertips(gripping.paths[-2][0]) @ in_hand)[:3]
     assert norm((underside - SPOT)[:2]) < 0.01
     assert abs(underside[2]) < 0.008
 
@@ -141,7 +141,7 @@ async def test_a_held_object_keeps_its_place_in_the_hand_when_the_marker_shifts(
     in_hand = np.linalg.solve(gripping.grasp, [*TOP[:2], 0, 1])
     gripping.body.mount[0, 3] += 0.03
     await gripping.run("place", position=SPOT.tolist())
-    underside = (gripping.body.fingertips(gripping.paths[-2][-1]) @ in_hand)[:3]
+    underside = (gripping.body.fingertips(gripping.paths[-2][0]) @ in_hand)[:3]
     assert norm((underside - SPOT)[:2]) < 0.01
 
 
