@@ -269,6 +269,20 @@ async def test_each_problem_is_read_apart_in_plain_words(room, table, owner):
     await expect(events.filter(has_text="fits again")).to_have_class("good")
 
 
+@pytest.mark.parametrize("screen", ["desktop"])
+async def test_names_are_not_taken_for_the_pages_own_words(table, owner):
+    await table.client.request("pose/save", name="constructor")
+    try:
+        await owner.press("constructor")
+        await owner.see("Went to “constructor”.")
+    finally:
+        await table.client.request("pose/remove", name="constructor")
+    name = "Bob's `lamp`: kinself learn."
+    message = f"The box {name!r} is set."
+    script = "async (message) => (await import('/core/words.js')).plain(message)"
+    assert await owner.page.evaluate(script, message) == {"text": message, "remedy": None}
+
+
 @on_both
 async def test_a_job_is_taught_by_hand_and_run(table, owner):
     await owner.open("Teach")

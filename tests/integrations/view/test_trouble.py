@@ -24,6 +24,12 @@ RECORD_TEXTS = """() => {
     const all = { subtree: true, childList: true, characterData: true };
     new MutationObserver(() => texts.add(root.textContent)).observe(root, all);
 }"""
+FITS_AFTER_A_GOAL = """async () => {
+    const { robot } = await import("/core/store.js");
+    const { photoFitsPose } = await import("/stage/picture.js");
+    robot.statuses += 0.5;
+    return photoFitsPose();
+}"""
 
 
 async def second_camera(stage):
@@ -110,6 +116,7 @@ async def test_what_has_gone_is_named_and_a_stop_waits_for_the_broker(
         async with alongside(second_camera(stage)):
             await phone.press("side")
             await phone.see("This camera's place is not known yet")
+            assert await phone.page.evaluate(FITS_AFTER_A_GOAL) is False
             await expect(desktop.button("side")).to_have_attribute("aria-pressed", "false")
         for owner in owners:
             await has_problem(owner, "The camera “side” is offline")
@@ -175,6 +182,8 @@ async def test_an_arm_without_pictures_reaches_pauses_sticks_and_gets_another_le
             await owner.see("come within the arm's reach", owner.activity)
             await expect(owner.button("Nobody is there, go on")).to_be_in_viewport()
             await owner.is_plain()
+        await phone.press("Nobody is there, go on")
+        await robot.tap.wait("response/unpause", ok=True)
         report(None)
         await phone.see("Reached the spot.", phone.activity)
         assert arm.tip()[:3, 3] == pytest.approx(target, abs=0.015)

@@ -1,7 +1,17 @@
 // Asks the agent for what the page shows, but only while somebody looks: each answer costs it time.
 
 import { call, request } from "./link.js";
-import { busy, changed, handTool, onChange, online, robot, set, trained } from "./store.js";
+import {
+  busy,
+  changed,
+  handTool,
+  onChange,
+  online,
+  robot,
+  set,
+  standstill,
+  trained,
+} from "./store.js";
 
 const IDLE_MS = 10 * 60 * 1000; // a page that was left open must not film the room all day
 const PAUSE_MS = 100; // between two questions of one feed
@@ -102,9 +112,12 @@ feed({
   failed: ({ reason }) => (robot.silent = reason === "no_answer" && ++unanswered > 1),
 });
 feed({
-  cause: () => watched() && [robot.state.camera_online, busy()],
+  cause: () => watched() && [robot.state.camera_online, standstill()],
   every: 1000,
-  ask: async () => (robot.cameras = await request("camera/list")),
+  async ask() {
+    const camerasAt = standstill();
+    set(robot, { cameras: await request("camera/list"), camerasAt });
+  },
 });
 feed({
   cause: () => [robot.arm?.joints, robot.state, lastEvent(/./)],

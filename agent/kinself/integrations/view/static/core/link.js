@@ -21,10 +21,10 @@ export function call(name, fields = {}) {
 
 export const request = (verb, fields = {}) => call("request", { verb, fields });
 
-/** A stop that could not be sent is sent as soon as it can be. */
+/** A stop that may not have arrived is sent again as soon as it can be. */
 export function stop() {
-  stopIsOwed = socket.readyState !== WebSocket.OPEN;
-  call("stop").catch(() => {});
+  stopIsOwed = false;
+  call("stop").catch((refusal) => (stopIsOwed ||= refusal === LOST));
 }
 
 export function connect() {

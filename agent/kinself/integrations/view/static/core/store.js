@@ -17,6 +17,7 @@ export const robot = {
   // The answers that feeds.js keeps fresh.
   goals: [],
   cameras: null,
+  camerasAt: null, // `standstill()`, when they were asked for
   scene: null,
   objects: [],
   objectsAt: null, // `statuses`, when they were asked for
@@ -39,6 +40,9 @@ export const stopped = () => online() && robot.state.activity === "stopped";
 export const busy = () => online() && !["idle", "stopped"].includes(robot.state.activity);
 export const trained = () => Boolean(robot.scene?.tip);
 export const objectsAreFresh = () => !busy() && robot.objectsAt === robot.statuses;
+
+/** Names the present time between two goals. Null while the arm may be moving. */
+export const standstill = () => (busy() ? null : robot.statuses);
 export const hasGripper = () => Boolean(robot.info?.joints.some(({ kind }) => kind === "gripper"));
 
 /** The base frame is then the camera's: its y axis points down, and z = 0 is no table. */

@@ -2,8 +2,8 @@
 
 import { robot } from "./store.js";
 
-// A quoted name is the owner's text, and stays as it is.
-const QUOTED = /((?<!\w)'(?:[^'\\]|\\.)*'(?!\w))/;
+// A quoted name is the owner's text, and stays as it is. One with an apostrophe has double quotes.
+const QUOTED = /((?<!\w)(?:'(?:[^'\\]|\\.)*'|"[^"']*'[^"]*")(?!\w))/;
 const COMMAND = /: kinself (learn(?: --moves 1)?|resume|unpause|go home|grip 1|objects)(?:\.|$)/;
 const REWORDED = [
   [/\[Errno -?\d+\] |`/g, ""],
@@ -77,7 +77,7 @@ export function destination(id) {
 /** [while it runs, once it has succeeded] */
 export function goalTitles(goal) {
   const { kind, name, pose, object, opening } = goal ?? {};
-  const place = { home: "home", rest: "to rest" }[pose] ?? `to “${pose}”`;
+  const place = pose === "home" ? "home" : pose === "rest" ? "to rest" : `to “${pose}”`;
   const thing = `up the ${objectName(object)}`;
   const titles = {
     learn: ["Learning", "Finished learning"],

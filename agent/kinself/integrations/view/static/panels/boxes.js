@@ -12,6 +12,7 @@ const { asText, button, command, feedback, lengthField, metres } = controls;
 let draft = null;
 const removed = new Map(); // by name. Their rows stay, so that no other row takes their place.
 
+const BY_NAME = new Intl.Collator([], { numeric: true }).compare;
 const HEIGHT = "120";
 const onTable = (ray, z) => {
   const point = ray && atHeight(ray, 0);
@@ -156,7 +157,7 @@ function boxRow(box) {
 
 export function boxesPanel() {
   const all = new Map([...removed, ...robot.boxes.map((box) => [box.name, box])]);
-  const rows = [...all.keys()].sort().map((name) => boxRow(all.get(name)));
+  const rows = [...all.keys()].sort(BY_NAME).map((name) => boxRow(all.get(name)));
   const start = button("Draw a box", () => (draft = { corners: [], name: "" }), {
     key: "main",
     class: "primary",

@@ -22,8 +22,11 @@ import {
   position,
   preview,
   purpose,
+  reachTool,
+  startOver,
+  thing,
+  typedSpot,
 } from "./choice.js";
-import { reachTool, startOver, thing, typedSpot } from "./choice.js";
 
 const { asText, button, checkbox, command, feedback, goalButton, lengthField, note } = controls;
 const HEIGHTS = {
@@ -239,7 +242,7 @@ export function armControls() {
   const saved = robot.poses.map(({ name }) => name);
   const poses = [...new Set(["home", ...(robot.info?.rest ? ["rest"] : []), ...saved])];
   const go = (pose) =>
-    goalButton(`arm go ${pose}`, { home: "Home", rest: "Rest" }[pose] ?? pose, {
+    goalButton(`arm go ${pose}`, ["home", "rest"].includes(pose) ? capital(pose) : pose, {
       kind: "go",
       pose,
     });

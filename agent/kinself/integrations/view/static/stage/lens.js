@@ -2,9 +2,10 @@
 // A ray is [x / z, y / z] in the camera's frame.
 
 const STEP = 1e-6;
+const ZEROS = Array(14).fill(0);
 
 function distort({ model, distortion = [] }, [x, y]) {
-  const k = [...distortion, ...Array(14).fill(0)];
+  const k = ZEROS.map((zero, i) => distortion[i] ?? zero);
   const r2 = x * x + y * y;
   if (model === "fisheye") {
     const radius = Math.sqrt(r2) || STEP;

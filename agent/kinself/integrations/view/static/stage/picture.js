@@ -2,7 +2,7 @@
 
 import { feed, watched } from "../core/feeds.js";
 import { call } from "../core/link.js";
-import { online, robot } from "../core/store.js";
+import { online, robot, standstill } from "../core/store.js";
 import { plain } from "../core/words.js";
 
 export const IN_3D = Symbol("3-D");
@@ -39,15 +39,23 @@ export function photo() {
   return { why: picture.failure?.name === name ? picture.failure.why : "Waiting for the picture…" };
 }
 
+/** A camera on the arm moves, so its picture and its pose must both be of this standstill. */
+export function photoFitsPose() {
+  const now = standstill();
+  const fresh = now !== null && photo().takenAt === now && robot.camerasAt === now;
+  return Boolean(photo().url) && (camera().mount !== "arm" || fresh);
+}
+
 feed({
   cause: () => watched() && robot.state.camera_online && Boolean(camera()?.online) && camera().name,
   every: 1, // the camera sets the pace
   async ask() {
     const { name } = camera();
+    const takenAt = standstill();
     try {
       const url = `data:image/jpeg;base64,${await call("snapshot", { camera: name })}`;
       await Object.assign(new Image(), { src: url }).decode(); // first, or the picture would flicker
-      Object.assign(picture, { photo: { name, url }, failure: null });
+      Object.assign(picture, { photo: { name, url, takenAt }, failure: null });
     } catch ({ reason, message }) {
       // Whether the broker, the agent or the camera has gone is said elsewhere.
       const why =

@@ -1,10 +1,11 @@
 // The robot's world as SVG, seen from a Viewpoint. style/stage.css gives the colours.
 
 import { h } from "../core/dom.js";
-import { add, clamp, hull, mix, range, scale } from "./vectors.js";
+import { add, clamp, hull, mix, range, scale, subtract } from "./vectors.js";
 
 const ROUND = 28; // points of a circle
 const AXIS_METRES = 0.06;
+const STRAIGHT_METRES = 0.05; // of a box's edge, over which no lens bends it visibly
 
 const text = (points) => points.map(([x, y]) => `${x.toFixed(1)},${y.toFixed(1)}`).join(" ");
 const seen = (view, points) => points.map((point) => view.project(point)).filter(Boolean);
@@ -12,14 +13,16 @@ export const polygon = (kind, points, props) =>
   h("polygon", { class: kind, points: text(points), ...props });
 
 /** A lens bends straight lines, and a line may pass behind the camera. */
-export function curve(view, kind, points, steps = 1) {
+function pathData(view, points, steps) {
   const fine = points.flatMap((point, i) =>
     i ? range(steps).map((n) => mix(points[i - 1], point, (n + 1) / steps)) : [point],
   );
   const screen = fine.map((point) => view.project(point));
-  const moves = screen.map((at, i) => (at ? (screen[i - 1] ? "L" : "M") + text([at]) : ""));
-  return h("path", { class: kind, d: moves.join("") });
+  return screen.map((at, i) => (at ? (screen[i - 1] ? "L" : "M") + text([at]) : "")).join("");
 }
+
+export const curve = (view, kind, points, steps = 1) =>
+  h("path", { class: kind, d: pathData(view, points, steps) });
 
 function circle([x, y, z], length, width = length) {
   const angles = range(ROUND).map((n) => (2 * Math.PI * n) / ROUND);
@@ -72,12 +75,14 @@ export function box(view, kind, { min, max, name }) {
     [1, 2, 4].filter((bit) => !(n & bit)).map((bit) => [corner(n), corner(n | bit)]),
   );
   const corners = seen(view, range(8).map(corner));
+  const steps = ([a, b]) =>
+    clamp(Math.round(Math.hypot(...subtract(a, b)) / STRAIGHT_METRES), 1, 8);
   const middle = view.project([...mix(min, max, 0.5).slice(0, 2), max[2]]);
   return h(
     "g.box",
     { class: kind },
     corners.length === 8 && polygon("", hull(corners)),
-    edges.map((edge) => curve(view, "", edge, 8)),
+    h("path", { d: edges.map((edge) => pathData(view, edge, steps(edge))).join("") }),
     middle && name && tag("", middle, name),
   );
 }

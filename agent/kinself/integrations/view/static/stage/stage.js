@@ -5,8 +5,8 @@
 
 import { button, segments } from "../core/controls.js";
 import { h } from "../core/dom.js";
-import { baseIsCamera, busy, online, robot, set, trained } from "../core/store.js";
-import { IN_3D, camera, cameras, photo, picture } from "./picture.js";
+import { baseIsCamera, online, robot, set, trained } from "../core/store.js";
+import { IN_3D, camera, cameras, photo, photoFitsPose, picture } from "./picture.js";
 import { grid, polygon, silhouette, tag } from "./shapes.js";
 import { add, clamp, distanceTo, mix, scale, subtract } from "./vectors.js";
 import { Viewpoint, onScreen } from "./viewpoint.js";
@@ -42,7 +42,7 @@ function centre() {
 }
 
 function viewpoint() {
-  if (camera()) return photo().url ? Viewpoint.of(camera(), frameOf(camera())) : null;
+  if (camera()) return photoFitsPose() ? Viewpoint.of(camera(), frameOf(camera())) : null;
   const distance = stage.orbit.distance / (stage.zoomed ? 1.7 : 1);
   return Viewpoint.around(
     centre(),
@@ -82,8 +82,7 @@ function inPicture([u, v]) {
 }
 
 function handlers(tool, view) {
-  // A picture from the wrist is out of date as soon as the arm moves.
-  const usable = view && online() && !baseIsCamera() && !(camera()?.mount === "arm" && busy());
+  const usable = view && online() && !baseIsCamera();
   const place = ({ clientX, clientY, currentTarget }) => {
     const { left, top } = currentTarget.getBoundingClientRect();
     return [clientX - left, clientY - top];
@@ -189,7 +188,7 @@ export function stagePart(tool, ribbon) {
   };
   const unplaced =
     camera() &&
-    photo().url &&
+    photoFitsPose() &&
     !view &&
     "This camera's place is not known yet, so the picture takes no clicks.";
   return h(

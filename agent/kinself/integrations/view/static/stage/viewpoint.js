@@ -32,7 +32,8 @@ export class Viewpoint {
 
   /** [x, y, depth] on the screen, or null. */
   project(point) {
-    const [x, y, depth] = this.axes.map((axis) => dot(axis, subtract(point, this.eye)));
+    const offset = subtract(point, this.eye);
+    const [x, y, depth] = this.axes.map((axis) => dot(axis, offset));
     const pixel = depth > NEAREST && pixelOf(this.lens, [x / depth, y / depth]);
     return pixel ? [...onScreen(this.frame, pixel), depth] : null;
   }
