@@ -69,14 +69,15 @@ client.loop_forever()
 class Robot(contextlib.AsyncExitStack):
     """One robot's processes, and the owner's connection."""
 
+    TOPICS = "status", "state", "health", "goal/status", "response/#", "arm/command", "arm/halt"
+    TOPICS += ("pong",)
+
     def __init__(self, broker, folder, name):
         super().__init__()
         self.broker, self.folder, self._name = broker, folder / name, name
         self._waiters = []
-        topics = "status", "state", "health", "goal/status", "arm/command", "arm/halt", "pong"
-        topics += ("response/resume",)
         self.connection = Connection(
-            Address(broker=broker.url, robot=name), topics, self._on_message
+            Address(broker=broker.url, robot=name), self.TOPICS, self._on_message
         )
 
     async def __aenter__(self):
@@ -86,10 +87,12 @@ class Robot(contextlib.AsyncExitStack):
         return self
 
     def _on_message(self, topic, payload, _retained):
-        now, fields = time.perf_counter(), json.loads(payload)
+        now = time.perf_counter()
         for wanted, holds, future in self._waiters:
-            if wanted == topic and holds(fields) and not future.done():
-                future.set_result((now, fields))
+            if wanted == topic and not future.done():
+                fields = payload if topic.endswith("snapshot") else json.loads(payload)
+                if holds(fields):
+                    future.set_result((now, fields))
         self._waiters = [waiter for waiter in self._waiters if not waiter[2].done()]
 
     def expect(self, topic, holds=lambda _fields: True):
