@@ -78,8 +78,14 @@ class Picture:
         return THINNEST * self.camera.intrinsics.focal
 
     @cached_property
+    def _closed(self) -> BaseGeometry:
+        """All outlines without the gaps between them, but with the table that they surround."""
+        gap = self.thinnest / 3
+        return union(self.pieces).buffer(gap, **_SHARP).buffer(-gap, **_SHARP)
+
+    @cached_property
     def _filled(self) -> BaseGeometry:
-        return prepared(self.smoothed(union(self.pieces), 0))
+        return prepared(shapely.union_all([Polygon(p.exterior) for p in polygons(self._closed)]))
 
     @cached_property
     def _borders(self) -> BaseGeometry:
@@ -87,7 +93,7 @@ class Picture:
 
     @cached_property
     def _outer_borders(self) -> BaseGeometry:
-        return prepared(shapely.MultiLineString([p.exterior for p in polygons(self._filled)]))
+        return prepared(self._closed.boundary or EMPTY)
 
     def smoothed(self, region: BaseGeometry, bumps: float = BUMPS) -> BaseGeometry:
         """Without holes, gaps and bumps: a morphological closing, and then an opening.

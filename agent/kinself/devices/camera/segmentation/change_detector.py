@@ -182,7 +182,8 @@ class ChangeDetector:
         reference = self._follow(picture)
         half = self.size[0] // 2, self.size[1] // 2
         small = resized(picture, half), resized(reference.picture, half)
-        gain, agree = light_field(*small, resized_mask(reference.known, half, share=0.99), passes=3)
+        known = resized_mask(reference.known, half, share=0.99)
+        gain, agree = light_field(*small, known, passes=3, strict=False)
         if 4 * np.count_nonzero(agree) < SAME_VIEW * np.count_nonzero(reference.table):
             return None
         gain = resized(gain, self.size)

@@ -16,6 +16,7 @@ from kinself.devices.camera.segmentation.arrays import (
     dilated,
     eroded,
     local_max,
+    local_mean,
     local_range,
     opened,
     resized,
@@ -35,11 +36,11 @@ BLEED = 0.15  # of a strong colour, which JPEG spreads over its block of pixels
 SHARPNESS = 60  # percent of a step that lie within two pixels
 MIN_STEP = 0.07  # of the logarithm
 STEEP = 0.25  # likewise: no glare or soft shadow changes so much in two pixels
-MIN_PATTERN = 0.05  # likewise
+MIN_PATTERN = 0.015  # likewise
 HARD_SHARE = 0.4  # of all that is dark
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
-UNUSUAL = 4.0  # times the bare table's median tint
-ROUNDING = 1.2  # levels, of JPEG's colours
+UNUSUAL = 2.5  # times the tint that a fifth of the bare table exceeds
+ROUNDING = 1.4  # levels, of JPEG's colours
 LARGE_SHADOW = 0.02  # of the picture
 LONGEST_SHADOW = 2.5  # times the area of the things that cast it
 STEPS = (
@@ -66,13 +67,14 @@ class Difference:
     ) -> None:
         self._table = table
         self._earlier_shadows = earlier_shadows
-        self._guessed = guessed
+        self.guessed = guessed
         self._spread = np.float32(guess_spread[1]) * guessed
         self.distortion = distortion = Distortion.between(picture, expected)
         self._noise = noise = _noise(distortion, table)
         levels = np.arange(256)
         logarithm = to_bytes(STEPS * np.log(1 + levels / (10 * noise))).ravel()
         now, before = (cv2.LUT(to_bytes(each), logarithm) for each in (picture, expected))
+        self._logarithms = now, before
         self._ratio = cv2.addWeighted(now, 1, before, -1, 128)
         self.steps = _steps(now), _steps(before)  # in the picture, and in the background
         self._ratio_step = _steps(self._ratio)
@@ -105,15 +107,16 @@ class Difference:
         # Under one steady lamp the table keeps its colour, so a far smaller tint is a thing's.
         half = width // 2, height // 2
         smooth = Distortion.between(resized(picture, half), resized(expected, half))
-        usual = smooth.colour[::2, ::2][(table & ~guessed & ~self.changed)[::4, ::4]]
-        limit = max(ROUNDING, UNUSUAL * float(np.median(usual))) if len(usual) else np.inf
-        limit += (
-            resized(slack, half) / 4 + (0.005 + resized(depth, half) * shadow_tint) * smooth.level
+        usual = smooth.colour[::2, ::2][(table & ~self.changed)[::4, ::4]]
+        floor = max(ROUNDING, UNUSUAL * float(np.percentile(usual, 80))) if len(usual) else 255
+        spread = np.float32(guess_spread[0]) * guessed[::2, ::2]
+        limit = (depth[::2, ::2] * shadow_tint + spread) * smooth.level + slack[::2, ::2] / 4
+        excess = smooth.colour - np.maximum(floor + limit, 2 * bleed[::2, ::2])
+        self.tinted = opened(resized(excess, (width, height)) > 0, 1)
+        # JPEG spreads a thing's colour, and the shadows of several lamps lie all around it.
+        self.tinted &= (
+            ~dilated(self.certain, 12 if shadow_tint > CHANGED_TINT else 2) | self.certain
         )
-        excess = smooth.colour - np.maximum(limit, 2 * resized(bleed, half)).clip(max=255)
-        self.tinted = opened((resized(excess, (width, height)) > 0) & ~guessed, 1)
-        if shadow_tint > CHANGED_TINT:  # the shadows of several lamps lie around each thing
-            self.tinted &= ~dilated(self.certain, 12)
         # What could still be an unusually dark or coloured shadow.
         self.dim = ~self._brighter & (distortion.brightness > DARKEST_SHADOW - shadow_tint / 2)
         self.dim &= self._tint < CHANGED_TINT + 1.5 * shadow_tint
@@ -137,7 +140,7 @@ class Difference:
         """What may be a shadow or glare. A dark patch of the background has edges there."""
         now, before = self.steps
         faint = self.changed & ~self.certain
-        brighter = faint & self._brighter & ~self._guessed
+        brighter = faint & self._brighter & ~self.guessed
         glare = brighter & ~joined_to(
             brighter, before // 2 > np.maximum(now, int(STEPS * MIN_STEP))
         )
@@ -146,14 +149,21 @@ class Difference:
     @cached_property
     def sharpness(self) -> Image:
         """At the edges, the share of the ratio's step that lies within two pixels, in percent."""
-        steps = self._ratio_step * self.edges, _steps(self._ratio, 3)
-        return np.asarray(cv2.divide(*steps, scale=100))
+        narrow, wide = self._ratio_step.copy(), _steps(self._ratio, 3)
+        if self.guessed.any():  # a guess has seams of its own
+            seams = dilated(self.guessed, 1).view(np.uint8)
+            cv2.copyTo(np.minimum(narrow, self.steps[0]), seams, narrow)
+        return np.asarray(cv2.divide(narrow * self.edges, wide, scale=100))
 
     @cached_property
     def sharp(self) -> Mask:
-        """The sharp edges that the picture has and the background has not."""
+        return np.asarray(self.new_edges & (self.sharpness > SHARPNESS))
+
+    @cached_property
+    def new_edges(self) -> Mask:
+        """Those that the picture has and the background has not."""
         now, before = self.steps
-        return np.asarray((self.sharpness > SHARPNESS) & (now > cv2.add(before, before // 2)))
+        return np.asarray(self.edges & (now > cv2.add(before, before // 2)))
 
     @cached_property
     def sharpness_nearby(self) -> Image:
@@ -168,19 +178,23 @@ class Difference:
     def _shadow_level(self) -> tuple[float, float] | None:
         """The commonest brightness beside the sharp edges of cast shadows, and their tint."""
         brightness = self.distortion.brightness
-        dark = opened(self._darker & ~self.certain, 1)
+        dark = opened(self._darker & ~self.certain & ~self.tinted, 1)
         near_things = dilated(self.certain, 3)
         cast = joined_to(dark, near_things) | without_specks(dark, LARGE_SHADOW * dark.size)
         sample = cast & self._table & dilated(self.sharp & ~near_things, 3) & ~self.sharp
         if np.count_nonzero(sample) < MIN_AREA:
             return None
+        again = False
+        if self._earlier_shadows:
+            as_before = np.abs(brightness[sample] / self._earlier_shadows - 1) < SHADOW_SPREAD
+            if again := bool(np.mean(as_before) > HARD_SHARE / 2):
+                sample[sample] = as_before
         counts, edges = np.histogram(np.log(brightness[sample]), 60, (np.log(DARKEST_SHADOW), 0))
         level = np.exp(edges[np.convolve(counts, [1, 2, 3, 2, 1], "same").argmax()] + 0.01)
         alike = dark & self._table & (np.abs(brightness / level - 1) < 2 * SHADOW_SPREAD)
         tint = max(0.0, float(np.median(self._tint[sample])))
         most = np.count_nonzero(alike) > HARD_SHARE * np.count_nonzero(dark & self._table)
-        seen_before = abs((self._earlier_shadows or 0) / level - 1) < SHADOW_SPREAD
-        if most and tint < SHADOW_TINT / 2 and (seen_before or self._is_cast(alike)):
+        if tint < SHADOW_TINT / 2 and (again or (most and self._is_cast(alike))):
             return float(level), tint
         return None  # the light is soft, and this is a grey thing
 
@@ -209,10 +223,11 @@ class Difference:
         spread = SHADOW_SPREAD + self._spread + self._noise / self.distortion.level
         alike = self._darker & (np.abs(brightness / level - 1) < spread)
         alike |= self._brighter & (np.abs(brightness * level - 1) < spread) & ~self.unlike_shadow
-        alike &= self._tint < tint + CHANGED_TINT * (0.5 + self._guessed)
-        shadows = opened(closed(alike, 1), 1)
+        alike &= self._tint < tint + CHANGED_TINT * (0.5 + self.guessed)
+        shadows = opened(closed(alike & ~self.tinted, 1), 1)
         # The blur makes their thin ends lighter.
         thin = self._darker & (brightness > level) & (self._tint < tint + CHANGED_TINT)
+        thin &= ~self.tinted
         return joined_to(shadows | thin & ~dilated(opened(thin, 2), 1), shadows)
 
     @cached_property
@@ -226,17 +241,21 @@ class Difference:
 
     @cached_property
     def pattern_hidden(self) -> Mask:
-        """Where the background's fine pattern is missing from the picture."""
-        now, before = (cv2.blur(each, (3, 3)) for each in self.steps)
-        least = MIN_PATTERN + 6 * self._noise / (self.distortion.expected_level + 10 * self._noise)
-        patterned = dilated(eroded((before > STEPS * least) & ~self._guessed, 5), 3)
-        share = cv2.divide(now, before, scale=100)
-        kept = (
-            float(np.median(share[patterned][::7])) if patterned.any() else 0.0
-        )  # blur takes some
-        if kept < 50:
-            return np.zeros_like(patterned)
-        return dilated(eroded(patterned & (share < 0.4 * kept), 1), 2)
+        """Where the background's fine pattern is missing from the picture, by local regression."""
+        least = MIN_PATTERN + self._noise / (self.distortion.expected_level + 10 * self._noise)
+        before = _detail(self._logarithms[1])
+        energy = local_mean(before * before, 2)
+        patterned = dilated(eroded((energy > least * least) & ~self.guessed, 5), 3)
+        if not patterned.any():
+            return patterned
+        slope = local_mean(_detail(self._logarithms[0]) * before, 2) / (energy + 1e-9)
+        kept = float(np.median(slope[patterned][::7]))  # blur takes some
+        return opened(patterned & (slope < 0.35 * kept) & (kept > 0.5), 2)
+
+
+def _detail(logarithm: Floats) -> Floats:
+    level = channel_mean(logarithm).astype(np.float32) / STEPS
+    return np.asarray((level - local_mean(level, 2)).clip(-0.1, 0.1))
 
 
 def _noise(distortion: Distortion, table: Mask) -> float:

@@ -24,6 +24,7 @@ MAX_HOLE = 400  # pixels
 MAX_GAP = 10  # half the distance between two parts of a thing
 MAX_HULL = 12_000  # the arm, which is larger, is not convex
 SHARP_SHARE = 0.35  # of the border of a thing
+ALL_ROUND = 0.9
 IN_FOCUS = 0.82  # of the sharpness of the things that are beyond doubt
 
 
@@ -45,6 +46,10 @@ class Foreground:
         # Beside print, a wider neighbourhood has stronger edges still, so steepness must do.
         steep = difference.steep & (dilated(certain, 3) | ~dilated(difference.dim, 1))
         self._near_sharp = (difference.sharpness_nearby > SHARPNESS) | dilated(steep, 2)
+        if difference.shadow_brightness:  # under one lamp, a tint needs no edge to be a thing's
+            clearly = difference.tinted & ~difference.dim & ~dilated(certain, MAX_GAP)
+            clearly &= ~difference.guessed
+            self._near_sharp |= dilated(clearly, 2)
         self._in_focus = difference.sharpness_nearby > max(SHARPNESS, int(focus))
 
         # Without their blurred rims.
@@ -69,13 +74,14 @@ class Foreground:
         parts |= closed(parts, 4) & unlike  # a label between two parts
         parts = without_specks(opened(parts, 1), MIN_AREA)
         pockets = self._pockets(parts)
-        self.things = without_holes(parts | pockets, MAX_HOLE)
-        # As a border, this is no thing's.
-        clearly = difference.tinted & ~difference.dim & ~dilated(certain, MAX_GAP)
-        lit_evenly = difference.shadow_brightness is not None
-        self.fading = ~(self._near_sharp | dilated(pattern | clearly & lit_evenly, 1))
         # Where the table may show through a thing, as in a handle.
         self.gaps = ~(difference.changed | likely | pattern) | hard & ~pockets
+        parts |= pockets
+        holes = Regions.connected(without_holes(parts, MAX_HOLE) & ~parts)
+        self.things = parts | holes.painted(
+            (holes.share_in(self.gaps) < 0.5) | (holes.areas < MIN_AREA)
+        )
+        self.fading = ~(self._near_sharp | dilated(pattern, 1))  # as a border, this is no thing's
 
     def has_sharp_border(self, regions: Regions, whole: Mask) -> Mask:
         """For each label, along its part of the border of the whole.
@@ -86,7 +92,7 @@ class Foreground:
         rim = regions.within(~eroded(whole, 1))
         sharp, in_focus, dim = map(rim.share_in, (self._near_sharp, self._in_focus, self._dim))
         enough = np.where(dim > 0.6, in_focus, sharp) >= SHARP_SHARE * (1 + dim)
-        return np.asarray(enough | (rim.areas == 0))
+        return np.asarray(enough | (sharp > ALL_ROUND) | (rim.areas == 0))
 
     def _sharply_bordered(self, mask: Mask) -> Mask:
         certain = self._difference.certain
@@ -96,10 +102,10 @@ class Foreground:
     def _dense_edges(self) -> Mask:
         """Print, where some of it is brighter or darker than any shadow's edge can be."""
         difference = self._difference
-        dense = opened(closed(difference.steep & ~dilated(difference.certain, 2), 1), 3)
+        dense = opened(closed(difference.new_edges & ~dilated(difference.certain, 2), 1), 3)
         regions = Regions.connected(dense)
         beyond = difference.unlike_shadow | difference.darker_than_shadows | difference.tinted
-        return eroded(regions.painted(regions.share_in(beyond) > 0.15), 1)
+        return eroded(regions.painted(regions.share_in(beyond) > 0.1), 1)
 
     def _same_surface(self, certain: Mask) -> Mask:
         """The rest of each face that is in good part certain, as far as its edges."""

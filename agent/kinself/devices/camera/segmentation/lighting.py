@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import cv2
@@ -26,6 +27,7 @@ MIN_LEVEL = 8.0  # a darker background says nothing about the light
 # From one pass to the next, the light may differ by so much in brightness and in colour.
 BRIGHTNESS_STEP = 0.1
 COLOUR_STEP = 0.035
+UNUSUAL = 4.0  # times the median
 MAX_SLOPE = 0.2  # of the light's logarithm, over three cells
 _COARSER_WEIGHT = 0.1
 
@@ -47,13 +49,14 @@ def interpolated(values: Floats, known: Mask) -> Floats:
 
 
 def light_field(
-    picture: Floats, background: Floats, known: Mask, passes: int
+    picture: Floats, background: Floats, known: Mask, passes: int, *, strict: bool = True
 ) -> tuple[Floats, Mask]:
     """The smooth gain of each channel from background to picture, and the cells that show it.
 
     It starts from the median gain. Each pass takes in the cells that nearly agree, so it follows
     daylight, glare and soft shadows, and stops at the sharp border of a thing. Mains flicker under
     a rolling shutter is a gain for each row. Use it on pictures of about 100 cells across.
+    A `strict` one follows no tint that is unusual for this picture, and so no nearly grey thing.
     """
     ratio = np.log((picture + BLACK) / (background + BLACK))
     level = channel_mean(background)
@@ -69,7 +72,10 @@ def light_field(
         residual = ratio - field
         brightness = channel_mean(residual)
         colour_squared = channel_mean(residual * residual) - brightness**2
-        same_colour = usable & (colour_squared < (COLOUR_STEP + noise) ** 2)
+        step = COLOUR_STEP
+        if strict and len(some := colour_squared[agree][::5]):
+            step = min(step, UNUSUAL * math.sqrt(max(0, np.median(some))))
+        same_colour = usable & (colour_squared < (step + noise) ** 2)
         near = same_colour & (np.abs(brightness) < 2 * BRIGHTNESS_STEP)
         rows = (brightness * near).sum(axis=1) / (near.sum(axis=1) + 0.1 * near.shape[1])
         rows = rows.astype(np.float32)[:, None]
@@ -117,12 +123,12 @@ class Distortion:
 
     @classmethod
     def between(cls, picture: Floats, expected: Floats) -> Distortion:
-        own = channel_mean(picture * picture) + 1
-        other = channel_mean(expected * expected) + 1
-        product = channel_mean(picture * expected) + 1
-        brightness = product / other
-        colour = np.sqrt(np.maximum(own - brightness * product, 0))
-        return cls(brightness, colour, np.sqrt(own), np.sqrt(other))
+        own = channel_mean(picture * picture)
+        other = channel_mean(expected * expected)
+        product = channel_mean(picture * expected)
+        colour = np.sqrt(np.abs(own - product * product / (other + 0.01)))
+        other += 1
+        return cls((product + 1) / other, colour, np.sqrt(own + 1), np.sqrt(other))
 
     def tint(self, tolerance: Floats | float) -> Floats:
         """The angle in radians between the two colours, beyond a tolerance in levels."""

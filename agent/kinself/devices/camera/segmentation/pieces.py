@@ -28,7 +28,8 @@ from kinself.devices.camera.segmentation.regions import joined_to, without_speck
 
 COLOUR_EDGE = 0.1  # of the channels' shares, whose mean is 1
 BRIGHTNESS_EDGE = 0.2  # of its logarithm
-MIN_CORE = 6  # pixels
+MIN_CORE = 16  # pixels
+BUSY = 3  # half the width of what is more than one blurred edge
 MIN_PIECE = 60
 MIN_GUEST = 100  # within another piece, it may be a thing in a bowl
 CONVEX = 4.5  # pixels, by which a convex outline may fall short of its hull
@@ -43,6 +44,12 @@ AT_RIM = 0.28
 ENCLOSED = 0.6  # of a piece's border
 NOTCH_RADIUS = 5
 NOTCH = 0.68  # the foreground's share around a point of its border; a straight border has 0.6
+
+
+# Print joins a piece with so much of its border, of up to so many times its size, unless their hull
+# grows by that share of it.
+STRIPE, MAX_RATIO, STRAIGHT = 0.15, 4, 0.2
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 def split(picture: Floats, things: Mask, arm: Mask, fading: Mask) -> Labels:
@@ -66,6 +73,9 @@ def _split(picture: Floats, things: Mask, arm: Mask, fading: Mask) -> Labels:
     even = rms(local_range(shares)) < COLOUR_EDGE + 2 / level
     even &= local_range(np.log(level)) < BRIGHTNESS_EDGE + 4 / level
     cores = without_specks(things & even, MIN_CORE, connectivity=4)
+    # Print has no even places, so each busy one is a core. Or its neighbours would flood it.
+    busy = without_specks(eroded(things & ~cores, BUSY), MIN_CORE, connectivity=4)
+    cores |= busy
     cores |= things & ~joined_to(things, cores)
     seeds, areas = components(cores, connectivity=4)
     labels = _flood(to_bytes(picture), seeds, things, len(areas))
@@ -73,7 +83,7 @@ def _split(picture: Floats, things: Mask, arm: Mask, fading: Mask) -> Labels:
     rim = things & ~eroded(things, 1)
     length, soft = (np.bincount(labels[each], minlength=len(areas)) for each in (rim, rim & fading))
     labels *= ~((soft > FADING * length) & (soft > MIN_PIECE / 4)).take(labels)
-    graph = _Graph(labels, seeds, shares, level, arm)
+    graph = _Graph(labels, seeds, busy, shares, level, arm)
     for number in range(ROUNDS):
         graph.join(last=number == ROUNDS - 1)
     return np.asarray(graph.owners.take(labels))
@@ -117,7 +127,7 @@ class _Graph:
     """The region adjacency graph of the pieces."""
 
     def __init__(
-        self, labels: Labels, seeds: Labels, shares: Floats, level: Floats, arm: Mask
+        self, labels: Labels, seeds: Labels, busy: Mask, shares: Floats, level: Floats, arm: Mask
     ) -> None:
         things = labels > 0
         count = seeds.max() + 1
@@ -130,6 +140,12 @@ class _Graph:
         cores = seeds > 0
         planes = [*(shares[cores].T - 1), np.log(level[cores]), np.ones(np.count_nonzero(cores))]
         self._colour_sums = np.stack([np.bincount(seeds[cores], p, count) for p in planes], axis=1)
+        self._printed = np.bincount(seeds[busy], minlength=count)
+        # The corners of the pixels along each border, so that the hulls of neighbours meet.
+        rows, columns = np.nonzero(things & (local_range(labels.astype(np.uint16)) > 0))
+        self._border_labels = labels[rows, columns].repeat(4)
+        corners = np.column_stack([columns, rows])[:, None] + _CORNERS
+        self._border = corners.reshape(-1, 2).astype(np.float32)
         filled = local_mean(things, NOTCH_RADIUS)
         contacts = []  # one for each two neighbouring pixels of different pieces
         for down, right in (0, 1), (1, 0):
@@ -140,6 +156,15 @@ class _Graph:
         self._ones, self._others, self._places, self._notches = map(
             np.hstack, zip(*contacts, strict=True)
         )
+
+    def _notch_area(self, one: int, other: int) -> float:
+        """By how much the convex hull of two pieces exceeds their own hulls."""
+        owners = self.owners[self._border_labels]
+        first, second = (cv2.convexHull(self._border[owners == each]) for each in (one, other))
+        both = cv2.convexHull(np.vstack([first, second]))
+        overlap = cv2.intersectConvexConvex(first, second)[0]
+        own = cv2.contourArea(first) + cv2.contourArea(second) - overlap
+        return float(cv2.contourArea(both) - own)
 
     def join(self, *, last: bool) -> None:
         """Each piece joins at most one larger neighbour, so that none can bridge two things."""
@@ -178,6 +203,10 @@ class _Graph:
         enclosed = (share > ENCLOSED - 0.2 * same) & (at_rim | same | (areas[small] < MIN_GUEST))
         part = related & (smooth & (band | enclosed) | convex & band & (shallower < NOTCH))
         part |= convex & at_rim & (deeper + shallower < 2 * NOTCH - 0.04) & (deeper < NOTCH + 0.03)
+        printed = np.bincount(self.owners, self._printed, count) > 0
+        stripe = related & (printed[small] | printed[large]) & (share > STRIPE) & ~part
+        for n in np.flatnonzero(stripe & (areas[large] < MAX_RATIO * areas[small])):
+            part[n] = self._notch_area(small[n], large[n]) < STRAIGHT * areas[small[n]]
         tiny = areas[small] < np.where(related | last, MIN_PIECE, MIN_PIECE / 4)
         allowed = (same & ~grey) | (part & (on_arm[small] == on_arm[large])) | tiny
         parents = np.arange(count, dtype=np.int32)

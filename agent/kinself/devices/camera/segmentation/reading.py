@@ -125,7 +125,10 @@ class Reading:
         plain = share(self._difference.steep & inside) < 0.1
         guessed = share(self._guessed & ~self._unmoved) > 0.5
         plain &= share(self._difference.coloured) < 0.4
-        return np.asarray(guessed & plain & (leaks > MAX_LEAK))
+        outlined = self._rims.share_in(dilated(self._difference.sharp, 2)) > 0.5
+        plain &= ~(outlined & (share(self._difference.tinted) > 0.4))
+        by_arm = share(dilated(self._background.view.hidden, 2 * MARGIN)) > 0.6  # in its shadows
+        return np.asarray(guessed & plain & ((leaks > MAX_LEAK) | by_arm))
 
     def _gone(self) -> Mask:
         """For each piece, whether a thing stood there that was learned as table, and has gone.
@@ -159,7 +162,7 @@ class Reading:
         )
         background.learn(self.lit, (anew & free) | cards)
         if shaded.any():
-            brightness = self._difference.distortion.brightness.clip(min=DARKEST_SHADOW)
+            brightness = self._difference.distortion.brightness.clip(DARKEST_SHADOW, 1)
             background.learn(times(self.lit, 1 / brightness), shaded, rough=True)
         cv2.copyTo(self.lit, (self._standing & ~self._unmoved).view(np.uint8), background.picture)
         earlier = self._standing if background.standing is None else background.standing

@@ -36,6 +36,7 @@ from kinself.devices.camera.segmentation.lighting import (
 )
 from kinself.devices.camera.segmentation.regions import without_specks
 from kinself.devices.camera.segmentation.table_view import TableView
+from kinself.geometry import norm
 
 # A region of one colour is a surface, such as the table or a mat, if it appears this large.
 SURFACE_AREA = 0.025  # square metres
@@ -48,6 +49,8 @@ SHADOW_EDGE = 0.9  # no shadow's is stronger
 # How far a surface differs from its smoothed colour: in most places, and in its grain.
 PLAIN = 0.04, 0.1  # radians of tint, and a share of the brightness
 GRAIN = 0.12, 0.35
+USUAL = 4.0  # standard deviations
+ROUNDING = 0.8  # levels, of JPEG's colours
 TILE = 32  # pixels
 WIDESPREAD = 0.4  # a colour belongs to the table's pattern if this share of the tiles has it
 _BINS = 12  # for each channel
@@ -72,25 +75,29 @@ class TableGuess:
         self._surfaces = [each for each in self._surfaces if _hull(top)[each].mean() > 0.5]
 
         if self._palette is None:
-            self._smooth = _smooth_surfaces(plain, self._surfaces)
+            self._smooth, reaches = _smooth_surfaces(plain, self._surfaces)
         else:
             self._smooth = interpolated(plain, tops[0])
+            reaches = [(tops[0], np.ones_like(top))]
         distortion = Distortion.between(plain, self._smooth)
-        self._tint = distortion.tint(1.5)
         deviation = np.abs(distortion.brightness - 1)
-        self._plain = (self._tint < PLAIN[0]) & (deviation < PLAIN[1])
-        grain = edgeless
-        sample = (top & edgeless & (deviation < GRAIN[1]))[::3, ::3]
-        for values, least, most in zip((self._tint, deviation), PLAIN, GRAIN, strict=True):
-            usual = np.percentile(values[::3, ::3][sample], 85) if sample.any() else 0
-            grain = grain & (values < np.clip(3 * usual, least, most))
+        near = deviation < GRAIN[1]
+        residuals = times(plain - self._smooth, 1 / distortion.expected_level)
+        self._plain = np.zeros_like(near)
+        for surface, reach in reaches:
+            rounding = ROUNDING / max(
+                1, cv2.mean(distortion.expected_level, reach.view(np.uint8))[0]
+            )
+            self._plain |= reach & near & _is_usual(residuals, surface & edgeless & near, rounding)
+        grain = self._plain & edgeless
         self._open = without_specks(opened(grain, 1), edgeless.size / 40)
         # The table's top, as far as its edges.
         within = self._open | resized_mask(view.patch, half) | (self._palette is not None)
         self.extent = resized_mask(_hull(top & within), self._size)
         # How far the surfaces stray from their smoothed colour, in tint and in brightness.
         tints, deviations = (
-            np.append(each[::2, ::3][self._open[::2, ::3]], 0) for each in (self._tint, deviation)
+            np.append(each[::2, ::3][self._open[::2, ::3]], 0)
+            for each in (distortion.tint(1.5), deviation)
         )
         self.spread = max(0.0, np.percentile(tints, 97)), np.percentile(deviations, 97)
 
@@ -128,6 +135,19 @@ class TableGuess:
         return np.asarray(local_mean(self._palette.take(_bins(picture)), 3) > 0.6)
 
 
+def _is_usual(values: Floats, sample: Mask, noise: float) -> Mask:
+    """Whether the Mahalanobis distance of three channels is small, by the sample's covariance.
+
+    So a table may vary as its own grain does. The sample is trimmed, since things are in it too.
+    """
+    some = values[::3, ::3][sample[::3, ::3]]
+    for _ in range(2):
+        covariance = some.T @ some / max(1, len(some)) + noise**2 * np.eye(3)
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+        some = some[norm(some @ whitening.T) < USUAL]
+    return np.asarray(rms(cv2.transform(values, whitening)) < USUAL / np.sqrt(3))
+
+
 def _hull(mask: Mask) -> Mask:
     found = borders(mask)
     return painted([cv2.convexHull(np.vstack(found))], size_of(mask)) if found else ~mask
@@ -141,8 +161,10 @@ def _between(surfaces: list[Mask], bare: Mask) -> Mask:
     return np.asarray(closed(bare, 2) & (near > 1))
 
 
-def _smooth_surfaces(picture: Floats, surfaces: list[Mask]) -> Floats:
-    """The smoothed colour of each surface, the smaller ones lying on the larger.
+def _smooth_surfaces(
+    picture: Floats, surfaces: list[Mask]
+) -> tuple[Floats, list[tuple[Mask, Mask]]]:
+    """The smoothed colour of each surface, the smaller ones lying on the larger, and its reach.
 
     One reaches to its convex hull, and a little further where the picture has its colour.
     """
@@ -151,6 +173,7 @@ def _smooth_surfaces(picture: Floats, surfaces: list[Mask]) -> Floats:
     small = resized(picture, cells)
     grey = np.full_like(small, 128)
     smooth = None
+    reaches = []
     for hull, surface in sorted(
         ((_hull(each), each) for each in surfaces), key=lambda pair: -pair[0].sum()
     ):
@@ -159,14 +182,17 @@ def _smooth_surfaces(picture: Floats, surfaces: list[Mask]) -> Floats:
         if smooth is None:
             smooth = colours
             beneath = eroded(surface, 1)
+            reaches.append((surface, np.ones_like(surface)))
             continue
         own, other = (Distortion.between(picture, each).tint(1.5) for each in (colours, smooth))
         inside = eroded(hull, 3) | (hull & (other > GRAIN[0]))
         inside |= dilated(hull, TILE // 2) & (own < np.minimum(other - PLAIN[0], GRAIN[0]))
         inside &= ~beneath
         beneath |= eroded(surface, 1)
-        cv2.copyTo(colours, (inside | eroded(surface, 1)).view(np.uint8), smooth)
-    return picture if smooth is None else smooth
+        inside |= eroded(surface, 1)
+        cv2.copyTo(colours, inside.view(np.uint8), smooth)
+        reaches = [*((each, reach & ~inside) for each, reach in reaches), (surface, inside)]
+    return picture if smooth is None else smooth, reaches
 
 
 def _surfaces(picture: Floats, view: TableView) -> tuple[list[Mask], list[Mask], Mask]:
