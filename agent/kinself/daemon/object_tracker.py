@@ -102,19 +102,22 @@ class ObjectTracker:
         frames = [f for f in frames if f.size and (f.looks or f.camera in self._answers)]
         return sorted(frames, key=lambda frame: (frame.camera != self.camera, frame.camera))
 
-    async def look(self, *, confirm: bool = True) -> list[TableObject] | None:
+    async def look(
+        self, *, confirm: bool = True, after: float = -np.inf
+    ) -> list[TableObject] | None:
         """Brings the objects up to date, unless the arm moves or somebody is within its reach.
 
         Without `confirm`, one picture is enough for a new object. It never is for a missing one.
+        The last picture is exposed `after` that time. An earlier one is used while that is awaited.
         """
         async with self._lock:
             try:
                 try:
-                    await self._take_pictures(confirm)
+                    await self._take_pictures(confirm, after)
                 except Refusal:
                     if not await self._cameras.explain_shift():
                         raise
-                    await self._take_pictures(confirm)
+                    await self._take_pictures(confirm, after)
             except Refusal as refusal:
                 if self.camera and not self.why_unseen:
                     self._publisher.emit("objects_unseen", refusal.message)
@@ -137,14 +140,15 @@ class ObjectTracker:
             raise Refusal("camera_offline", "No camera is sending. Start one, and check --robot.")
         raise _unseen("no fixed camera sends outlines. `kinself camera` does.")
 
-    async def _take_pictures(self, confirm: bool) -> None:
+    async def _take_pictures(self, confirm: bool, after: float) -> None:
         since = time.monotonic() - FRESH_SECONDS
         for _ in range(MAX_PICTURES):
             exposed = await self._take_picture(since)
             missing = any(track.missed for track in self._memory.tracks.values())
-            if exposed is None or self._memory.settled or not (confirm or missing):
+            enough = self._memory.settled or not (confirm or missing)
+            if exposed is None or (enough and exposed > after):
                 break
-            since = exposed + 1e-6
+            since = max(exposed, after) + 1e-6
 
     async def _take_picture(self, since: float) -> float | None:
         """Returns when it was exposed, or None if it could not be used."""

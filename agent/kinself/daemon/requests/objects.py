@@ -15,8 +15,9 @@ from kinself.protocol.requests.objects import ObjectList
 async def list_all(
     _request: Request, tracker: ObjectTracker, cameras: ObservationBuffer
 ) -> ObjectList:
-    await cameras.refresh(None)
-    objects = await tracker.look()
+    asked = time.monotonic()
+    await cameras.need()
+    objects = await tracker.look(after=asked)
     if tracker.why_unseen:
         raise tracker.why_unseen.with_traceback(None)
     if objects is None:
