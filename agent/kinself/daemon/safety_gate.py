@@ -75,6 +75,7 @@ class SafetyGate:
             waypoints=waypoints.tolist(),
             times=times.tolist(),
             rough=plan.rough or plan.for_sample or None,
+            onward=plan.onward or None,
         )
         self._arm.begin(command)
         self._channel.main.send("arm/command", message)

@@ -7,6 +7,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
@@ -96,10 +97,10 @@ class LimpDriver(ArmDriver, Protocol):
 class TrimmingDriver(ArmDriver, Protocol):
     """A machine that takes time to close the last of its error at the end of a move."""
 
-    async def follow_roughly(
-        self, path: Array, times: Array, halt: asyncio.Event
+    async def follow_briefly(
+        self, path: Array, times: Array, halt: asyncio.Event, *, rough: bool, onward: bool
     ) -> tuple[Outcome, str]:
-        """As `follow`, but it is done once it rests near the end."""
+        """As `follow`, but done as soon as those two fields of `ArmCommand` allow."""
 
 
 class ArmBridge:
@@ -320,8 +321,9 @@ class ArmBridge:
     async def _move(self, command: ArmCommand, path: Array, times: Array) -> None:
         driver = self._driver
         follow = driver.follow
-        if command.rough and isinstance(driver, TrimmingDriver):
-            follow = driver.follow_roughly
+        if isinstance(driver, TrimmingDriver):
+            rough, onward = bool(command.rough), bool(command.onward)
+            follow = partial(driver.follow_briefly, rough=rough, onward=onward)
         await self._report(command.id, follow(path, times, self._halt))
 
     async def _report(self, command_id: str, work: Awaitable[tuple[Outcome, str]]) -> None:

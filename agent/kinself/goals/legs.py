@@ -40,8 +40,8 @@ async def go_down(robot: Robot, grasp: Grasp, opening: float | None, early: floa
         return False
     robot.lowered = grasp
     try:
-        result = await execute(robot, plan, grippers, look=False)
-        if not result.blocked or (early is not None and await has_landed(robot, grasp, early)):
+        result = await execute(robot, replace(plan, onward=True), grippers, look=False)
+        if not result.blocked or await has_landed(robot, grasp, early):
             return True
         descending = await is_over(robot, grasp)
         await back_off(robot, result, plan)
@@ -81,7 +81,7 @@ async def _leave_at_once(robot: Robot, release: Grasp, things: list[TableObject]
         plan = await robot.planner.plan_leaving(release, things, robot.viewpoint, robot.present)
     except Refusal:
         return False
-    plan = replace(plan, after_jaws=True)
+    plan = replace(plan, after_jaws=True, onward=True)
     try:
         result = await execute(robot, plan, robot.layout.grippers_at(release.opening), look=False)
         if result.blocked:

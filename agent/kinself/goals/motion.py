@@ -153,23 +153,17 @@ async def move_straight(
 
 
 async def move_vertically(
-    robot: Robot, grasp: Grasp, height: float, *, look: bool = False
-) -> tuple[MotionPlan, MoveResult]:
-    """To `height` above a grasp or release."""
+    robot: Robot, grasp: Grasp, height: float, early: float | None = None
+) -> None:
+    """To `height` above a grasp or release. A contact up to `early` metres above it is arrival."""
+
+    async def plan(present: Array) -> MotionPlan:
+        return replace(await robot.planner.plan_vertical(grasp, height, present), onward=True)
+
     robot.lowered = grasp
-    moved = await move_straight(
-        robot, partial(robot.planner.plan_vertical, grasp, height), look=look, from_anywhere=True
-    )
-    robot.lowered = grasp if height < LIFT else None
-    return moved
-
-
-async def set_down(robot: Robot, release: Grasp, early: float) -> None:
-    """Down to a release, or to a contact no more than `early` metres above it."""
-    robot.lowered = release
-    plan = partial(robot.planner.plan_vertical, release, 0.0)
-    landed = partial(has_landed, robot, release, early)
+    landed = partial(has_landed, robot, grasp, early)
     await move_straight(robot, plan, look=False, from_anywhere=True, landed=landed)
+    robot.lowered = grasp if height < LIFT else None
 
 
 async def offset_from(robot: Robot, grasp: Grasp) -> Array:
@@ -185,7 +179,9 @@ async def is_over(robot: Robot, grasp: Grasp) -> bool:
     return bool(norm(offset[:2]) < OVER and offset[2] < max(LIFT, grasp.rise) + OVER)
 
 
-async def has_landed(robot: Robot, release: Grasp, early: float) -> bool:
+async def has_landed(robot: Robot, release: Grasp, early: float | None) -> bool:
+    if early is None:
+        return False
     offset = await offset_from(robot, release)
     return bool(norm(offset[:2]) < OVER and offset[2] <= early)
 

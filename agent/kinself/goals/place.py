@@ -20,7 +20,7 @@ from kinself.goals.looking import (
     with_id,
 )
 from kinself.goals.measuring import MAX_RESIDUAL, measure
-from kinself.goals.motion import move_to_joints, set_down
+from kinself.goals.motion import move_to_joints, move_vertically
 from kinself.goals.release_targets import TOLERANCE, release_target, support_of
 from kinself.goals.robot import Outcome, Robot
 from kinself.planning.grasps import AMPLE
@@ -57,7 +57,7 @@ async def place(goal: Place, robot: Robot) -> Outcome:
     robot.report(0.5)
     known = robot.objects or []
     if not robot.lowered:
-        await set_down(robot, release, _early(release.held))
+        await move_vertically(robot, release, 0.0, _early(release.held))
     robot.report(0.8)
     expected = _expected(robot, shifted(release, -correction))
     if robot.objects is not None:  # an obstacle from now on, also if the goal is cut short

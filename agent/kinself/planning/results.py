@@ -67,6 +67,7 @@ class MotionPlan:
     pace: float = 1.0  # a factor on its speed, which no joint's limit gives way to
     for_sample: bool = False  # its only purpose is the sample at its end
     rough: bool = False  # it need not end exactly there
+    onward: bool = False  # no sample is taken at its end, so the arm need not stand still yet
     after_jaws: bool = False  # the arm sets out after a third of the jaws' time, and not with them
 
 

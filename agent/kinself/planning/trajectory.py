@@ -20,10 +20,10 @@ PIECE_SECONDS = 0.04  # the spacing of waypoints at full speed
 MIN_PIECES = 8
 MAX_PIECES = 1000
 SHORTEST_SECONDS = 0.1
-MAX_ROUNDS = 20
+MAX_ROUNDS = 40
 TOLERATED_EXCESS = 1.005  # which the whole move is then slowed for
 # How strongly an excess of acceleration lowers x at its point, and a in the pieces beside it.
-CAP_EXPONENT = 1.5
+CAP_EXPONENT = 1.0
 CHANGE_EXPONENT = 0.05
 
 

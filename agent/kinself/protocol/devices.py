@@ -127,6 +127,7 @@ class ArmCommand(LenientMessage):
     ]
     times: Annotated[list[Positive], Field(max_length=MAX_WAYPOINTS, fail_fast=True)]
     rough: Flag | None = None  # the arm may come to rest a little beside the last waypoint
+    onward: Flag | None = None  # it is done once it is there, and need not stand quite still yet
 
     @model_validator(mode="after")
     def _increasing(self) -> Self:

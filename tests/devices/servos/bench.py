@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+from functools import partial
 
 import numpy as np
 
@@ -42,12 +43,12 @@ async def move(arm, seconds=1.0, halt=None, **targets):
     return await arm.follow(path, times, halt or asyncio.Event())
 
 
-async def go(arm, joints, speed=0.75, rough=False):
+async def go(arm, joints, speed=0.75, rough=False, onward=False):
     """As the agent would command it."""
     await arm.poll()
     path = np.array([arm.joints, joints])
     waypoints, times = time_parameterise(path, np.full(6, speed), np.full(6, 4 * speed))
-    follow = arm.follow_roughly if rough else arm.follow
+    follow = partial(arm.follow_briefly, rough=rough, onward=onward)
     return await follow(np.vstack([path[0], waypoints]), np.array([0, *times]), asyncio.Event())
 
 

@@ -57,6 +57,23 @@ async def test_a_rough_move_rests_sooner_and_near_its_end(chain):
     assert seconds[True] < seconds[False] - 0.1
 
 
+async def test_a_move_that_goes_onward_is_done_sooner_and_stays_at_its_end(chain):
+    targets = np.random.default_rng(1).uniform(-0.3, 0.3, (6, 6)) * [1, 1, 1, 1, 1, 0]
+    seconds = {}
+    with driving(chain) as arm:
+        await warm_up(arm)
+        for onward in False, True:
+            await go(arm, targets[-1])
+            began = chain.now
+            for target in targets:
+                assert await go(arm, target, onward=onward) == ("done", "")
+                chain.sleep(0.3)
+                await arm.poll()
+                assert np.abs(arm.joints - target).max() < 3.5 * TICK
+            seconds[onward] = chain.now - began
+    assert seconds[True] < seconds[False] - 0.1
+
+
 async def test_a_busy_computer_slows_the_move_and_never_makes_it_jump(chain):
     with driving(chain) as arm:
         await warm_up(arm)

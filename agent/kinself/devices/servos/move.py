@@ -39,6 +39,7 @@ SINKING_TICKS = 1.0  # in each step, by which a servo gives way to the arm's wei
 
 STILL_READINGS = 4
 STILL_TICKS = 1
+ONWARD_TICKS = 12  # over those readings: an arm that is no faster will not overshoot
 STILL_GRIPPER_TICKS = 3
 MAX_TRIMMING_READINGS = 40
 MAX_UNWATCHED_TRIMMING_READINGS = 20  # two pushes, as somebody may be holding the arm
@@ -96,11 +97,11 @@ class Move:
         now = stepper.clock.monotonic()
         self._filter = MotionFilter(now, stepper.position, self._goals, STEP_SECONDS)
 
-    def run(self, tolerance: float) -> None:
-        """The arm is not pushed over the last `tolerance` ticks."""
+    def run(self, tolerance: float, *, onward: bool = False) -> None:
+        """The arm is not pushed over the last `tolerance` ticks, nor, if `onward`, waited for."""
         self._stepper.start()
         trimmer = self._grip() if self._only_grips else self._track(tolerance)
-        self._settle(trimmer, MAX_TRIMMING_READINGS)
+        self._settle(trimmer, MAX_TRIMMING_READINGS, ONWARD_TICKS if onward else STILL_TICKS)
 
     def lay_down(self) -> None:
         """Draws each goal slowly to its joint, until the servos carry nothing.
@@ -168,7 +169,7 @@ class Move:
         trimmer = Trimmer(target, ROUGH_TICKS, goals, np.zeros_like(goals))
         self._settle(trimmer, MAX_UNWATCHED_TRIMMING_READINGS)
 
-    def _settle(self, trimmer: Trimmer, trimming_readings: int) -> None:
+    def _settle(self, trimmer: Trimmer, trimming_readings: int, still: int = STILL_TICKS) -> None:
         """Waits until the arm rests on its target, and the grippers have stopped."""
         stepper = self._stepper
         for count in range(MAX_SETTLING_READINGS):
@@ -176,7 +177,7 @@ class Move:
             clipped = np.abs(trimmer.goals - self._goals) > 1  # by the servo's own limits
             trimmable = ~clipped & (count < trimming_readings)
             arrived = not (trimmer.off_target(stepper.position) & trimmable).any()
-            if arrived and self._at_rest() and (self._ending or not self._detector.suspicious):
+            if arrived and self._at_rest(still) and (self._ending or not self._detector.suspicious):
                 break
             trimmer.update(stepper.position, self.model, trimmable)
         trimmer.relax(self.model, ~clipped)
@@ -184,8 +185,8 @@ class Move:
             stepper.relax_idle_grippers()
         stepper.finish(trimmer.goals)
 
-    def _at_rest(self) -> bool:
-        slack = np.where(self._stepper.arm, STILL_TICKS, STILL_GRIPPER_TICKS)
+    def _at_rest(self, still: int) -> bool:
+        slack = np.where(self._stepper.arm, still, STILL_GRIPPER_TICKS)
         still = (np.ptp(self._recent, axis=0) <= slack).all()
         return bool(still and len(self._recent) == STILL_READINGS)
 

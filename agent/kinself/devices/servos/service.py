@@ -91,10 +91,10 @@ class ServoArm:
     async def follow(self, path: Array, times: Array, halt: asyncio.Event) -> tuple[Outcome, str]:
         return await asyncio.wrap_future(self._thread.submit(self._follow, path, times, halt))
 
-    async def follow_roughly(
-        self, path: Array, times: Array, halt: asyncio.Event
+    async def follow_briefly(
+        self, path: Array, times: Array, halt: asyncio.Event, *, rough: bool, onward: bool
     ) -> tuple[Outcome, str]:
-        following = self._thread.submit(self._follow, path, times, halt, rough=True)
+        following = self._thread.submit(self._follow, path, times, halt, rough=rough, onward=onward)
         return await asyncio.wrap_future(following)
 
     async def go_limp(self, halt: asyncio.Event) -> tuple[Outcome, str]:
@@ -104,7 +104,13 @@ class ServoArm:
         await asyncio.wrap_future(self._thread.submit(self._poll))
 
     def _follow(
-        self, path: Array, times: Array, halt: asyncio.Event, *, rough: bool = False
+        self,
+        path: Array,
+        times: Array,
+        halt: asyncio.Event,
+        *,
+        rough: bool = False,
+        onward: bool = False,
     ) -> tuple[Outcome, str]:
         if self._fault:
             return "rejected", str(self._fault)
@@ -116,7 +122,7 @@ class ServoArm:
         resting = self._is_rest(path[-1])
         try:
             outcome, message = self._follower.follow(
-                path, times, halt.is_set, landing=resting, rough=rough
+                path, times, halt.is_set, landing=resting, rough=rough, onward=onward
             )
             if resting and outcome == "done":
                 if self._follower.stepper.gripping:

@@ -60,11 +60,12 @@ class TrajectoryFollower:
         *,
         landing: bool = False,
         rough: bool = False,
+        onward: bool = False,
     ) -> tuple[Outcome, str]:
         """`path` is in joint values. Call `engage` first.
 
         When `landing`, the arm slows down early, and then lays its weight on what is under it.
-        A `rough` move leaves a small error at its end.
+        A `rough` move leaves a small error at its end. One that goes `onward` need not be still.
         """
         arm = self.stepper.arm
         trajectory = Trajectory(self._mapping.ticks(path), times)
@@ -74,7 +75,7 @@ class TrajectoryFollower:
         trajectory = trajectory if self._verified else trajectory.cautious()
         move = self._prepare(trajectory.landing(arm) if landing else trajectory, halted)
         rest = trajectory.points[-1, arm] if landing else None
-        outcome, message = self._execute(move, rest, rough=rough)
+        outcome, message = self._execute(move, rest, rough=rough, onward=onward)
         self._model = move.model
         self.tracking_error[arm] = move.tracking_error
         travelled = np.ptp(trajectory.points[:, arm], axis=0).max()
@@ -91,10 +92,12 @@ class TrajectoryFollower:
         self._was_gripping = stepper.gripping
         return Move(stepper, model, trajectory.of(arm), grippers, self._max_lag, halted)
 
-    def _execute(self, move: Move, rest: Array | None, *, rough: bool) -> tuple[Outcome, str]:
+    def _execute(
+        self, move: Move, rest: Array | None, *, rough: bool, onward: bool
+    ) -> tuple[Outcome, str]:
         try:
             if rest is None:
-                move.run(ROUGH_TICKS if rough else ARRIVED_TICKS)
+                move.run(ROUGH_TICKS if rough else ARRIVED_TICKS, onward=onward)
             else:
                 self._land(move, rest)
         except Halted:
