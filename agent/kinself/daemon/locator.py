@@ -10,7 +10,7 @@ from kinself.daemon.pixels import default_cameras, pixel_camera, point_at, requi
 from kinself.errors import Refusal
 from kinself.geometry import Array, quaternion_from_rotation
 from kinself.perception.base_frame import BaseFrame
-from kinself.perception.camera_frame import CameraFrame, consensus
+from kinself.perception.camera_frame import REST_SLACK, CameraFrame, consensus
 from kinself.perception.frames import FrameResolver
 from kinself.perception.fusion import PoseEstimate, fuse, surest_first
 from kinself.perception.placed_camera import PlacedCamera
@@ -118,7 +118,11 @@ class Locator:
 
     def hand_since(self, exposed: float) -> Array | None:
         """base_from_tip as measured in the newest frames that were not exposed before this time."""
-        frames = [frame for frame in self._history.live() if frame.timed >= exposed]
+        frames = [
+            frame
+            for frame in self._history.live()
+            if frame.timed + REST_SLACK * bool(frame.lead) >= exposed
+        ]
         views = (self._place(frame, by_model=False) for frame in frames)
         return self._frames.fused_tip([view for view in views if view])
 

@@ -25,6 +25,9 @@ from kinself.protocol.camera import Lens, Marker, Outline
 SAME_ORIENTATION = 0.15  # radians: frames further from the majority show the marker flipped
 SETTLED_PIXELS = 0.2  # within which the corners of a marker at rest stay
 STILL_PIXELS = 1.0  # between two single frames
+# Seconds. A measured lead errs early by about a frame, and an arm hardly moves in its last moments.
+# So a frame that seems so much older than the arm's rest will do, for all but a sample.
+REST_SLACK = 0.1
 
 
 @dataclass(frozen=True, eq=False)
