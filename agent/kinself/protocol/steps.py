@@ -153,10 +153,11 @@ class Step:
 
 def read_steps(written: list[Any]) -> list[Step]:
     """Refuses the first bad step. The refusal's `step` is its number."""
-    steps = _read_all(written, "")
-    flat = list(flattened(steps))
-    if len(flat) > MAX_STEPS:
+    loops = (fields.get("steps") for fields in written if isinstance(fields, dict))
+    if len(written) + sum(len(own) for own in loops if isinstance(own, list)) > MAX_STEPS:
         raise Refusal("invalid", f"A routine has at most {MAX_STEPS:,} steps. Split it.")
+    steps = _read_all(written, "")
+    flat = flattened(steps)
     if sum(len(s.action.points) for s in flat if isinstance(s.action, Path)) > MAX_POINTS:
         raise Refusal("invalid", f"A routine's paths have at most {MAX_POINTS:,} points. Split it.")
     if len(to_json(written)) > MAX_BYTES:
