@@ -86,10 +86,10 @@ async def test_the_way_to_rest_leads_through_home(new_robot, rng):
 async def test_an_arm_that_has_no_room_to_learn_says_so(new_robot):
     robot = new_robot(preset="so101", table=True)
 
-    async def tiny_move(present):
+    async def tiny_move(present, _destination=None):
         return MotionPlan(np.array([present, robot.rng.uniform(-0.02, 0.02, 5)]), None)
 
-    robot.planner = Mock(wraps=robot.planner, plan_exploration=tiny_move)
+    robot.planner = Mock(wraps=robot.planner, plan_exploration=tiny_move, plan_beyond=tiny_move)
     await robot.run("learn", moves=8)
     with pytest.raises(Refusal, match="hardly any room") as refused:
         await robot.run("learn", moves=12)

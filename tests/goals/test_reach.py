@@ -30,10 +30,12 @@ async def test_the_fingertips_point_down_just_above_the_table(trained):
 
 async def test_the_fingertips_follow_a_line(trained):
     await trained.run("reach", position=LEFT, **DOWN)
+    trained.paths.clear()  # after the line, a hidden hand is shown to the camera
     await trained.run("follow", path=[{"position": [0.17, -0.08, 0.04]}], **DOWN)
-    tips = np.array([trained.body.fingertips(joints) for joints in trained.paths[-1]])
+    tips = np.array([trained.body.fingertips(joints) for joints in trained.paths[0]])
     assert np.abs(tips[:, 2, 3] - 0.04).max() < 0.003
-    assert norm(tips[-1, :3, 3] - [0.17, -0.08, 0.04]) < 0.003
+    for end in tips[-1], tip(trained):
+        assert norm(end[:3, 3] - [0.17, -0.08, 0.04]) < 0.003
 
 
 @pytest.mark.parametrize(
@@ -92,14 +94,15 @@ async def test_a_goal_that_cannot_be_served_ends_as_blocked(trained):
 
 
 async def test_tracking_errors_widen_the_berth(trained):
-    trained.keep_out("wall", [0.12, -0.125, 0.0], [0.4, -0.115, 0.1])
+    trained.keep_out("wall", [0.12, -0.125, 0.0], [0.4, -0.115, 0.04])  # just under the direct way
 
     async def nearest(error):
         trained.change(tracking_error=np.full(5, error))
         await trained.run("reach", position=[0.12, 0.02, 0.06], **DOWN)
+        trained.paths.clear()
         await trained.run("reach", position=[0.13, -0.29, 0.06], **DOWN)
         bare = trained.service.planning.planner.checkers.bare
-        return bare.clearances(finely(trained.paths[-1], 0.02))[:, 0].min()
+        return bare.clearances(finely(trained.paths[0], 0.02))[:, 0].min()
 
     assert await nearest(0.0) < 0.02 < await nearest(0.04)
 

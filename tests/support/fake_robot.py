@@ -10,6 +10,7 @@ from kinself.description.presets import load_preset
 from kinself.errors import Refusal
 from kinself.geometry import normalize, so3_exp, transform
 from kinself.goals import execute
+from kinself.goals.grip_offset import GripOffset
 from kinself.goals.grip_state import GripState
 from kinself.goals.robot import MoveResult
 from kinself.goals.step_context import StepContext
@@ -108,6 +109,7 @@ class FakeRobot:
         self.present, self.opening = self.layout.arm.home, 0.0
         self.poses, self.markers, self.scene = {}, {}, Scene()
         self.grip, self.trail, self.lowered = GripState(), Trail(), None
+        self.grip_offset = GripOffset()
         self.sent, self.paths, self.events = 0, [], []
         self.routines, self.context, self.ahead = RoutineBook(), StepContext(), 0.0
         self.shown = None  # the times and the whole readings of the next limp spell
@@ -173,7 +175,7 @@ class FakeRobot:
         tip = self.body.marker(self.present)
         return tip if self.sees(tip) else None
 
-    objects = viewpoint = None
+    objects = viewpoint = watched_look = None
 
     async def look_for_objects(self):
         return self.objects

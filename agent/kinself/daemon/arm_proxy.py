@@ -213,9 +213,10 @@ class ArmProxy:
         """By the bridge's report, or by a command that has no result yet."""
         return self.moving or (self.command is not None and self.command.result is None)
 
-    @property
-    def rested_for(self) -> float:
-        return min(time.monotonic() - self.rests_since, SILENT_SECONDS)
+    def settled_for(self, settle: float) -> float:
+        """A bridge that makes up for lag has itself waited for the arm to settle."""
+        waited = self.last_result and self.last_result.tracking_error
+        return min(time.monotonic() - self.rests_since, SILENT_SECONDS) - (0 if waited else settle)
 
     @property
     def standing_joints(self) -> Array | None:

@@ -27,7 +27,7 @@ from kinself.objects import messages, pointing
 from kinself.objects.arm_mask import read_picture
 from kinself.objects.memory import ObjectMemory
 from kinself.objects.solid import Solid
-from kinself.perception.camera_frame import CameraFrame
+from kinself.perception.camera_frame import REST_SLACK, CameraFrame
 from kinself.perception.placed_camera import PlacedCamera
 from kinself.protocol.camera import Look
 from kinself.scene.arm_shape import ArmShape
@@ -81,6 +81,10 @@ class ObjectTracker:
         """As of the last look. None: objects are not seen."""
         recent = time.monotonic() - self._looked < UNSEEN_SECONDS
         return self._memory.objects if self.camera and (recent or not self.why_unseen) else None
+
+    @property
+    def watched_look(self) -> float | None:
+        return self._looked if self._publisher.state.watching and not self.why_unseen else None
 
     def on_frame(self, frame: CameraFrame) -> None:
         if frame.outlines is not None:
@@ -164,9 +168,9 @@ class ObjectTracker:
             return None
         shape = await self._arm_shape()
         await self._cameras.until_awake()
-        await self._cameras.until_sampled()
         look = messages.look(self._place(name), shape, *self.reach)
-        frame = await self._ask(name, look, max(since, rested))
+        slack = REST_SLACK * bool(self._cameras.lead(name))
+        frame = await self._ask(name, look, max(since, rested - slack))
         if shape is None:  # the look has still taught the camera the table
             if not arm.ready:
                 raise _unseen("the arm is offline, and cannot be told from them. Start its bridge.")

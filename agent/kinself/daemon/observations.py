@@ -53,7 +53,6 @@ class ObservationBuffer:
         self._live_until = -np.inf
         self.camera_is_tip = frames.tip == CAMERA
         self.frames_received = 0
-        self._looks = 0  # that are under way
         self._changed = Condition()
 
     @property
@@ -218,10 +217,6 @@ class ObservationBuffer:
             await self.check_base()
         return shifted
 
-    async def until_sampled(self) -> None:
-        """Before other work for a camera, which would hold up the frames of a sample."""
-        await self._changed.until(lambda: not self._looks, SILENT_SECONDS)
-
     async def need(self) -> None:
         """Refuses unless a camera is sending. One that rests must show that with a new frame."""
         received = self.frames_received
@@ -289,15 +284,10 @@ class ObservationBuffer:
         if not self.live:
             return {}, {}
         timeout = max(0, since - time.monotonic()) + SILENT_SECONDS
-        self._looks += 1
-        try:
-            if await self._changed.until(all_have_answered, timeout):
-                missed = not any(map(shows_tip, fresh()))
-                if not (missed and is_hidden and await is_hidden()):
-                    await self._changed.until(complete, COLLECT_SECONDS)
-        finally:
-            self._looks -= 1
-            self._changed.notify()
+        if await self._changed.until(all_have_answered, timeout):
+            missed = not any(map(shows_tip, fresh()))
+            if not (missed and is_hidden and await is_hidden()):
+                await self._changed.until(complete, COLLECT_SECONDS)
         if not enough():
             since = at_rest() or since
         exposures.conclude()

@@ -19,6 +19,7 @@ from kinself.daemon.worker_supervisor import WorkerSupervisor
 from kinself.description.joints import JointLayout
 from kinself.errors import Refusal
 from kinself.geometry import Array
+from kinself.goals.grip_offset import GripOffset
 from kinself.goals.robot import JawWatch, MoveResult
 from kinself.goals.step_context import StepContext
 from kinself.goals.trail import Trail
@@ -53,6 +54,7 @@ class LiveRobot:
         self.routines = routines
         self.limp = limp
         self.trail = Trail()
+        self.grip_offset = GripOffset()
         self.context = StepContext()
         self.lowered: Grasp | None = None
         self.planner: PlanningClient = worker.api
@@ -169,6 +171,10 @@ class LiveRobot:
     @property
     def viewpoint(self) -> Array | None:
         return self._tracker.viewpoint
+
+    @property
+    def watched_look(self) -> float | None:
+        return self._tracker.watched_look
 
     async def look_for_objects(self, *, confirm: bool = True) -> list[TableObject] | None:
         return await self._tracker.look(confirm=confirm)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import contextlib
 
 import numpy as np
@@ -10,8 +9,10 @@ import numpy as np
 from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.goals.motion import MAX_CONTACTS, back_off, blocked, execute, rise
-from kinself.goals.robot import MoveResult, Outcome, Robot
+from kinself.goals.next_move import Lookahead, NextMove
+from kinself.goals.robot import Outcome, Robot
 from kinself.goals.roll import find_roll, roll_is_due
+from kinself.goals.survey import Survey
 from kinself.planning.results import MotionPlan
 from kinself.protocol.goals import Learn
 from kinself.scene.scene import SceneChanged
@@ -36,8 +37,14 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
     contacts = 0
     visited = []
     looked = True  # for objects, where the arm stands
+    survey = Survey(robot)
+    lookahead = Lookahead(robot, survey, goal.until or 0.0)
+    ready: NextMove | None = None
     while True:
-        status = await robot.status()
+        if ready and ready.shows_jaws:
+            await find_roll(robot, view=ready.plan)
+            ready, looked, lookahead.roll_sought = None, False, True
+        status = ready.status if ready else await robot.status()
         expected = status.expected_error
         if goal.until and status.trained and expected is None and not goal.moves:
             raise Refusal("invalid", 'This learner states no expected error. Give "moves" instead.')
@@ -48,11 +55,13 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
             break
         await robot.need_camera()
         with contextlib.suppress(SceneChanged):
-            plan = await _next_move(robot, status.trained, looked)
-            looked = False
-            if expected is not None and expected < STEADY_ERROR and not status.change:
-                result = await _execute_and_look(robot, plan)
-                looked = not result.blocked
+            plan = ready.plan if ready else await _plan(robot, survey, status.trained, looked)
+            ready, looked = None, False
+            steady = expected is not None and (expected < STEADY_ERROR or status.described)
+            if steady and not status.change:
+                # The last moves of a budget wait for the model, which decides how the goal ends.
+                result, ready = await lookahead.execute(plan, ahead=robot.moves < budget - 2)
+                looked = lookahead.looked
             else:
                 result = await execute(robot, plan)
             visited.append(result.joints)
@@ -74,7 +83,8 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
             "To see what is in its way: kinself objects, and kinself keepout list",
             expected_error=expected,
         )
-    await find_roll(robot, verify=True, sample=robot.moves == budget - 1)
+    if not lookahead.roll_sought:
+        await find_roll(robot, verify=True, sample=robot.moves == budget - 1)
     reached = expected is not None and expected <= (goal.until or 0) and not status.change
     if goal.until and not reached and (expected is not None or not status.trained):
         found = "unknown" if expected is None else f"{expected * 1000:.3g} mm"
@@ -95,34 +105,11 @@ def _was_confined(robot: Robot, visited: list[Array]) -> bool:
     return bool((np.ptp(visited, axis=0) < CONFINED * (arm.high - arm.low)).all())
 
 
-async def _execute_and_look(robot: Robot, plan: MotionPlan) -> MoveResult:
-    """Looks for objects while the sample is learned, unless the move is blocked."""
-
-    async def look() -> None:
-        await robot.arrival()
-        await robot.look_for_objects()
-
-    looking = asyncio.ensure_future(look())
-    try:
-        result = await execute(robot, plan)
-        if not result.blocked:
-            await looking
-    finally:
-        looking.cancel()
-    return result
-
-
-async def _next_move(robot: Robot, trained: bool, looked: bool) -> MotionPlan:
+async def _plan(robot: Robot, survey: Survey, trained: bool, looked: bool) -> MotionPlan:
     """Each move may uncover an object. A plan is checked against it before it is sent."""
     if not (looked or trained):  # the length of these first steps depends on what is near
-        await robot.look_for_objects()
-    if looked or not trained:
-        return await robot.planner.plan_exploration(robot.present)
-    looking = asyncio.ensure_future(robot.look_for_objects())
-    try:
-        await asyncio.sleep(0)  # its short question to the worker goes first
-        plan = await robot.planner.plan_exploration(robot.present)
-        await looking
-    finally:
-        looking.cancel()
+        await survey.look_before(None)
+    plan = await robot.planner.plan_exploration(robot.present)
+    if trained and not looked:
+        await survey.look_before(plan.path)
     return plan

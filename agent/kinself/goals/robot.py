@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from kinself.description.joints import JointLayout
 from kinself.geometry import Array
+from kinself.goals.grip_offset import GripOffset
 from kinself.goals.step_context import StepContext
 from kinself.goals.trail import Trail
 from kinself.planning.api import PlanningClient
@@ -88,6 +89,7 @@ class Robot(Protocol):
     planner: PlanningClient
     jaw_watch: JawWatch
     trail: Trail
+    grip_offset: GripOffset
     context: StepContext
     camera_is_tip: bool  # the tip is a camera on the hand, and not a marker
     aimed_by_model: bool  # the goal's target was seen by a camera that only the model could place
@@ -156,6 +158,10 @@ class Robot(Protocol):
     @property
     def viewpoint(self) -> Array | None:
         """The position of the camera that sees the objects."""
+
+    @property
+    def watched_look(self) -> float | None:
+        """The time of the last look, if anything that has come since would have paused the arm."""
 
     async def look_for_objects(self) -> list[TableObject] | None:
         """Brings `objects` and the planning scene up to date."""

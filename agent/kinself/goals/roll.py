@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 from functools import partial
 
 import numpy as np
 
 from kinself.errors import Refusal
-from kinself.goals.motion import move_to_joints, move_with_replanning, set_gripper
+from kinself.geometry import Array
+from kinself.goals.motion import Planning, move_to_joints, move_with_replanning, set_gripper
 from kinself.goals.robot import Robot
 from kinself.goals.trail import is_near
+from kinself.planning.results import MotionPlan
 
 TRAVELS = (
     0.85,
     0.65,
     1.0,
 )  # radians of the jaw, in each attempt. A near camera sees only a small one.
+UNMOVED = 0.01  # radians or metres
 REMEDY = (
     "Let the camera see the fingers against another colour, and run: kinself learn --moves 1. "
     "Or run lerobot-calibrate with the hand as its picture shows, run kinself init --force, and "
@@ -28,15 +32,26 @@ async def roll_is_due(robot: Robot, *, verify: bool = True) -> bool:
     return last.swept is not None and await robot.jaw_watch.is_due(verify)
 
 
-async def find_roll(robot: Robot, *, verify: bool = False, sample: bool = False) -> str | None:
+async def plan_first_view(robot: Robot) -> MotionPlan | None:
+    """For `find_roll`, from where the arm stands. None: the zero is not due, or there is no way."""
+    with contextlib.suppress(Refusal):
+        if await roll_is_due(robot):
+            other = _other_opening(robot, TRAVELS[0], robot.opening)
+            return await robot.jaw_watch.plan_view(_none_tried(robot), other, robot.present)
+    return None
+
+
+async def find_roll(
+    robot: Robot, *, verify: bool = False, sample: bool = False, view: MotionPlan | None = None
+) -> str | None:
     """Does nothing unless that zero is due. Returns why it was not found, with the remedy.
 
-    With `sample`, the move that shows the jaws takes one.
+    With `sample`, the move that shows the jaws takes one. `view` is from `plan_first_view`.
     """
-    if not await roll_is_due(robot, verify=verify):
+    if not (view or await roll_is_due(robot, verify=verify)):
         return None
     try:
-        if await _watch_jaw(robot, sample):
+        if await _watch_jaw(robot, sample, view):
             return None
         cause = "The camera did not see clearly where the jaw moves."
     except Refusal as refusal:
@@ -48,23 +63,33 @@ async def find_roll(robot: Robot, *, verify: bool = False, sample: bool = False)
     return why
 
 
-async def _watch_jaw(robot: Robot, sample: bool) -> bool:
+def _none_tried(robot: Robot) -> Array:
+    return np.empty((0, len(robot.present)))
+
+
+def _other_opening(robot: Robot, travel: float, start: float) -> float:
+    layout = robot.layout
+    if layout.learned.all():
+        raise Refusal("unseen", "The arm has no jaw to see it by.")
+    if robot.holding:
+        raise Refusal("unseen", "The jaws hold something: kinself grip 1.")
+    start = float(np.clip(start, 0, 1))
+    span = float((layout.high - layout.low)[~layout.learned].max())
+    step = min(travel / span, max(start, 1 - start))
+    return start + step if start + step <= 1 else start - step
+
+
+async def _watch_jaw(robot: Robot, sample: bool, view: MotionPlan | None) -> bool:
     """The jaws open on the way, and are watched as they go back to where they began."""
     layout = robot.layout
     watch = robot.jaw_watch
-    if layout.learned.all():
-        raise Refusal("unseen", "The arm has no jaw to see it by.")
-    span = float((layout.high - layout.low)[~layout.learned].max())
-    start = float(np.clip(robot.opening, 0, 1))
-    tried = np.empty((0, len(robot.present)))
+    start = 0.0 if layout.learned.all() else float(np.clip(robot.opening, 0, 1))
+    tried = _none_tried(robot)
     for travel in TRAVELS:
-        if robot.holding:
-            raise Refusal("unseen", "The jaws hold something: kinself grip 1.")
-        step = min(travel / span, max(start, 1 - start))
-        other = start + step if start + step <= 1 else start - step
+        other = _other_opening(robot, travel, start)
         planning = partial(watch.plan_view, tried, other)
         try:
-            view = await planning(robot.present)
+            view = view or await planning(robot.present)
         except Refusal as refusal:
             if refusal.reason != "unseen":
                 raise
@@ -74,8 +99,9 @@ async def _watch_jaw(robot: Robot, sample: bool) -> bool:
         if is_near(view.path[-1], robot.present):
             await set_gripper(robot, other, look=False)
         else:
-            await move_with_replanning(robot, planning, layout.grippers_at(other), look=sample)
-        tried = np.vstack([tried, robot.present])
+            grippers = layout.grippers_at(other)
+            await move_with_replanning(robot, _first(view, planning), grippers, look=sample)
+        tried, view = np.vstack([tried, robot.present]), None
         opened = robot.opening
         await watch.mark()
         await set_gripper(robot, start, look=False)
@@ -83,3 +109,15 @@ async def _watch_jaw(robot: Robot, sample: bool) -> bool:
         if await watch.conclude():
             return True
     return False
+
+
+def _first(plan: MotionPlan, planning: Planning) -> Planning:
+    """That plan for the first try, if the arm still stands at its start."""
+    unused = [plan]
+
+    async def planned(present: Array) -> MotionPlan:
+        if unused and np.abs(unused.pop().path[0] - present).max() < UNMOVED:
+            return plan
+        return await planning(present)
+
+    return planned

@@ -92,6 +92,12 @@ class Learner(ABC):
         """How much a sample at each configuration would teach. None: they are spread evenly."""
         return None
 
+    def errors_after(self, joints: Array, pending: Array) -> Array | None:
+        """In place of `information`: the mean of sigma² over the joint range (k,), once it has
+        learned samples at the configurations `pending` (m, n), and one at each of the `joints`.
+        """
+        return None
+
     def wanted_stops(self) -> Array | None:
         """Its own next configurations (m, n), best first. The first safe, visible one is used."""
         return None

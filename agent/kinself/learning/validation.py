@@ -121,6 +121,10 @@ class ValidatedLearner(Learner):
     def information(self, joints: Array) -> Array | None:
         return _optional("information", self.plugin.information(joints.copy()), len(joints))
 
+    def errors_after(self, joints: Array, pending: Array) -> Array | None:
+        answer = self.plugin.errors_after(joints.copy(), pending.copy())
+        return _optional("errors_after", answer, len(joints))
+
     def wanted_stops(self) -> Array | None:
         return _optional("wanted_stops", self.plugin.wanted_stops(), None, self._n)
 

@@ -39,6 +39,15 @@ class PlanningApi(Protocol):
     def plan_exploration(self, present: Array) -> MotionPlan:
         """To the configuration at which the next sample should be taken."""
 
+    def forecast_error(self, present: Array) -> float | None:
+        """The expected error after a sample here. None: only learning it will tell."""
+
+    def plan_beyond(self, present: Array, destination: Array | None) -> MotionPlan:
+        """As `plan_exploration`, while the sample here has yet to be learned.
+
+        The arm has to go on to `destination` soon, so a sample on the way there costs less.
+        """
+
     def plan_view(self, hidden: Array, tool: Array | None, present: Array) -> MotionPlan:
         """To where the hand shows: near the first of the configurations `hidden`, and at none."""
 
@@ -145,6 +154,8 @@ class PlanningClient(Remote):
     plan_to = remote(PlanningApi.plan_to)
     plan_to_joints = remote(PlanningApi.plan_to_joints)
     plan_exploration = remote(PlanningApi.plan_exploration)
+    forecast_error = remote(PlanningApi.forecast_error)
+    plan_beyond = remote(PlanningApi.plan_beyond)
     plan_view = remote(PlanningApi.plan_view)
     plan_cartesian = remote(PlanningApi.plan_cartesian)
     plan_retreat = remote(PlanningApi.plan_retreat)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -168,6 +168,14 @@ class PlanningQueries(ReplayQueries):
         rng = np.random.default_rng(int(self.recent_ids.max(initial=0)))
         path = exploration_path(self.explorer, self.planner, present, rng)
         return self._plan(path, for_sample=True)
+
+    def forecast_error(self, present: Array) -> float | None:
+        errors = self.explorer.forecast(present[None]) if self.explorer.calm else None
+        return None if errors is None else float(np.sqrt(max(errors[0], 0)))
+
+    def plan_beyond(self, present: Array, destination: Array | None) -> MotionPlan:
+        explorer = self.explorer.expecting(present, destination)
+        return replace(self, explorer=explorer).plan_exploration(present)
 
     def plan_view(self, hidden: Array, tool: Array | None, present: Array) -> MotionPlan:
         seen = self.recent.joints[np.isfinite(self.recent.positions[:, 0])]

@@ -39,6 +39,7 @@ class ModelStatus:
     hand: Hand | None = None
     tools: dict[str, Tool] = field(default_factory=dict)  # the description's and the owner's
     pending_tools: list[str] = field(default_factory=list)  # described, but not yet located
+    described: bool = False  # a preset or a URDF gives the arm's shape
     mismatch: str | None = None  # why the description is not used
     failed_joints: str | None = None  # the diagnoses of those that the model does without
 

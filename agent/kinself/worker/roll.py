@@ -117,7 +117,8 @@ class RollFinder:
         arm = self.planner.learner.arm
         candidates = arm.spread(CANDIDATES, np.random.default_rng(len(tried)))
         candidates = arm.home + 0.9 * (candidates - arm.home)
-        roll = ROLL_RANGE * (0, 1, -1)[len(tried) % 3]
+        stays = np.clip(present[-1] - arm.home[-1], -ROLL_RANGE, ROLL_RANGE)
+        roll = (stays, ROLL_RANGE, -ROLL_RANGE)[len(tried) % 3]
         candidates[:, -1] = np.clip(arm.home[-1] + roll, arm.low[-1], arm.high[-1])
         candidates = np.vstack([present, candidates])
         scores = self._facing(known, candidates)

@@ -103,6 +103,7 @@ class WorkerService:
             hand=planner.model.hand,
             tools=self.planning.tools,
             pending_tools=list(description.tools) if description else [],
+            described=description is not None,
             mismatch=model.mismatch,
             failed_joints=failed_joints(model.history),
         )
@@ -169,7 +170,7 @@ class WorkerService:
     ) -> MotionPlan:
         known = KnownCamera.model_validate(camera)
         path = self._roll_finder().plan_view(known, tried, opening, present)
-        return MotionPlan(path, self.planning.planner.scene.revision)
+        return MotionPlan(path, self.planning.planner.scene.revision, rough=True)
 
     def fit_roll(self, motions: list[dict[str, Any]]) -> dict[str, Any] | None:
         assert self._model

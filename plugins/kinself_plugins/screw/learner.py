@@ -34,7 +34,7 @@ from kinself_plugins.screw.outline import OutlineEstimator
 from kinself_plugins.screw.posterior import Posterior
 from kinself_plugins.screw.prior import Prior
 from kinself_plugins.screw.summary import summarise
-from kinself_plugins.screw.uncertainty import information, surprise
+from kinself_plugins.screw.uncertainty import errors_after, surprise
 from kinself_plugins.screw.urdf_prior import blueprint_of
 
 LAG_WINDOW = 40  # samples
@@ -136,8 +136,8 @@ class ScrewLearner(Learner):
             self._outline_cache = posterior, estimator
         return self._outline_cache[1].at(posterior.model.joint_errors.corrected(joints))
 
-    def information(self, joints: Array) -> Array:
-        return information(self.arm, self._posterior, joints, self._estimator.oriented)
+    def errors_after(self, joints: Array, pending: Array) -> Array:
+        return errors_after(self.arm, self._posterior, joints, pending, self._estimator.oriented)
 
     def distrusted(self) -> Mapping[int, str]:
         return self._estimator.outliers

@@ -40,6 +40,10 @@ class Posterior:
         """
         product = jacobians.reshape(-1, self.model.size) @ self.covariance
         traces = np.abs(np.einsum("kip,kip->k", product.reshape(jacobians.shape), jacobians))
+        return self.variance_of(traces)
+
+    def variance_of(self, traces: Array) -> Array:
+        """The same from tr(JΣJᵀ)."""
         dof = max(self.dof[0], MIN_DOF)
         return np.asarray(self.inflation * traces * dof / (dof - 2) + self.misfit)
 

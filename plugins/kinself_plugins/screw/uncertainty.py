@@ -65,21 +65,34 @@ def _as_chi_squared(squares: Array, dof: Array | float) -> Array:
     return np.asarray((dof + 0.5) * np.log1p(squares / dof))
 
 
-def information(arm: Arm, posterior: Posterior, joints: Array, oriented: bool) -> Array:
-    """How far a sample would lower the mean squared position error over the joint range: (k,), m².
+def errors_after(
+    arm: Arm, posterior: Posterior, joints: Array, pending: Array, oriented: bool
+) -> Array:
+    """The mean squared position error over the joint range (k,), after the samples `pending` (m, n)
+    and one at each of the `joints`.
 
-    This is I-optimal design. With the sample's Jacobian J divided by the noise, and A the mean of
-    JᵀJ for positions all over the range, it is the trace of A times the Kalman update of Σ:
+    This is I-optimal design. With a sample's Jacobian J divided by the noise, and A the mean of
+    JᵀJ for positions all over the range, it is tr(AΣ') after the Kalman update
 
-        tr(A·ΣJᵀ(I + JΣJᵀ)⁻¹JΣ)
+        Σ' = Σ - ΣJᵀ(I + JΣJᵀ)⁻¹JΣ
     """
     model = posterior.model
     everywhere = arm.spread(128, np.random.default_rng(0))
     rows = model.parameter_jacobian(everywhere, False)[1].reshape(-1, model.size)
     importance = rows.T @ rows / len(everywhere)
-    jacobians = np.ascontiguousarray(model.parameter_jacobian(joints, oriented)[1])
-    jacobians /= np.repeat(posterior.noise, 3)[: jacobians.shape[1], None]
-    cross_covariance = jacobians @ posterior.covariance
-    innovation = cross_covariance @ jacobians.swapaxes(1, 2) + np.eye(jacobians.shape[1])
-    gain = np.linalg.solve(innovation, cross_covariance)
-    return np.asarray((gain * (cross_covariance @ importance)).sum(axis=(1, 2)))
+
+    def update(covariance: Array, at: Array) -> tuple[Array, Array]:
+        """JΣ and (I + JΣJᵀ)⁻¹JΣ."""
+        jacobians = np.ascontiguousarray(model.parameter_jacobian(at, oriented)[1])
+        jacobians /= np.repeat(posterior.noise, 3)[: jacobians.shape[1], None]
+        cross = jacobians @ covariance
+        innovation = cross @ jacobians.swapaxes(1, 2) + np.eye(jacobians.shape[1])
+        return cross, np.asarray(np.linalg.solve(innovation, cross), float)
+
+    covariance = posterior.covariance
+    for sample in pending:
+        (cross,), (gain,) = update(covariance, sample[None])
+        covariance = covariance - cross.T @ gain
+    cross, gain = update(covariance, joints)
+    traces = np.vdot(importance, covariance) - (gain * (cross @ importance)).sum(axis=(1, 2))
+    return posterior.variance_of(traces)

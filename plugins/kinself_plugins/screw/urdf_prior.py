@@ -26,6 +26,7 @@ from kinself_plugins.screw.prior import Prior
 TOLERANCES = (0.0035, 0.035, 0.1)
 SCALE_ERROR = 0.3  # of the whole arm, for each such share: a marker is never printed true to size
 SAG = 0.05  # radians for each metre of lever: about 1° at the shoulder of a desk arm
+BACKLASH = 0.008  # radians: about the half degree that hobby servos state
 ZERO_SIGMA = 0.8  # radians
 MOUNT_SIGMA = 0.2  # metres, of the marker from the URDF's tip
 ZEROS_FOUND = 0.01  # metres: a median residual
@@ -34,9 +35,10 @@ ZEROS_FOUND = 0.01  # metres: a median residual
 def priors_from_urdf(
     arm: Arm, blueprint: Blueprint, samples: Samples, rng: np.random.Generator, guesses: int
 ) -> list[Prior]:
-    """One for each tolerance, and one with sag. The samples place the base, marker and zeros.
+    """One for each tolerance, one with sag, and two with backlash.
 
-    The zeros are first taken to be about right. Failing that, `guesses` random ones are tried.
+    The samples place the base, the marker and the zeros. The zeros are first taken to be about
+    right. Failing that, `guesses` random ones are tried.
     """
     n = len(arm.names)
     subset = samples[spread_rows(samples.joints, SEARCH_ROWS)]
@@ -59,7 +61,12 @@ def priors_from_urdf(
         Prior(KinematicModel.rigid(chain), share**2 * _build_covariance(chain) + free @ free.T)
         for share in TOLERANCES
     ]
-    return [*priors, _with_sag(chain, priors[1].covariance)]
+    upright = tuple(chain.frames[0, :3, 2].tolist())
+    more = [_with_term(chain, priors[1].covariance, Term("sag", EACH, SAG, along=upright))]
+    if samples.approach is not None:
+        backlash = Term("play", EACH, BACKLASH)
+        more += [_with_term(chain, prior.covariance, backlash) for prior in priors[:2]]
+    return priors + more
 
 
 def _as_poe(arm: Arm, fit: RegisteredChain) -> PoeChain:
@@ -79,14 +86,13 @@ def _build_covariance(chain: PoeChain) -> Array:
     return np.asarray(steps @ steps.T)
 
 
-def _with_sag(chain: PoeChain, covariance: Array) -> Prior:
-    """The prior of an arm that stands upright, and whose joints give under its weight."""
+def _with_term(chain: PoeChain, covariance: Array, term: Term) -> Prior:
+    """The prior of an arm with one kind of joint error, which has one coefficient a joint."""
     n = len(chain.slides)
-    sag = Term("sag", EACH, SAG, along=tuple(chain.frames[0, :3, 2].tolist()))
-    errors = replace(JointErrorModel.none(chain), terms=(sag,), coefficients=np.zeros(n))
-    with_sag = np.eye(chain.size + n)
-    with_sag[: chain.size, : chain.size] = covariance
-    return Prior(KinematicModel(chain, errors), with_sag)
+    errors = replace(JointErrorModel.none(chain), terms=(term,), coefficients=np.zeros(n))
+    extended = np.eye(chain.size + n)
+    extended[: chain.size, : chain.size] = covariance
+    return Prior(KinematicModel(chain, errors), extended)
 
 
 def blueprint_of(posterior: Posterior, visited: Array, oriented: bool) -> Blueprint:

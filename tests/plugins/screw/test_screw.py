@@ -182,8 +182,12 @@ def test_noise_that_grows_with_distance(rng):
 def test_information_is_highest_where_nothing_was_seen(rng):
     body = SyntheticArm.random(rng, 3)
     learner = fitted_screw(body, body.look(0.3 * body.arm.spread(25, rng), rng))
-    near, far = learner.information(np.array([body.arm.home, body.arm.high]))
+    joints = np.array([body.arm.home, body.arm.high])
+    before = np.mean(learner.predict(body.arm.spread(128, np.random.default_rng(0))).sigmas ** 2)
+    near, far = before - learner.errors_after(joints, joints[:0])
     assert far > 5 * near > 0
+    _, again = before - far - learner.errors_after(joints, joints[1:])
+    assert 0 < again < far / 3
 
 
 def test_what_is_saved_restores_the_same_model(hobby, rng):

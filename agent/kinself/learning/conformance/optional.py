@@ -177,6 +177,9 @@ OPTIONAL_CHECKS: dict[str, Check] = {
     "play": lambda fixture: fixture.learner.play(fixture.test_joints[0], np.array([1.0, -1, 0])),
     "outline": lambda fixture: fixture.learner.outline(fixture.test_joints),
     "information": lambda fixture: fixture.learner.information(fixture.test_joints),
+    "errors_after": lambda fixture: fixture.learner.errors_after(
+        fixture.test_joints, fixture.test_joints[:1]
+    ),
     "distrusted": distrusted,
     "surprise": surprise,
     "reconcile": reconcile,

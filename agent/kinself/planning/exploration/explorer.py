@@ -2,11 +2,18 @@
 
 Random candidates q are ranked by their expected gain for the time that they take,
 
-    score(q) = I(q) · (p(q) / (T₀ + T(q)))³
+    score(q) = p(q)³ · I(q) / (T₀ + T(q))³
 
-I is the learner's information gain or, if it states none, the distance to the nearest sample. p is
-the probability that the marker is visible, T the time of the move and T₀ that of a sample. The
+p is the probability that the marker is visible, T the time of the move and T₀ that of a sample. I
+is the learner's information gain or, if it states none, the distance to the nearest sample. The
 gain grows about as the square of a move, so a lower power of the time would favour long moves.
+
+A learner may forecast its mean squared error E(q) after the sample. Then the score is the rate at
+which the error's logarithm falls, and a sample that is yet to be learned can be allowed for:
+
+    score(q) = p(q)³ · log(E₀ / E(q)) / (T₀ + T(q))
+
+A move takes as long as its slowest joint, so most candidates then keep all joints moving.
 
 While a change of the body is suspected, the learner is not given the new samples. It would ask for
 the same region again and again, and its one error there would add up to a false alarm. So I is then
@@ -19,6 +26,7 @@ by a bounded factor at a time, and only to where the model already expects to be
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -32,11 +40,17 @@ FIRST_ROTATION = 0.15  # radians: the first box's half-width for a revolute join
 FIRST_TRANSLATION = 0.02  # metres: the same for a prismatic one
 MAX_BLIND_ROLL = 1.15  # radians: short of the end stops, for a hand that began on its side
 GROWTH = 1.6
+DESCRIBED_START = 4 / 3  # times the first box
+DESCRIBED_GROWTH = 2.0
 GROWTH_WITHOUT_SIGMA = 1.2
 LIMIT_MARGIN = 0.02  # share of its range that a joint keeps from each limit
 MAX_RELATIVE_SIGMA = 0.2  # at a candidate, as a share of the spread of the tips seen so far
 MAX_SAMPLES_KEPT = 400
+STEP_SECONDS = 0.25, 0.9  # at full speed: the bounds of the steps in which all joints move
 SAMPLE_SECONDS = 1.5  # T₀: to come to rest and measure
+FORECAST_SAMPLE_SECONDS = 0.7  # the same if the arm moves on while the sample is learned
+UNTRAINED_SPEED = 0.5  # the share at which the gate moves an arm without a model
+DESTINATION_SHARE = 0.75  # less than all, as further samples may follow
 DEFAULT_RADIUS = 1.0  # metres of tip travel for a radian, until that has been measured
 MIN_VISIBILITY = 0.3  # of a configuration that the learner itself asks for
 
@@ -52,7 +66,7 @@ class Explorer:
         self, learner: Learner, *, one_sided: bool = False, speeds: Array | None = None
     ) -> None:
         self.learner = learner
-        self.described = False  # a description guards the arm, so the first box may be larger
+        self.described = False  # a description guards the arm, so the box may be larger
         self.roll_unknown = False  # the last joint's zero, and so its end stops
         self.change_suspected = False
         self.calm = True  # no change is suspected, nor being diagnosed
@@ -71,6 +85,8 @@ class Explorer:
         self._visited_low = self._arm.home
         self._visited_high = self._arm.home
         self._viewpoint = np.zeros(3)
+        self._pending = self._seen  # where samples were taken that are not learned yet
+        self._destination: Array | None = None
 
     def observe(self, seen: Samples, hidden: Array) -> None:
         """Adds samples at which the tip was seen, and the configurations at which it was not."""
@@ -89,6 +105,20 @@ class Explorer:
             self._viewpoint = np.zeros(3) if eye_in_hand else camera
             rotation = seen.cameras[-1, :3, :3]
             self.camera_rotation = None if eye_in_hand or np.isnan(rotation).any() else rotation
+
+    def expecting(self, joints: Array, destination: Array | None = None) -> Explorer:
+        """As if a sample at `joints` had been learned. The arm is to end at `destination`."""
+        other = copy.copy(self)
+        other._pending, other._destination = joints[None], destination
+        other._visited_low = np.minimum(self._visited_low, joints)
+        other._visited_high = np.maximum(self._visited_high, joints)
+        return other
+
+    def forecast(self, joints: Array) -> Array | None:
+        """E(q) for each configuration, if the learner states it and is given the samples."""
+        if not self.learner.trained or self.change_suspected:
+            return None
+        return self.learner.errors_after(joints, self._pending)
 
     @property
     def is_empty(self) -> bool:
@@ -123,6 +153,10 @@ class Explorer:
         sigmas = self.learner.predict(self._seen[-50:]).sigmas if self.learner.trained else None
         low, high = self._bounds(self._growth(sigmas is not None, requested is not None))
         candidates = self._draw(rng, low, high)
+        forecasts = self.forecast(self.first_seen[None]) is not None
+        if forecasts and self._speeds is not None and present is not None:
+            steps = np.clip(present + _steps(rng, self._speeds), low, high)
+            candidates = np.vstack([candidates[: CANDIDATES - len(steps)], steps])
         if max_travel is not None:
             candidates = self._within_travel(candidates, max_travel)
         elif sigmas is not None:
@@ -149,7 +183,7 @@ class Explorer:
     def _growth(self, has_sigmas: bool, requests_samples: bool) -> float | None:
         """The factor by which the box may exceed what was visited. None keeps the first box."""
         if has_sigmas:
-            return GROWTH
+            return DESCRIBED_GROWTH if self.described else GROWTH
         # A learner may need distant samples before it can predict at all.
         many_samples = len(self._seen) > 3 * len(self.first_seen) + 4
         grows = self.learner.trained or requests_samples or many_samples
@@ -160,7 +194,7 @@ class Explorer:
         centre = self.first_seen
         span = arm.high - arm.low
         first = np.where(arm.slides, FIRST_TRANSLATION, FIRST_ROTATION)
-        below = np.minimum(first * (2 if self.described else 1), 0.2 * span)
+        below = np.minimum(first * (DESCRIBED_START if self.described else 1), 0.2 * span)
         above = below
         if growth:
             below = np.maximum(below, growth * (centre - self._visited_low))
@@ -180,14 +214,34 @@ class Explorer:
     def _scores(
         self, candidates: Array, visibility: VisibilityModel, present: Array | None
     ) -> Array:
-        gains = self._gains(candidates, visibility)
-        if self._speeds is not None and present is not None:
-            seconds = (np.abs(candidates - present) / self._speeds).max(axis=1)
-            gains = gains / (SAMPLE_SECONDS + seconds) ** 3
+        seconds = self._seconds(candidates, present)
+        if (errors := self.forecast(candidates)) is None:
+            gains = self._gains(candidates, visibility) / (SAMPLE_SECONDS + seconds) ** 3
+        else:
+            errors = np.maximum(errors, 1e-18)
+            gains = np.log(self._error_before(errors) / errors)
+            gains = gains / (FORECAST_SAMPLE_SECONDS + seconds)
         if self.weights:
             gains = gains * self.weights(candidates)
         seen = visibility.probability(candidates) * self._in_picture(candidates)
         return np.asarray(gains * seen**3)
+
+    def _seconds(self, candidates: Array, present: Array | None) -> Array | float:
+        """T(q), with a share of what the move adds to the way to the destination, or saves."""
+        if self._speeds is None or present is None:
+            return 0.0
+        speeds = self._speeds * (1 if self.learner.trained else UNTRAINED_SPEED)
+        seconds = (np.abs(candidates - present) / speeds).max(axis=1)
+        if self._destination is not None:
+            to_go = (np.abs(np.vstack([present, candidates]) - self._destination) / speeds).max(1)
+            seconds += DESTINATION_SHARE * (to_go[1:] - to_go[0])
+        return np.asarray(seconds)
+
+    def _error_before(self, errors: Array) -> float:
+        """E₀. A second sample where the last was taken would hardly lower it."""
+        last = np.vstack([self._seen, self._pending])[-1:]
+        again = self.forecast(last) if len(last) else None
+        return float(max(errors.max(), 0.0 if again is None else again[0]))
 
     def _in_picture(self, candidates: Array) -> Array | float:
         """The picture's edges are known beforehand, so no move is spent on finding them."""
@@ -229,3 +283,10 @@ class Explorer:
         spread = np.sqrt(self.tips.var(axis=0).sum())
         limit = max(MAX_RELATIVE_SIGMA * spread, 3 * usual_sigma, np.quantile(sigmas, 0.05))
         return candidates[sigmas <= limit]
+
+
+def _steps(rng: np.random.Generator, speeds: Array) -> Array:
+    """Random moves (k, n), in which most joints go at full speed one way or the other."""
+    count = 3 * CANDIDATES // 4
+    shares = np.clip(rng.uniform(-3, 3, (count, len(speeds))), -1, 1)
+    return np.asarray(rng.uniform(*STEP_SECONDS, (count, 1)) * shares * speeds)
