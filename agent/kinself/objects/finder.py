@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import shapely
@@ -91,8 +92,9 @@ def interpret(picture: Picture) -> list[Found]:
             continue
         if host and share(figure.region, host.silhouette) >= INSIDE and not guest:
             continue  # a label, a reflection or a shadow on its host
-        nearer = shapely.union_all([EMPTY, *(each.outline(camera) for each in found if each.fits)])
-        if not support and share(figure.region, nearer) >= INSIDE:
+        nearer = [each.outline(camera) for each in found if each.fits]
+        nearer = list(compress(nearer, shapely.intersects(figure.region, nearer)))
+        if not support and share(figure.region, shapely.union_all([EMPTY, *nearer])) >= INSIDE:
             continue  # it would not show there, unless it were a label
         solid = _refit(picture, figure, support, found)
         if is_arm(figure, solid):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import shapely
@@ -75,7 +76,9 @@ def unexplained(picture: Picture, checks: list[Check]) -> Picture:
             and outline.label == check.found.thing.label
             and share(piece.region, region) > ALIKE
             and share(check.outline, piece.region) > MOSTLY
-            for check, region in zip(sharp, grown, strict=True)
+            for check, region in compress(
+                zip(sharp, grown, strict=True), shapely.intersects(piece.region, grown)
+            )
         )
 
     rest = (g for g in groups(picture.pieces, picture.thinnest) if not all(map(is_explained, g)))
@@ -102,12 +105,14 @@ def is_rival(found: Found, support: int | None, check: Check) -> bool:
 def is_label(picture: Picture, found: Found, shown: list[Found]) -> bool:
     """Whether it shows where a nearer object would hide it."""
     camera, thing = picture.camera, found.thing
+    outline = found.outline(camera)
+    over = shapely.intersects(outline, [other.solid.silhouette(camera) for other in shown])
     return thing.support is None and any(
         other.fits
         and other.thing.support != thing.id
         and norm((other.thing.position - camera.eye)[:2]) < norm((thing.position - camera.eye)[:2])
-        and share(found.outline(camera), other.solid.silhouette(camera)) > 1 - MAX_CONTRADICTED
-        for other in shown
+        and share(outline, other.solid.silhouette(camera)) > 1 - MAX_CONTRADICTED
+        for other in compress(shown, over)
     )
 
 

@@ -91,10 +91,12 @@ class ObjectMemory:
     def update(self, picture: Picture, now: float, wanted: Callable[[TableObject], bool]) -> None:
         """Takes in one picture. A new object counts at once, and one is gone when two miss it."""
         for number, track in self.tracks.items():
-            others = [found for found in self.known if found is not track.found]
-            if track.put_down and (again := find_again(picture, track.found, others)):
-                self.tracks[number] = replace(track, found=again)
-        checks = [Check.of(picture, found, self.known) for found in self.known]
+            if track.put_down:
+                others = [found for found in self.known if found is not track.found]
+                if again := find_again(picture, track.found, others):
+                    self.tracks[number] = replace(track, found=again)
+        known = self.known
+        checks = [Check.of(picture, found, known) for found in known]
         added = self._add_news(picture, checks, now, wanted)
         others = [*added, *(check.found for check in checks if check.possible)]
         claimed = [*added, *(check.found for check in checks if check.shown)]
@@ -104,12 +106,12 @@ class ObjectMemory:
         for thing in self.objects:
             if thing.hidden and thing.support not in (None, *self.tracks):
                 self.remove(thing.id)
-        for number, track in self.tracks.items():
-            thing = track.found.thing
-            support = thing.support if thing.support in self.tracks else None
-            found = _changed(
-                track.found, pixel=picture.camera.pixels(thing.position), support=support
-            )
+        tops = np.reshape([track.found.thing.position for track in self.tracks.values()], (-1, 3))
+        pixels = picture.camera.pixels(tops)
+        for (number, track), pixel in zip(self.tracks.items(), pixels, strict=True):
+            support = track.found.thing.support
+            support = support if support in self.tracks else None
+            found = _changed(track.found, pixel=pixel, support=support)
             self.tracks[number] = replace(track, found=found)
 
     def _add_news(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import shapely
@@ -154,10 +154,12 @@ class Solid:
 
     def _hull(self, camera: PlacedCamera, placed: Array) -> Polygon:
         pixels = camera.ideal(placed)
-        pixels += self.lean * (pixels - pixels.mean(axis=0))[:, ::-1] * (-1, 1)
+        if self.lean:
+            pixels += self.lean * (pixels - pixels.mean(axis=0))[:, ::-1] * (-1, 1)
         hull = shapely.convex_hull(shapely.linestrings(pixels))
         return hull if isinstance(hull, Polygon) else Polygon()
 
+    @lru_cache(maxsize=128)  # noqa: B019 (a look asks for each many times)
     def silhouette(self, camera: PlacedCamera) -> Polygon:
         return self._hull(camera, self.points())
 

@@ -14,6 +14,7 @@ from kinself.devices.camera.images import Image
 Mask = NDArray[np.bool_]
 Floats = NDArray[Any]  # float32: (rows, columns), or with blue, green and red as a third axis
 Labels = NDArray[np.int32]  # 0 is the background
+Box = tuple[slice, slice]  # rows and columns
 
 _MEAN = np.full((1, 3), 1 / 3, np.float32)
 
@@ -111,6 +112,12 @@ def borders(mask: Mask, *, every_pixel: bool = False) -> list[NDArray[Any]]:
     method = cv2.CHAIN_APPROX_NONE if every_pixel else cv2.CHAIN_APPROX_SIMPLE
     found, _ = cv2.findContours(mask.view(np.uint8), cv2.RETR_EXTERNAL, method)
     return [border.reshape(-1, 2) for border in found]
+
+
+def box_around(mask: Mask, margin: int) -> Box:
+    """Of an empty mask, a corner of the picture."""
+    x, y, width, height = cv2.boundingRect(mask.view(np.uint8))
+    return np.s_[max(y - margin, 0) : y + height + margin, max(x - margin, 0) : x + width + margin]
 
 
 def painted(polygons: Iterable[NDArray[Any]], size: tuple[int, int]) -> Mask:

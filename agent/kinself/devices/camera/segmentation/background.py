@@ -5,14 +5,14 @@ from __future__ import annotations
 import io
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cv2
 import numpy as np
 
 from kinself.devices.camera.segmentation.alignment import realignment, warped, warped_mask
-from kinself.devices.camera.segmentation.arrays import Floats, Mask, size_of
+from kinself.devices.camera.segmentation.arrays import Box, Floats, Mask, size_of
 from kinself.devices.camera.segmentation.table_view import TableView
 from kinself.errors import KinselfError
 from kinself.files import read_bytes, write_bytes
@@ -28,15 +28,20 @@ class Background:
     known: Mask  # the other pixels were never seen bare, and hold a guess
     rough: Mask  # of the known ones, those that were seen only in a shadow
     extent: Mask  # the table's top
+    standing: Mask  # of the unknown pixels, those where `picture` has a thing
     view: TableView
-    standing: Mask | None = None  # of the unknown pixels, those where `picture` has a thing
     spread: tuple[float, float] = (0.0, 0.0)  # of the last guess, in tint and in brightness
     shadow_brightness: float | None = None  # of the last hard shadows
 
     @classmethod
     def unknown(cls, picture: Floats, view: TableView) -> Background:
-        known, rough, extent = np.zeros((3, *picture.shape[:2]), bool)
-        return cls(picture.copy(), known, rough, extent, view)
+        known, rough, extent, standing = np.zeros((4, *picture.shape[:2]), bool)
+        return cls(picture.copy(), known, rough, extent, standing, view)
+
+    def part(self, box: Box) -> Background:
+        """It shares its pixels, and so what it learns. Its `view` is still of the whole."""
+        arrays = "picture", "known", "rough", "extent", "standing"
+        return replace(self, **{name: getattr(self, name)[box] for name in arrays})
 
     def follow(self, picture: Floats, view: TableView) -> None:
         """Moves the memory with the table's plane, if the camera has moved."""
@@ -45,7 +50,7 @@ class Background:
             self.picture = warped(self.picture, places)
             self.known = warped_mask(self.known, places) & view.patch  # the rest is not flat
             self.rough = warped_mask(self.rough, places) & self.known
-            self.standing = None
+            self.standing = np.zeros_like(self.known)
             self.extent = warped_mask(self.extent, places)
         self.view = view
 
@@ -54,7 +59,7 @@ class Background:
     ) -> None:
         cv2.accumulateWeighted(picture, self.picture, rate, where.view(np.uint8))
         self.known |= where
-        self.rough = self.rough | where if rough else self.rough & ~where
+        self.rough[:] = self.rough | where if rough else self.rough & ~where
 
     def save(self, path: Path) -> None:
         """Only the table within reach, and only for this user: the rest shows a home."""
@@ -79,6 +84,6 @@ class Background:
                 raise ValueError
         except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             raise KinselfError(f"{path} is damaged.") from None
-        return cls(
-            picture, known, np.zeros_like(known), known.copy(), TableView(look, size_of(known))
-        )
+        background = cls.unknown(picture, TableView(look, size_of(known)))
+        background.known[:] = background.extent[:] = known
+        return background

@@ -41,7 +41,8 @@ HARD_SHARE = 0.4  # of all that is dark
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
 UNUSUAL = 2.5  # times the tint that a fifth of the bare table exceeds
 ROUNDING = 1.4  # levels, of JPEG's colours
-LARGE_SHADOW = 0.02  # of the picture
+LARGE_SHADOW = 4600  # pixels
+WIDEST_SHADOW = 108  # that may have been learned as table
 LONGEST_SHADOW = 2.5  # times the area of the things that cast it
 STEPS = (
     64  # to a unit of the logarithm, which is kept in bytes: they are filtered four times as fast
@@ -99,7 +100,7 @@ class Difference:
         self.certain = opened(closed((self._tint > SHADOW_TINT) | black, 1), 1)
 
         width, height = size_of(picture)
-        ceiling = unshadowed(expected, (width // 4, height // 4))
+        ceiling = unshadowed(expected, (width // 4, height // 4), side=WIDEST_SHADOW // 4)
         depth = np.minimum(2 * np.abs(np.log(distortion.brightness)), 1)
         self.unlike_shadow = distortion.brighter(ceiling + CHANGED_BRIGHTNESS, tolerance)
         shadow_tint = self._tint_of_shadows(depth)
@@ -107,7 +108,7 @@ class Difference:
         # Under one steady lamp the table keeps its colour, so a far smaller tint is a thing's.
         half = width // 2, height // 2
         smooth = Distortion.between(resized(picture, half), resized(expected, half))
-        usual = smooth.colour[::2, ::2][(table & ~self.changed)[::4, ::4]]
+        usual = smooth.colour[::2, ::2][(table & ~dilated(self.changed, 6))[::4, ::4]]
         floor = max(ROUNDING, UNUSUAL * float(np.percentile(usual, 80))) if len(usual) else 255
         spread = np.float32(guess_spread[0]) * guessed[::2, ::2]
         limit = (depth[::2, ::2] * shadow_tint + spread) * smooth.level + slack[::2, ::2] / 4
@@ -180,7 +181,7 @@ class Difference:
         brightness = self.distortion.brightness
         dark = opened(self._darker & ~self.certain & ~self.tinted, 1)
         near_things = dilated(self.certain, 3)
-        cast = joined_to(dark, near_things) | without_specks(dark, LARGE_SHADOW * dark.size)
+        cast = joined_to(dark, near_things) | without_specks(dark, LARGE_SHADOW)
         sample = cast & self._table & dilated(self.sharp & ~near_things, 3) & ~self.sharp
         if np.count_nonzero(sample) < MIN_AREA:
             return None
@@ -210,7 +211,7 @@ class Difference:
         casting = np.count_nonzero(regions.area_in(dilated(shadows, 3)))
         size = np.count_nonzero(shadows) / max(1, len(regions.pixels))
         if size > LONGEST_SHADOW:  # unless it is cast from outside the picture
-            return bool(shadows.mean() > 2 * LARGE_SHADOW)
+            return bool(np.count_nonzero(shadows) > 2 * LARGE_SHADOW)
         return bool(size > HARD_SHARE or 2 * casting >= regions.count - 1)
 
     @cached_property
@@ -262,7 +263,8 @@ def _noise(distortion: Distortion, table: Mask) -> float:
     """In levels, from some of the rows."""
     difference = distortion.level[::8] - distortion.expected_level[::8]
     grain = 1.15 * np.abs(difference - cv2.blur(difference, (3, 1))) + distortion.colour[::8]
-    some = grain[:, ::4][table[::8, ::4]]
+    bare = table[::8] & (np.abs(difference) < 2 * CHANGED_BRIGHTNESS * distortion.level[::8])
+    some = grain[:, ::4][bare[:, ::4]]
     return max(1.0, 1.5 * float(np.median(some))) if some.size else 1.0
 
 

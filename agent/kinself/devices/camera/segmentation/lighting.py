@@ -96,13 +96,15 @@ def relit(background: Floats, gain: Floats) -> Floats:
     return np.asarray(np.minimum(background * gain, 255))
 
 
-def unshadowed(background: Floats, cells: tuple[int, int], grain: float = GRAIN) -> Floats:
+def unshadowed(
+    background: Floats, cells: tuple[int, int], grain: float = GRAIN, side: int = 0
+) -> Floats:
     """How much brighter each pixel may get, if it was learned in a shadow that then moves on.
 
-    A closing fills the dark places that are narrower than a sixth of the picture.
+    A closing fills the dark places that are narrower than `side` cells, or a sixth of the picture.
     """
     level = channel_mean(resized(background, cells)) + BLACK
-    side = cells[0] // 6 | 1
+    side = side or cells[0] // 6 | 1
     around = cv2.morphologyEx(level, cv2.MORPH_CLOSE, np.ones((side, side), np.uint8))
     factor = np.minimum(around / level, 1 / DARKEST_SHADOW)
     return resized(np.where(factor > grain, factor, np.float32(1)), size_of(background))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import cv2
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,7 @@ from kinself.devices.camera.segmentation.arrays import (
     Labels,
     Mask,
     borders,
+    box_around,
     channel_mean,
     components,
     dilated,
@@ -24,7 +27,7 @@ from kinself.devices.camera.segmentation.arrays import (
     times,
     to_bytes,
 )
-from kinself.devices.camera.segmentation.regions import joined_to, without_specks
+from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 
 COLOUR_EDGE = 0.1  # of the channels' shares, whose mean is 1
 BRIGHTNESS_EDGE = 0.2  # of its logarithm
@@ -59,10 +62,9 @@ def split(picture: Floats, things: Mask, arm: Mask, fading: Mask) -> Labels:
     joined again if one may be the other's label or shaded side, and their common border ends in no
     notch of the outline: two things that overlap nearly always make one.
     """
-    x, y, width, height = cv2.boundingRect(dilated(things, NOTCH_RADIUS).view(np.uint8))
     labels = np.zeros(things.shape, np.int32)
-    if width:
-        box = np.s_[y : y + height, x : x + width]
+    if things.any():
+        box = box_around(things, NOTCH_RADIUS)
         labels[box] = _split(picture[box], things[box].copy(), arm[box], fading[box])
     return labels
 
@@ -141,11 +143,17 @@ class _Graph:
         planes = [*(shares[cores].T - 1), np.log(level[cores]), np.ones(np.count_nonzero(cores))]
         self._colour_sums = np.stack([np.bincount(seeds[cores], p, count) for p in planes], axis=1)
         self._printed = np.bincount(seeds[busy], minlength=count)
-        # The corners of the pixels along each border, so that the hulls of neighbours meet.
-        rows, columns = np.nonzero(things & (local_range(labels.astype(np.uint16)) > 0))
-        self._border_labels = labels[rows, columns].repeat(4)
-        corners = np.column_stack([columns, rows])[:, None] + _CORNERS
-        self._border = corners.reshape(-1, 2).astype(np.float32)
+        border = Regions.labelled(labels * (local_range(labels.astype(np.uint16)) > 0))
+
+        @cache
+        def hull(label: int) -> Floats:
+            """Around its pixels' corners, so that those of neighbours meet."""
+            rows, columns = np.divmod(border.pixels[border.labels == label], labels.shape[1])
+            points = np.column_stack([columns, rows]).astype(np.int32)
+            corners = cv2.convexHull(points) + _CORNERS if len(points) else points
+            return corners.reshape(-1, 2).astype(np.float32)
+
+        self._hull = hull
         filled = local_mean(things, NOTCH_RADIUS)
         contacts = []  # one for each two neighbouring pixels of different pieces
         for down, right in (0, 1), (1, 0):
@@ -159,8 +167,10 @@ class _Graph:
 
     def _notch_area(self, one: int, other: int) -> float:
         """By how much the convex hull of two pieces exceeds their own hulls."""
-        owners = self.owners[self._border_labels]
-        first, second = (cv2.convexHull(self._border[owners == each]) for each in (one, other))
+        first, second = (
+            cv2.convexHull(np.vstack([self._hull(n) for n in np.flatnonzero(self.owners == each)]))
+            for each in (one, other)
+        )
         both = cv2.convexHull(np.vstack([first, second]))
         overlap = cv2.intersectConvexConvex(first, second)[0]
         own = cv2.contourArea(first) + cv2.contourArea(second) - overlap
@@ -204,7 +214,8 @@ class _Graph:
         part = related & (smooth & (band | enclosed) | convex & band & (shallower < NOTCH))
         part |= convex & at_rim & (deeper + shallower < 2 * NOTCH - 0.04) & (deeper < NOTCH + 0.03)
         printed = np.bincount(self.owners, self._printed, count) > 0
-        stripe = related & (printed[small] | printed[large]) & (share > STRIPE) & ~part
+        stripe = related & (printed[small] | printed[large]) & (share > STRIPE)
+        stripe &= ~(part | on_arm[small] | on_arm[large])
         for n in np.flatnonzero(stripe & (areas[large] < MAX_RATIO * areas[small])):
             part[n] = self._notch_area(small[n], large[n]) < STRAIGHT * areas[small[n]]
         tiny = areas[small] < np.where(related | last, MIN_PIECE, MIN_PIECE / 4)

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import cv2
 import numpy as np
 
-from kinself.devices.camera.detector import Detection
 from kinself.devices.camera.segmentation import pieces
 from kinself.devices.camera.segmentation.arrays import (
     Floats,
     Labels,
     Mask,
+    box_around,
     components,
     dilated,
     eroded,
@@ -24,16 +22,15 @@ from kinself.devices.camera.segmentation.arrays import (
 )
 from kinself.devices.camera.segmentation.background import Background
 from kinself.devices.camera.segmentation.difference import (
-    CHANGED_TINT,
     MIN_AREA,
     STEEP,
     STEPS,
     Difference,
 )
+from kinself.devices.camera.segmentation.expectation import Expectation
 from kinself.devices.camera.segmentation.foreground import MAX_HULL, Foreground
-from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW, Distortion, relit
+from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW, Distortion
 from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
-from kinself.devices.camera.segmentation.table_guess import TableGuess
 
 ROOM_SHARE = 0.75  # of a piece that is first seen beyond the table's edge
 MIN_FAINT_AREA = 250  # pixels, of a thing that differs little from a table that is only guessed
@@ -46,56 +43,51 @@ RATE = 0.3  # at which the background follows a picture that agrees with it
 
 
 class Reading:
-    """`gain` leads from the background's light to the picture's."""
+    """Its masks are of the part of the picture that differs, the expectation's `box`."""
 
     def __init__(
-        self, picture: Floats, background: Background, gain: Floats, markers: Sequence[Detection]
+        self, picture: Floats, background: Background, expected: Expectation, cards: Mask
     ) -> None:
+        """`cards` are the markers that lie on the table."""
+        self._box = box = expected.box
+        self._whole = background
         view = background.view
-        self._background = background
+        self._background = background = background.part(box)
+        self._hidden = hidden = view.hidden[box].copy()
         self._unknown = unknown = ~background.known
         self._guessed = unknown | background.rough
-        self.lit = picture / gain  # in the background's light
-        expected = relit(background.picture, gain)
-        unmoved = _unmoved(picture, expected, background)
-        self._guess = guess = None
-        if eroded(unknown & ~view.hidden, 2).any() or unmoved.any() or not background.extent.any():
-            self._guess = guess = TableGuess(picture, view)
-            background.extent |= guess.extent
-            background.spread = guess.spread
-            outdone = background.rough & guess.plain
-            cv2.copyTo(guess.picture, (unknown | outdone).view(np.uint8), expected)
-            cv2.copyTo(expected / gain, (unknown & ~unmoved).view(np.uint8), background.picture)
+        self._guess = guess = expected.guess
         self._difference = difference = Difference(
-            picture,
-            expected,
+            picture[box],
+            expected.picture,
             background.extent,
             self._guessed,
             background.spread,
             background.shadow_brightness,
         )
-        self._unmoved = unmoved & difference.changed
+        self._unmoved = expected.unmoved & difference.changed
         difference.certain |= self._unmoved
         self._foreground = foreground = Foreground(difference)
-        unchanged = ~unknown & ~difference.changed
-        self._uncovered = guess.uncovered(expected, unchanged) if guess else np.zeros_like(unknown)
+        self._uncovered = np.zeros_like(unknown)
+        if guess:
+            self._uncovered = guess.uncovered(expected.picture, ~unknown & ~difference.changed)
 
-        cards = view.cards(markers)
-        self.balanced = _white_balanced(self.lit, cards)
-        self._cards = _paper(self.balanced, cards)
+        self.lit = picture[box] / expected.gain[box]  # in the background's light
+        self.balanced = cv2.transform(self.lit, _white_balance(picture, expected.gain, cards))
+        self._cards = _paper(self.balanced, cards[box].copy())
         mask = without_specks(opened(foreground.things & ~self._cards, 1), MIN_AREA)
-        labels = pieces.split(self.balanced, mask, view.hidden, foreground.fading & ~self._unmoved)
+        labels = pieces.split(self.balanced, mask, hidden, foreground.fading & ~self._unmoved)
         self._labels = labels = _cut_off_room(labels, unknown & ~eroded(background.extent, 2))
         self._pieces = regions = Regions.labelled(labels)
         self._rims = regions.within(rim_of(labels > 0))
 
         gone = self._gone()
         real = self._real() & ~gone
-        on_table = regions.area_in(view.patch & background.extent) >= MIN_AREA
+        on_table = regions.area_in(view.patch[box] & background.extent) >= MIN_AREA
         things = regions.painted(real & on_table)
         # A small cap beyond the reach belongs to its bottle, but nothing does to the arm.
-        caps = regions.painted(real & (regions.areas < MAX_CAP)) & ~view.hidden
-        arm = view.hidden if view.look.hidden else without_specks(things, MAX_HULL)
+        caps = regions.painted(real & (regions.areas < MAX_CAP)) & ~hidden
+        arm = hidden if view.look.hidden else without_specks(things, MAX_HULL)
         capped = joined_to(things & ~arm | caps, things & ~arm)
         things |= capped
         self._standing = without_specks(capped, MIN_STANDING) & unknown
@@ -127,7 +119,7 @@ class Reading:
         plain &= share(self._difference.coloured) < 0.4
         outlined = self._rims.share_in(dilated(self._difference.sharp, 2)) > 0.5
         plain &= ~(outlined & (share(self._difference.tinted) > 0.4))
-        by_arm = share(dilated(self._background.view.hidden, 2 * MARGIN)) > 0.6  # in its shadows
+        by_arm = share(dilated(self._hidden, 2 * MARGIN)) > 0.6  # in its shadows
         return np.asarray(guessed & plain & ((leaks > MAX_LEAK) | by_arm))
 
     def _gone(self) -> Mask:
@@ -151,11 +143,11 @@ class Reading:
         """
         background = self._background
         changed = dilated(self._difference.changed, 1)
-        free = ~self.occupied & ~background.view.hidden
+        free = ~self.occupied & ~self._hidden
         uncovered = eroded(self._uncovered, 2) & ~dilated(self._difference.passing_light, 2)
         anew = self._outdated | (changed & (uncovered | ~background.extent))
-        anew |= self._unknown & ~changed | self._guessed & uncovered
-        cards = self._cards & ~background.view.hidden & (self.things == 0)
+        anew |= self._guessed & (~(changed | self._difference.tinted) | uncovered)
+        cards = self._cards & ~self._hidden & (self.things == 0)
         shaded = self._unknown & free & ~anew & ~cards
         background.learn(
             self.lit, ~changed & free & ~self._guessed & ~self._difference.tinted, RATE
@@ -165,53 +157,44 @@ class Reading:
             brightness = self._difference.distortion.brightness.clip(DARKEST_SHADOW, 1)
             background.learn(times(self.lit, 1 / brightness), shaded, rough=True)
         cv2.copyTo(self.lit, (self._standing & ~self._unmoved).view(np.uint8), background.picture)
-        earlier = self._standing if background.standing is None else background.standing
-        background.standing = (earlier | self._standing) & ~background.known
-        background.shadow_brightness = (
-            self._difference.shadow_brightness or background.shadow_brightness
-        )
+        background.standing[:] = (background.standing | self._standing) & ~background.known
+        if self._difference.shadow_brightness:
+            self._whole.shadow_brightness = self._difference.shadow_brightness
 
-    def scenery(self) -> tuple[Floats, Mask]:
-        """What frames are to be compared with, and where. Call it after `update_background`.
+    def scenery(self) -> tuple[Floats, Mask, Mask]:
+        """After `update_background`: what frames are compared with, where, and what stands there.
 
         Where the table was never seen bare, its guess stands in, or the thing that hides it. That
         must not be the arm, which will leave.
         """
-        background = self._background
+        background, box = self._whole, self._box
         view = background.view
         unknown = ~background.known
-        scenery = background.picture.copy()
-        cv2.copyTo(self.lit, (unknown & self.occupied).view(np.uint8), scenery)
-        arm = dilated(view.hidden, 2 * MARGIN) if view.look.hidden else self.occupied
-        return scenery, ~(unknown & arm) & ~self._cards
+        scenery, occupied = background.picture, np.zeros_like(unknown)
+        occupied[box] = self.occupied
+        if (standing := unknown[box] & self.occupied & ~self._hidden).any():
+            scenery = scenery.copy()
+            cv2.copyTo(self.lit, standing.view(np.uint8), scenery[box])
+        arm = dilated(view.hidden, 2 * MARGIN) if view.look.hidden else occupied
+        return scenery, ~(unknown & arm), occupied
 
 
-def _unmoved(picture: Floats, remembered: Floats, background: Background) -> Mask:
-    """Where a thing from the first start looks as it did. One doubtful look must not lose it."""
-    if background.standing is None or not background.standing.any():
-        return np.zeros_like(background.known)
-    distortion = Distortion.between(picture, remembered)
-    alike = (distortion.tint(2) < CHANGED_TINT) & (np.abs(distortion.brightness - 0.85) < 0.35)
-    return opened(background.standing & alike, 1)
-
-
-def _white_balanced(picture: Floats, cards: Mask) -> Floats:
-    """A marker's paper is white."""
-    if not cards[::2, ::2].any():
-        return picture
-    white = np.percentile(picture[::2, ::2][cards[::2, ::2]], 80, axis=0) + BLACK
-    return cv2.transform(picture, np.diag(np.clip(white.mean() / white, 0.6, 1.6)))
+def _white_balance(picture: Floats, gain: Floats, cards: Mask) -> Floats:
+    """The matrix (3, 3) that makes a marker's paper white in the background's light."""
+    some = np.flatnonzero(cards)[::3]
+    if not len(some):
+        return np.eye(3)
+    paper = picture.reshape(-1, 3)[some] / gain.reshape(-1, 3)[some]
+    white = np.sort(paper, axis=0)[len(some) * 4 // 5] + BLACK
+    return np.diag(np.clip(white.mean() / white, 0.6, 1.6))
 
 
 def _paper(picture: Floats, cards: Mask) -> Mask:
     """The cards, without the coloured things that stand before them."""
-    x, y, width, height = cv2.boundingRect(cards.view(np.uint8))
-    box = np.s_[y : y + height, x : x + width]
-    paper = cards.copy()
-    if width:
-        tint = Distortion.between(picture[box], np.full_like(picture[box], 128)).tint(6)
-        paper[box] &= ~opened(tint > 0.12, 2)
-    return paper
+    box = box_around(cards, 1)
+    tint = Distortion.between(picture[box], np.full_like(picture[box], 128)).tint(6)
+    cards[box] &= ~opened(tint > 0.12, 2)
+    return cards
 
 
 def _cut_off_room(labels: Labels, beyond: Mask) -> Labels:
