@@ -205,6 +205,25 @@ async def test_a_hand_that_the_jaws_wedge_upwards_lets_go_as_much_higher(seeing)
     assert seeing.drop == pytest.approx(0.003, abs=0.0015)
 
 
+async def test_an_error_between_the_jaws_is_learned_from_the_places_before(seeing):
+    seeing.lay(BLOCK)
+    close, errors = seeing.grasped, []
+
+    def off_the_fixed_jaw(robot):
+        opening = close(robot)
+        if robot.carried:
+            robot.carried[1][0, 3] -= 0.004
+        return opening
+
+    seeing.grasped = off_the_fixed_jaw
+    for spot in THERE, HERE, THERE:
+        await seeing.run("pick", object=1)
+        await seeing.run("place", position=[*spot, 0])
+        errors.append(seeing.distance(1, spot))
+    assert errors[0] > 0.003
+    assert max(errors[1:]) < 0.002
+
+
 async def test_the_room_around_an_unsure_bowl_does_not_close_it(seeing):
     seeing.lay(BLOCK, replace(BOWL, room=np.array([[*THERE, 0.08, 0.14, 0.14, 0.0]])))
     await seeing.run("pick", object=1)

@@ -100,7 +100,8 @@ async def _grasp(
         grasp = shifted(grasp, offset * [1, 1, 0])
         if target.thing:
             robot.take_object(target.thing.id)
-        await robot.set_load(replace(held, centre=held.centre - offset[2] * held.up))
+        centre = held.centre - offset[2] * held.up + robot.grip_offset.value * held.closing
+        await robot.set_load(replace(held, centre=centre))
         robot.report(0.8)
     try:
         await move_vertically(robot, grasp, LIFT if held else max(LIFT, grasp.rise))

@@ -62,13 +62,18 @@ async def place(goal: Place, robot: Robot) -> Outcome:
     expected = _expected(robot, shifted(release, -correction))
     if robot.objects is not None:  # an obstacle from now on, also if the goal is cut short
         expected = replace(expected, id=robot.expect_object(expected))
-    aside = -RELEASE_CLEARANCE * release.base_from_marker[:3, :3] @ release.held.closing
+    closing = release.base_from_marker[:3, :3] @ release.held.closing
     supports = [each for each in known if each.id in release.supports]
     to_see = [] if robot.objects is None else [expected, *supports]
-    await let_go(robot, replace(shifted(release, aside), target=expected.id), to_see)
+    leaving = replace(shifted(release, -RELEASE_CLEARANCE * closing), target=expected.id)
+    await let_go(robot, leaving, to_see)
     found = _arrived_in(robot, target.into, expected, known) or found_again(robot, expected, known)
     if found and not found.hidden and found.shape != "unsure":
-        return _judge(found, target)
+        outcome = _judge(found, target)
+        if not target.into:
+            beyond = float((found.position - expected.position) @ (closing * [1, 1, 0]))
+            robot.grip_offset.note(beyond, float(found.sigmas[0]))
+        return outcome
     in_plain_view = release.held.seen_as and not target.into  # a bowl hides, and things tumble
     if found is None and in_plain_view and _is_seen_without(robot, expected):
         raise Refusal(
