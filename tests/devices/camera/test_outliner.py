@@ -56,7 +56,7 @@ def test_things_are_outlined_without_their_shadows_also_after_a_bump(table):
     assert_outlined(desk.look(RED, PRINTED, light=DUSK, camera=BUMPED), (RED, PRINTED), BUMPED)
 
 
-@pytest.mark.parametrize("table", ["white", "mat"])
+@pytest.mark.parametrize("table", ["white", "mat", "cloth"])
 def test_light_is_no_thing(table):
     desk = learned(table)
     assert desk.look(light=GLARING) == desk.look(light=DUSK) == []
@@ -78,6 +78,20 @@ def test_without_shadows_a_grey_thing_beside_another_is_not_its_shadow(table):
 
 def test_a_label_stays_part_of_its_thing():
     assert len(learned("wood").look(PRINTED)) == 1
+
+
+def test_a_thing_that_is_printed_all_over_is_not_joined_to_its_neighbour():
+    desk = learned("wood")
+    printed = Thing((0.19, -0.107), (160, 30, 30), (0.05, 0.03, 0.017))
+    block = Thing((0.234, -0.095), (50, 120, 100), (0.03, 0.03, 0.03))
+    photo = desk.photo(printed, block)
+    stripes = np.zeros(photo.shape[:2], np.uint8)
+    for thing, value in (printed, 1), (block, 0):
+        cv2.fillConvexPoly(stripes, thing.silhouette(CAMERA).astype(np.int32), value)
+    stripes[:, np.arange(stripes.shape[1]) % 10 < 5] = 0
+    photo[stripes > 0] = 240
+    found = overlaps(desk.outliner.look(photo, look_from()), [printed, block])
+    assert min(found) > 0.7
 
 
 def test_the_edge_of_a_boxs_top_is_a_crease():
@@ -127,6 +141,11 @@ def test_things_from_the_first_start_count_and_their_places_heal(table):
     assert desk.look() == []
     (again,) = desk.look(RED)
     assert again.sure
+
+
+def test_a_bottle_of_nearly_the_tables_colour_counts_from_the_first_start():
+    bottle = Thing((0.2, 0), (208, 204, 220), (0.055, 0.15))
+    assert_outlined(Desk(Outliner(), "white").look(bottle, BLACK, light=HARD), [bottle, BLACK])
 
 
 def test_one_doubtful_look_does_not_lose_a_faint_thing_from_the_first_start():

@@ -1,4 +1,4 @@
-"""How each pixel differs from the background: in colour, brightness, edges and pattern."""
+"""How each pixel differs from the background: in colour and brightness, or as a shadow does."""
 
 from __future__ import annotations
 
@@ -11,18 +11,16 @@ from kinself.devices.camera.images import Image
 from kinself.devices.camera.segmentation.arrays import (
     Floats,
     Mask,
-    channel_mean,
     closed,
     dilated,
     eroded,
     local_max,
-    local_mean,
     local_range,
     opened,
     resized,
     size_of,
-    to_bytes,
 )
+from kinself.devices.camera.segmentation.gradients import MIN_STEP, STEPS, Gradients
 from kinself.devices.camera.segmentation.lighting import DARKEST_SHADOW, Distortion, unshadowed
 from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 
@@ -33,10 +31,6 @@ SHADOW_TINT = 0.11  # that lamps of different colours give a shadow
 VIVID = 0.25  # likewise: more than a thing throws onto the table
 MISALIGNMENT = 0.3  # of the background's local range
 BLEED = 0.15  # of a strong colour, which JPEG spreads over its block of pixels
-SHARPNESS = 60  # percent of a step that lie within two pixels
-MIN_STEP = 0.07  # of the logarithm
-STEEP = 0.25  # likewise: no glare or soft shadow changes so much in two pixels
-MIN_PATTERN = 0.015  # likewise
 HARD_SHARE = 0.4  # of all that is dark
 SHADOW_SPREAD = 0.09  # of a hard shadow's brightness, as a share of it
 UNUSUAL = 2.5  # times the tint that a fifth of the bare table exceeds
@@ -44,9 +38,6 @@ ROUNDING = 1.4  # levels, of JPEG's colours
 LARGE_SHADOW = 4600  # pixels
 WIDEST_SHADOW = 108  # that may have been learned as table
 LONGEST_SHADOW = 2.5  # times the area of the things that cast it
-STEPS = (
-    64  # to a unit of the logarithm, which is kept in bytes: they are filtered four times as fast
-)
 
 
 class Difference:
@@ -72,18 +63,7 @@ class Difference:
         self._spread = np.float32(guess_spread[1]) * guessed
         self.distortion = distortion = Distortion.between(picture, expected)
         self._noise = noise = _noise(distortion, table)
-        levels = np.arange(256)
-        logarithm = to_bytes(STEPS * np.log(1 + levels / (10 * noise))).ravel()
-        now, before = (cv2.LUT(to_bytes(each), logarithm) for each in (picture, expected))
-        self._logarithms = now, before
-        self._ratio = cv2.addWeighted(now, 1, before, -1, 128)
-        self.steps = _steps(now), _steps(before)  # in the picture, and in the background
-        self._ratio_step = _steps(self._ratio)
-        # That both the picture and its ratio to the background have. So a pattern's are none.
-        step = np.minimum(self._ratio_step, self.steps[0])
-        least = to_bytes(STEPS * (MIN_STEP + 2 * noise / (levels + 10 * noise)) - 0.5).ravel()
-        self.edges: Mask = step > cv2.LUT(to_bytes(distortion.level), least)
-        self.steep: Mask = step > int(STEPS * STEEP)
+        self.gradients = Gradients(picture, expected, distortion, noise, guessed)
 
         slack = MISALIGNMENT * local_range(distortion.expected_level)
         self._tint = distortion.tint(noise + 0.5 * slack * distortion.brightness.clip(max=1))
@@ -115,9 +95,8 @@ class Difference:
         excess = smooth.colour - np.maximum(floor + limit, 2 * bleed[::2, ::2])
         self.tinted = opened(resized(excess, (width, height)) > 0, 1)
         # JPEG spreads a thing's colour, and the shadows of several lamps lie all around it.
-        self.tinted &= (
-            ~dilated(self.certain, 12 if shadow_tint > CHANGED_TINT else 2) | self.certain
-        )
+        spill = 12 if shadow_tint > CHANGED_TINT else 2
+        self.tinted &= self.certain | ~dilated(self.certain, spill)
         # What could still be an unusually dark or coloured shadow.
         self.dim = ~self._brighter & (distortion.brightness > DARKEST_SHADOW - shadow_tint / 2)
         self.dim &= self._tint < CHANGED_TINT + 1.5 * shadow_tint
@@ -139,7 +118,7 @@ class Difference:
     @cached_property
     def passing_light(self) -> Mask:
         """What may be a shadow or glare. A dark patch of the background has edges there."""
-        now, before = self.steps
+        now, before = self.gradients.steps
         faint = self.changed & ~self.certain
         brighter = faint & self._brighter & ~self.guessed
         glare = brighter & ~joined_to(
@@ -148,41 +127,24 @@ class Difference:
         return glare | faint & self._darker
 
     @cached_property
-    def sharpness(self) -> Image:
-        """At the edges, the share of the ratio's step that lies within two pixels, in percent."""
-        narrow, wide = self._ratio_step.copy(), _steps(self._ratio, 3)
-        if self.guessed.any():  # a guess has seams of its own
-            seams = dilated(self.guessed, 1).view(np.uint8)
-            cv2.copyTo(np.minimum(narrow, self.steps[0]), seams, narrow)
-        return np.asarray(cv2.divide(narrow * self.edges, wide, scale=100))
-
-    @cached_property
-    def sharp(self) -> Mask:
-        return np.asarray(self.new_edges & (self.sharpness > SHARPNESS))
-
-    @cached_property
-    def new_edges(self) -> Mask:
-        """Those that the picture has and the background has not."""
-        now, before = self.steps
-        return np.asarray(self.edges & (now > cv2.add(before, before // 2)))
-
-    @cached_property
     def sharpness_nearby(self) -> Image:
         """Of the edges that are at least stronger than the background's, as on a pattern.
 
         JPEG blurs an edge between two colours of one brightness, so a vivid colour counts as sharp.
         """
-        sharpness = np.maximum(self.sharpness, (self._tint > VIVID) * np.uint8(100))
-        return local_max(sharpness * (self.steps[0] > self.steps[1]), 2)
+        now, before = self.gradients.steps
+        sharpness = np.maximum(self.gradients.sharpness, (self._tint > VIVID) * np.uint8(100))
+        return local_max(sharpness * (now > before), 2)
 
     @cached_property
     def _shadow_level(self) -> tuple[float, float] | None:
         """The commonest brightness beside the sharp edges of cast shadows, and their tint."""
         brightness = self.distortion.brightness
         dark = opened(self._darker & ~self.certain & ~self.tinted, 1)
+        sharp = self.gradients.sharp
         near_things = dilated(self.certain, 3)
         cast = joined_to(dark, near_things) | without_specks(dark, LARGE_SHADOW)
-        sample = cast & self._table & dilated(self.sharp & ~near_things, 3) & ~self.sharp
+        sample = cast & self._table & dilated(sharp & ~near_things, 3) & ~sharp
         if np.count_nonzero(sample) < MIN_AREA:
             return None
         again = False
@@ -240,24 +202,6 @@ class Difference:
         least = (1 - 3 * SHADOW_SPREAD - self._spread) * (self.shadow_brightness or 0)
         return np.asarray(self._darker & (self.distortion.brightness < least))
 
-    @cached_property
-    def pattern_hidden(self) -> Mask:
-        """Where the background's fine pattern is missing from the picture, by local regression."""
-        least = MIN_PATTERN + self._noise / (self.distortion.expected_level + 10 * self._noise)
-        before = _detail(self._logarithms[1])
-        energy = local_mean(before * before, 2)
-        patterned = dilated(eroded((energy > least * least) & ~self.guessed, 5), 3)
-        if not patterned.any():
-            return patterned
-        slope = local_mean(_detail(self._logarithms[0]) * before, 2) / (energy + 1e-9)
-        kept = float(np.median(slope[patterned][::7]))  # blur takes some
-        return opened(patterned & (slope < 0.35 * kept) & (kept > 0.5), 2)
-
-
-def _detail(logarithm: Floats) -> Floats:
-    level = channel_mean(logarithm).astype(np.float32) / STEPS
-    return np.asarray((level - local_mean(level, 2)).clip(-0.1, 0.1))
-
 
 def _noise(distortion: Distortion, table: Mask) -> float:
     """In levels, from some of the rows."""
@@ -266,8 +210,3 @@ def _noise(distortion: Distortion, table: Mask) -> float:
     bare = table[::8] & (np.abs(difference) < 2 * CHANGED_BRIGHTNESS * distortion.level[::8])
     some = grain[:, ::4][bare[:, ::4]]
     return max(1.0, 1.5 * float(np.median(some))) if some.size else 1.0
-
-
-def _steps(logarithm: Floats, radius: int = 1) -> Image:
-    """The local range, as a mean over the channels."""
-    return channel_mean(local_range(logarithm, radius))

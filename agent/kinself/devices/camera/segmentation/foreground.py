@@ -17,14 +17,15 @@ from kinself.devices.camera.segmentation.arrays import (
     size_of,
     without_holes,
 )
-from kinself.devices.camera.segmentation.difference import MIN_AREA, SHARPNESS, Difference
+from kinself.devices.camera.segmentation.difference import MIN_AREA, Difference
+from kinself.devices.camera.segmentation.gradients import SHARPNESS
 from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 
 MAX_HOLE = 400  # pixels
 MAX_GAP = 10  # half the distance between two parts of a thing
 MAX_HULL = 12_000  # the arm, which is larger, is not convex
 SHARP_SHARE = 0.35  # of the border of a thing
-ALL_ROUND = 0.9
+ALL_ROUND = 0.9  # likewise: no soft shadow has so much
 IN_FOCUS = 0.82  # of the sharpness of the things that are beyond doubt
 
 
@@ -38,13 +39,14 @@ class Foreground:
 
     def __init__(self, difference: Difference) -> None:
         self._difference = difference
+        self._gradients = difference.gradients
         certain = difference.certain
         clear = certain & ~difference.dim
         sample = difference.sharpness_nearby[clear & ~eroded(certain, 1)]
         sample = sample[(sample > SHARPNESS) & (sample < 100)]
         focus = IN_FOCUS * np.median(sample) if len(sample) >= MIN_AREA else 0.0
         # Beside print, a wider neighbourhood has stronger edges still, so steepness must do.
-        steep = difference.steep & (dilated(certain, 3) | ~dilated(difference.dim, 1))
+        steep = self._gradients.steep & (dilated(certain, 3) | ~dilated(difference.dim, 1))
         self._near_sharp = (difference.sharpness_nearby > SHARPNESS) | dilated(steep, 2)
         if difference.shadow_brightness:  # under one lamp, a tint needs no edge to be a thing's
             clearly = difference.tinted & ~difference.dim & ~dilated(certain, MAX_GAP)
@@ -55,13 +57,13 @@ class Foreground:
         # Without their blurred rims.
         self._dim = difference.dim & ~dilated(opened(clear, 1), 2)
 
-        pattern = difference.pattern_hidden
+        pattern = self._gradients.pattern_hidden
         unlike = opened(closed(difference.unlike_shadow | difference.tinted, 1), 1)
         # A faint tint may end within a face, and must not cost a clear one its border.
         likely = self._sharply_bordered(opened(closed(difference.unlike_shadow, 1), 1))
         likely |= self._sharply_bordered(unlike)
         # An even face with edges all round, and nothing beside it whose shadow it could be.
-        faces = difference.changed & difference.dim & ~difference.sharp
+        faces = difference.changed & difference.dim & ~self._gradients.sharp
         faces &= ~joined_to(faces, dilated(certain | difference.hard_shadows, 3))
         faces = self._sharply_bordered(faces) | self._sharply_bordered(difference.nearly_black)
         likely |= dilated(without_specks(opened(faces, 1), MIN_AREA), 1)
@@ -78,9 +80,8 @@ class Foreground:
         self.gaps = ~(difference.changed | likely | pattern) | hard & ~pockets
         parts |= pockets
         holes = Regions.connected(without_holes(parts, MAX_HOLE) & ~parts)
-        self.things = parts | holes.painted(
-            (holes.share_in(self.gaps) < 0.5) | (holes.areas < MIN_AREA)
-        )
+        filled = (holes.share_in(self.gaps) < 0.5) | (holes.areas < MIN_AREA)
+        self.things = parts | holes.painted(filled)
         self.fading = ~(self._near_sharp | dilated(pattern, 1))  # as a border, this is no thing's
 
     def has_sharp_border(self, regions: Regions, whole: Mask) -> Mask:
@@ -102,7 +103,7 @@ class Foreground:
     def _dense_edges(self) -> Mask:
         """Print, where some of it is brighter or darker than any shadow's edge can be."""
         difference = self._difference
-        dense = opened(closed(difference.new_edges & ~dilated(difference.certain, 2), 1), 3)
+        dense = opened(closed(self._gradients.new_edges & ~dilated(difference.certain, 2), 1), 3)
         regions = Regions.connected(dense)
         beyond = difference.unlike_shadow | difference.darker_than_shadows | difference.tinted
         return eroded(regions.painted(regions.share_in(beyond) > 0.1), 1)
@@ -110,9 +111,9 @@ class Foreground:
     def _same_surface(self, certain: Mask) -> Mask:
         """The rest of each face that is in good part certain, as far as its edges."""
         difference = self._difference
-        even = difference.changed & ~difference.edges
+        even = difference.changed & ~self._gradients.edges
         regions = Regions.connected(even, connectivity=4)
-        enclosed = regions.within(rim_of(even)).share_in(dilated(difference.edges, 1)) > 0.75
+        enclosed = regions.within(rim_of(even)).share_in(dilated(self._gradients.edges, 1)) > 0.75
         faces = regions.painted((regions.share_in(certain) > 1 / 3) & enclosed)
         return dilated(faces, 1) & difference.changed & ~difference.hard_shadows
 
@@ -121,7 +122,7 @@ class Foreground:
         difference = self._difference
         shadows = dilated(difference.hard_shadows, 2) & ~dilated(difference.darker_than_shadows, 1)
         explained = shadows | dilated(difference.certain, 2)
-        edges = difference.sharp & dilated(difference.changed, 1) & ~explained
+        edges = self._gradients.sharp & dilated(difference.changed, 1) & ~explained
         chains = borders(dilated(without_specks(edges, 8) | likely, 1))
         hulls = painted((cv2.convexHull(chain) for chain in chains), size_of(edges))
         return opened(hulls & closed(difference.changed & ~difference.shadow_gone | likely, 2), 2)
@@ -130,7 +131,7 @@ class Foreground:
         """A hard shadow has no edges inside it. A thing that is just as grey has faces or print."""
         difference = self._difference
         inside = eroded(difference.changed & ~difference.shadow_gone, 2)
-        edges = difference.sharp & inside & dilated(difference.hard_shadows, 2)
+        edges = self._gradients.sharp & inside & dilated(difference.hard_shadows, 2)
         edges = without_specks(
             edges
             & ~dilated(without_specks(difference.certain | difference.tinted, MAX_HOLE / 4), 4),
@@ -159,7 +160,7 @@ class Foreground:
         filled &= (
             pockets.mean(shadows.painted(shadows.areas.astype(np.float32))) < 6 * pockets.areas
         )
-        steep = (pockets.share_in(difference.steep) > 0.7) & (pockets.areas > MIN_AREA)
+        steep = (pockets.share_in(self._gradients.steep) > 0.7) & (pockets.areas > MIN_AREA)
         printed = dilated(pockets.painted(steep), 1)
         return np.asarray(
             printed & hulls

@@ -47,10 +47,8 @@ AT_RIM = 0.28
 ENCLOSED = 0.6  # of a piece's border
 NOTCH_RADIUS = 5
 NOTCH = 0.68  # the foreground's share around a point of its border; a straight border has 0.6
-
-
-# Print joins a piece with so much of its border, of up to so many times its size, unless their hull
-# grows by that share of it.
+# Print is a part of a neighbour if it has at least this share of the smaller one's border, if that
+# is not so many times smaller, and if their convex hull adds less than this share of its area.
 STRIPE, MAX_RATIO, STRAIGHT = 0.15, 4, 0.2
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 

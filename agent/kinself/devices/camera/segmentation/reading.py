@@ -21,14 +21,10 @@ from kinself.devices.camera.segmentation.arrays import (
     times,
 )
 from kinself.devices.camera.segmentation.background import Background
-from kinself.devices.camera.segmentation.difference import (
-    MIN_AREA,
-    STEEP,
-    STEPS,
-    Difference,
-)
+from kinself.devices.camera.segmentation.difference import MIN_AREA, Difference
 from kinself.devices.camera.segmentation.expectation import Expectation
 from kinself.devices.camera.segmentation.foreground import MAX_HULL, Foreground
+from kinself.devices.camera.segmentation.gradients import MIN_STEP, STEEP, STEPS
 from kinself.devices.camera.segmentation.lighting import BLACK, DARKEST_SHADOW, Distortion
 from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 
@@ -38,7 +34,7 @@ MAX_LEAK = 0.2  # of its border
 MAX_CAP = 1000  # pixels
 MIN_STANDING = 600
 MARGIN = 4  # pixels around a thing that are not learned
-GHOST = 2.0  # how much stronger the border of what has gone is in the background
+GHOST = 2.0
 RATE = 0.3  # at which the background follows a picture that agrees with it
 
 
@@ -81,8 +77,10 @@ class Reading:
         self._pieces = regions = Regions.labelled(labels)
         self._rims = regions.within(rim_of(labels > 0))
 
-        gone = self._gone()
-        real = self._real() & ~gone
+        now, before = (self._rims.mean(local_max(each, 1)) for each in difference.gradients.steps)
+        gone = before > self._ghost_factor() * now
+        # Glare washes out a pattern, and then the pattern's own edges border what differs.
+        real = self._real(new_border=(now > before) | (before < STEPS * MIN_STEP)) & ~gone
         on_table = regions.area_in(view.patch[box] & background.extent) >= MIN_AREA
         things = regions.painted(real & on_table)
         # A small cap beyond the reach belongs to its bottle, but nothing does to the arm.
@@ -99,10 +97,10 @@ class Reading:
         far = ~on_table & (regions.share_in(difference.certain | unknown) > 0.5)
         self._outdated = dilated(regions.painted(gone | far), 2)
 
-    def _real(self) -> Mask:
+    def _real(self, new_border: Mask) -> Mask:
         foreground, share = self._foreground, self._pieces.share_in
-        real = foreground.has_sharp_border(self._pieces, self._labels > 0)
-        real |= share(self._difference.pattern_hidden & ~self._uncovered) > 0.3
+        real = foreground.has_sharp_border(self._pieces, self._labels > 0) & new_border
+        real |= share(self._difference.gradients.pattern_hidden & ~self._uncovered) > 0.3
         real |= share(self._unmoved) > 0.5
         real &= share(foreground.gaps) < 0.55
         faint = (share(self._guessed) > 0.5) & (share(self._difference.certain) < 0.4)
@@ -112,29 +110,29 @@ class Reading:
     def _misguessed(self) -> Mask:
         """For each piece, whether it is table that was guessed wrong: it runs on into the rest."""
         share = self._pieces.share_in
-        leaks = self._rims.share_in(~dilated(self._difference.steps[0] > int(STEPS * STEEP), 1))
+        leaks = self._rims.share_in(
+            ~dilated(self._difference.gradients.steps[0] > int(STEPS * STEEP), 1)
+        )
         inside = local_range(self._labels.astype(np.uint16), 2) == 0
-        plain = share(self._difference.steep & inside) < 0.1
+        plain = share(self._difference.gradients.steep & inside) < 0.1
         guessed = share(self._guessed & ~self._unmoved) > 0.5
         plain &= share(self._difference.coloured) < 0.4
-        outlined = self._rims.share_in(dilated(self._difference.sharp, 2)) > 0.5
+        outlined = self._rims.share_in(dilated(self._difference.gradients.sharp, 2)) > 0.5
         plain &= ~(outlined & (share(self._difference.tinted) > 0.4))
         by_arm = share(dilated(self._hidden, 2 * MARGIN)) > 0.6  # in its shadows
         return np.asarray(guessed & plain & ((leaks > MAX_LEAK) | by_arm))
 
-    def _gone(self) -> Mask:
-        """For each piece, whether a thing stood there that was learned as table, and has gone.
+    def _ghost_factor(self) -> Floats | float:
+        """By which a piece's border is stronger in the background, if it is only a ghost.
 
-        Its border is then an edge of the background, more than of the picture.
+        That is the place of a thing that was learned as table, and has gone.
         """
-        now, before = (self._rims.mean(local_max(each, 1)) for each in self._difference.steps)
-        factor: Floats | float = GHOST
-        if self._guess:
-            share = self._pieces.share_in
-            like_table = share(self._uncovered | self._guess.pattern) > 0.6
-            plain = share(self._uncovered & self._guess.plain) > 0.5
-            factor = np.where(plain, 0.6, np.where(like_table, 1.2, GHOST))
-        return np.asarray(before > factor * now)
+        if not self._guess:
+            return GHOST
+        share = self._pieces.share_in
+        like_table = share(self._uncovered | self._guess.pattern) > 0.6
+        plain = share(self._uncovered & self._guess.plain) > 0.5
+        return np.where(plain, 0.6, np.where(like_table, 1.2, GHOST))
 
     def update_background(self) -> None:
         """The table learns only what looks bare, and so no thing or hand.

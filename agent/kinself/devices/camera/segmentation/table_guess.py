@@ -46,10 +46,9 @@ TOP_SHARE = 0.4  # of the largest surface within reach: a smaller one may be the
 COLOUR_EDGE = 0.06  # of the channels' shares
 BRIGHTNESS_EDGE = 0.16  # of its logarithm
 SHADOW_EDGE = 0.9  # no shadow's is stronger
-# How far a surface differs from its smoothed colour: in most places, and in its grain.
-PLAIN = 0.04, 0.1  # radians of tint, and a share of the brightness
-GRAIN = 0.12, 0.35
-USUAL = 4.0  # standard deviations
+GRAIN = 0.35  # of a surface's brightness: the most by which its grain differs
+SAME_TINT, OTHER_TINT = 0.04, 0.12  # radians
+USUAL = 4.0  # standard deviations of the grain
 ROUNDING = 0.8  # levels, of JPEG's colours
 TILE = 32  # pixels
 WIDESPREAD = 0.4  # a colour belongs to the table's pattern if this share of the tiles has it
@@ -81,13 +80,12 @@ class TableGuess:
             reaches = [(tops[0], np.ones_like(top))]
         distortion = Distortion.between(plain, self._smooth)
         deviation = np.abs(distortion.brightness - 1)
-        near = deviation < GRAIN[1]
+        near = deviation < GRAIN
         residuals = times(plain - self._smooth, 1 / distortion.expected_level)
         self._plain = np.zeros_like(near)
         for surface, reach in reaches:
-            rounding = ROUNDING / max(
-                1, cv2.mean(distortion.expected_level, reach.view(np.uint8))[0]
-            )
+            level = cv2.mean(distortion.expected_level, reach.view(np.uint8))[0]
+            rounding = ROUNDING / max(1, level)
             self._plain |= reach & near & _is_usual(residuals, surface & edgeless & near, rounding)
         grain = self._plain & edgeless
         self._open = without_specks(opened(grain, 1), edgeless.size / 40)
@@ -185,8 +183,8 @@ def _smooth_surfaces(
             reaches.append((surface, np.ones_like(surface)))
             continue
         own, other = (Distortion.between(picture, each).tint(1.5) for each in (colours, smooth))
-        inside = eroded(hull, 3) | (hull & (other > GRAIN[0]))
-        inside |= dilated(hull, TILE // 2) & (own < np.minimum(other - PLAIN[0], GRAIN[0]))
+        inside = eroded(hull, 3) | (hull & (other > OTHER_TINT))
+        inside |= dilated(hull, TILE // 2) & (own < np.minimum(other - SAME_TINT, OTHER_TINT))
         inside &= ~beneath
         beneath |= eroded(surface, 1)
         inside |= eroded(surface, 1)
