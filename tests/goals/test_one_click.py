@@ -395,6 +395,26 @@ async def test_a_thing_that_tumbles_in_a_bowl_is_not_called_misplaced(seeing, se
     assert (await seeing.run("place", object=2)).verified is seen
 
 
+async def test_a_thing_that_shows_in_a_bowl_under_a_new_id_is_listed_once(seeing):
+    seeing.lay(BLOCK, BOWL)
+    await seeing.run("pick", object=1)
+
+    async def look():
+        seeing.change(objects=[*seeing.objects, replace(seeing.truth[1], id=7)])
+
+    seeing.look_for_objects = look
+    await seeing.run("place", object=2)
+    assert [each.id for each in seeing.objects] == [2, 7]
+
+
+async def test_nothing_is_dropped_from_above_the_rim_for_the_sake_of_a_hidden_thing(seeing):
+    hidden = thing(3, THERE + np.array([0.04, 0]), (10, 10, 50), bottom=0.004, hidden=True)
+    seeing.lay(BLOCK, BOWL, hidden)
+    await seeing.run("pick", object=1)
+    await seeing.run("place", object=2)
+    assert seeing.drop < BOWL.top + 0.002
+
+
 @pytest.mark.parametrize(("off", "retries"), [(0.006, False), (0.06, True)])
 async def test_a_click_on_what_the_camera_does_not_make_out_still_takes_it(seeing, off, retries):
     x, y = sight = (HERE - seeing.viewpoint[:2]) / np.linalg.norm(HERE - seeing.viewpoint[:2])

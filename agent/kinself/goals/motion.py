@@ -208,7 +208,9 @@ async def rise(robot: Robot) -> None:
 async def set_gripper(
     robot: Robot, opening: float, *, look: bool = True, expected: HeldObject | None = None
 ) -> MoveResult:
-    standing = MotionPlan(np.array([robot.present] * 2), None, holds_lag=True)
+    standing = MotionPlan(
+        np.array([robot.present] * 2), None, holds_lag=True, onward=bool(expected)
+    )
     grippers = robot.layout.grippers_at(opening)
     return await robot.execute(standing, grippers, look=look, expected=expected)
 

@@ -69,6 +69,8 @@ async def place(goal: Place, robot: Robot) -> Outcome:
     await let_go(robot, leaving, to_see)
     found = _arrived_in(robot, target.into, expected, known) or found_again(robot, expected, known)
     if found and not found.hidden and found.shape != "unsure":
+        if found.id != expected.id:  # or that would be remembered as a second one
+            robot.take_object(expected.id)
         outcome = _judge(found, target)
         if not target.into:
             beyond = float((found.position - expected.position) @ (closing * [1, 1, 0]))

@@ -65,7 +65,9 @@ def releases(
         contents = [each for each in scene.objects if _lies_in(each, hollow)]
         spots = _spots_in(hollow, contents, held, [*unturned, *yaws])
         # Half way down at most, since a bowl narrows. What was not seen in it may lie anywhere.
-        lowest = max([(hollow.level + hollow.top) / 2, *(c.top for c in contents if c.hidden)])
+        # But what falls from above the rim may tumble out.
+        unseen = (min(each.top, hollow.top) for each in contents if each.hidden)
+        lowest = max([(hollow.level + hollow.top) / 2, *unseen])
         highest = max(each.top for each in (hollow, *contents)) + 2 * LEVEL_STEP
         heights = np.arange(lowest, highest, LEVEL_STEP)
         for tilt in DROP_TILTS:
