@@ -138,6 +138,15 @@ def test_a_restart_keeps_the_average_of_the_base_marker(tmp_path, rng):
         np.testing.assert_allclose(after.resolve(view).tip, before.resolve(view).tip, atol=1e-9)
 
 
+def test_samples_are_counted_with_and_without_gaps(tmp_path):
+    fill(tmp_path, 1000)
+    with opened(tmp_path) as store:
+        for _ in range(2):
+            for ranges in EVERY_STOP, [(0, 10), (400, 2**62)], [(1001, 2**62)], [(30, 20)]:
+                assert store.count_in(ranges, store.count()) == len(store.sample_ids(ranges))
+            assert store.thin() < 1000
+
+
 def test_thinning_halves_the_older_half_and_spares_the_start_of_each_body(tmp_path):
     fill(tmp_path, 1000)
     with opened(tmp_path) as store:

@@ -36,13 +36,7 @@ class AgentConnection:
     """The part of `Client` that is quick to import, as it needs no goal's or request's model."""
 
     def __init__(self, broker: str | Address = DEFAULT_BROKER, robot: str | None = None) -> None:
-        given = {"broker": broker}
-        if isinstance(broker, Address):
-            given = {name: getattr(broker, name) for name in Address.model_fields}
-        try:
-            self._address = Address.model_validate(given | _given({"robot": robot}))
-        except ValidationError as error:
-            raise KinselfError(codec.explain(error, Address)) from None
+        self._address = _address(broker, robot)
         self._name = uuid.uuid4().hex
         self._connection = ThreadedConnection(
             self._address,
@@ -228,6 +222,18 @@ class AgentConnection:
             if messages.qsize() >= _MAX_UNREAD:
                 messages.get_nowait()
             messages.put_nowait((topic, fields))
+
+
+def _address(broker: str | Address, robot: str | None) -> Address:
+    given = {"broker": broker}
+    if isinstance(broker, Address):
+        if robot is None:
+            return broker
+        given = {name: getattr(broker, name) for name in Address.model_fields}
+    try:
+        return Address.model_validate(given | _given({"robot": robot}))
+    except ValidationError as error:
+        raise KinselfError(codec.explain(error, Address)) from None
 
 
 def _given(fields: dict[str, Any]) -> dict[str, Any]:

@@ -93,7 +93,10 @@ class SampleTable:
             (row[0] for span in ranges for row in self._db.execute(query, span)), np.intp
         )
 
-    def count_in(self, ranges: list[tuple[int, int]]) -> int:
+    def count_in(self, ranges: list[tuple[int, int]], total: int) -> int:
+        """`total` is the `count`. It shows whether ids are missing, without reading every page."""
+        if total == self.last_sample():
+            return sum(len(range(max(first, 1), min(end, total + 1))) for first, end in ranges)
         query = "SELECT count(*) FROM stops WHERE id >= ? AND id < ?"
         return sum(self._db.execute(query, span).fetchone()[0] for span in ranges)
 

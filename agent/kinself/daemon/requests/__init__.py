@@ -79,7 +79,7 @@ def handlers(components: Components) -> dict[str, Handler]:
         "learner/use": _slow(learners.use, worker, plugins),
         "learner/reload": _slow(learners.reload, worker, plugins),
         "learner/describe": _slow(learners.describe, worker),
-        "body/list": _slow(learners.list_bodies, storage),
+        "body/list": _slow(learners.list_bodies, storage, publisher),
         "body/reset": _slow(
             learners.reset_body,
             components.executor,

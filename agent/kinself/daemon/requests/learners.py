@@ -60,11 +60,13 @@ async def describe(_request: Request, worker: WorkerSupervisor) -> Described:
     return Described(learner=worker.choice.name, model=found)
 
 
-async def list_bodies(_request: Request, storage: AsyncStore) -> BodyList:
+async def list_bodies(
+    _request: Request, storage: AsyncStore, publisher: StatusPublisher
+) -> BodyList:
     history = await storage.do(Store.history)
     bodies = []
     for body in history.bodies:
-        samples = await storage.do(Store.count_in, history.ranges(body.id))
+        samples = await storage.do(Store.count_in, history.ranges(body.id), publisher.state.samples)
         bodies.append(KnownBody(**body.model_dump(), samples=samples))
     points = await storage.do(Store.fact, "errors") or []
     errors = [ErrorPoint(time=time, expected_error=error) for time, error in points]
@@ -85,4 +87,4 @@ async def reset_body(
     await worker.status()
     frame = await base_watch.reset()
     publisher.emit("body_reset", f"The arm starts from no model. The old samples are kept.{frame}")
-    return await list_bodies(request, storage)
+    return await list_bodies(request, storage, publisher)
