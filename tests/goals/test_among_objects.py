@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from kinself.errors import Refusal
+from kinself.scene.solids import Solids, solids_of
 from tests.support.things import least_gap, thing
 
 pytestmark = pytest.mark.slow
@@ -56,6 +57,34 @@ async def test_an_arm_that_starts_within_an_objects_margin_leaves(trained):
     trained.change(objects=[thing(1, (0.2, -0.11), (30, 30, 30))])
     await trained.run("go", pose="home")
     assert np.allclose(trained.present, 0)
+
+
+async def test_home_is_reached_over_a_bottle_whose_room_just_touches_it(trained):
+    ends, radii = trained.body.capsule_ends(np.zeros(5))
+    outer = ends[0, :, :, 0] > 0.2
+    heights = np.where(outer, ends[0, :, :, 2] - radii[:, None], np.inf)
+    lowest = ends[0][np.unravel_index(heights.argmin(), heights.shape)]
+    size = 56, 56, 1000 * heights.min() - 4
+    bottle = thing(4, lowest[:2], size, "cylinder", sigmas=np.array([0.003, 0.002, 0.003, 0]))
+    await trained.run("reach", position=LEFT, **DOWN)
+    trained.change(objects=[bottle])
+    trained.paths.clear()
+    await trained.run("go", pose="home")
+    assert 0 < np.abs(trained.present).max() < 0.15
+    assert least_gap(trained, bottle) > 0.004
+
+
+async def test_a_hand_that_an_object_hides_is_shown_beside_it(trained):
+    wall = thing(4, (0, 0), (120, 120, 250), "cylinder")
+    await trained.run("reach", position=RIGHT, **DOWN)
+    marker, eye = trained.body.marker(trained.present)[:3, 3], trained.camera[:3, 3]
+    wall = replace(wall, position=np.append((marker + 0.3 * (eye - marker))[:2], 0.25))
+    solids = Solids(solids_of(wall))
+    trained.change(objects=[wall])
+    plan = await trained.planner.plan_view(trained.present[None], None, trained.present)
+    shown = trained.body.marker(plan.path[-1])[:3, 3]
+    before, after = solids.to_segments(np.array([marker, shown]), np.array([eye, eye]))[0]
+    assert before <= 0 and after > 0.02
 
 
 async def test_objects_do_not_keep_a_new_arm_from_going_home_and_learning(new_robot):

@@ -16,6 +16,7 @@ from kinself.planning.collision.checker import FREE, SOLIDS, CollisionChecker, P
 from kinself.planning.collision.contacts import SAME_CONFIGURATION, TraversedPaths
 from kinself.planning.collision.scene_checkers import SceneCheckers
 from kinself.planning.ik import IkSolver
+from kinself.planning.path.escape import escape
 from kinself.planning.path.goal_solutions import JointGoal, PathGoal, TaskGoal
 from kinself.planning.path.planner import GOAL_COLLIDES, MAX_GOALS, SEARCH_BUDGET, PathPlanner
 from kinself.planning.tasks import Task
@@ -27,6 +28,7 @@ OPTIONAL_BUDGET = 10_000  # collision tests, for a path that is preferred but no
 DESCRIBED_BUDGET = 100_000  # for one that is needed, as a description is quick to test
 RETREAT = 0.5  # of the arm's reach
 MAX_REUSED_PATHS = 8
+NEARLY_HOME = 0.04  # of each joint's range
 UNKNOWN_OPENING = [0.0, 0.5]  # what stands for a gripper that has not reported yet
 UNREGISTERED = (
     "There are keep-out boxes, and the arm does not know its shape and place among them yet. "
@@ -149,7 +151,17 @@ class MotionPlanner:
         bare = self.checkers.bare
         if not bare.free(straight).all() and _unfolds(bare, straight):
             return straight
-        return self.to_joints(start, home)
+        return self.to_joints(start, self._beside_objects(home))
+
+    def _beside_objects(self, home: Array) -> Array:
+        """Where `home` is just within the room kept around an object, the arm stops beside that."""
+        bare, arm = self.checkers.bare, self.learner.arm
+        if self.scene.objects and (bare.clearances(home[None])[0, SOLIDS] < 0).any():
+            with contextlib.suppress(Refusal):
+                near = escape(bare, home)[-1]
+                if (np.abs(near - home) < NEARLY_HOME * (arm.high - arm.low)).all():
+                    return np.asarray(near)
+        return home
 
     def shape_unknown_at(self, joints: Array) -> bool:
         return not self.model.description and (

@@ -179,7 +179,9 @@ class PlanningQueries(ReplayQueries):
 
     def plan_view(self, hidden: Array, tool: Array | None, present: Array) -> MotionPlan:
         seen = self.recent.joints[np.isfinite(self.recent.positions[:, 0])]
-        views = self.explorer.visibility().views_near(hidden, seen, tool)
+        views = self.explorer.visibility().views_near(
+            hidden, seen, tool, self.planner.scene.objects
+        )
         if not len(views) or (path := self.planner.to_any(present, views)) is None:
             raise Refusal(
                 "unseen",

@@ -26,6 +26,8 @@ from kinself.perception.corners import CameraMount
 from kinself.perception.intrinsics import CameraIntrinsics
 from kinself.perception.square_pose import SQUARE
 from kinself.planning.tasks import tool_motion
+from kinself.scene.objects import TableObject
+from kinself.scene.solids import Solids, solids_of
 
 RIDGE = 0.02
 GRAZING_COSINE = 0.3  # at which a one-sided marker is as likely to be missed as found
@@ -38,6 +40,7 @@ SPREADS = 0.02, 0.25  # of the candidates, as shares of each joint's range
 MIN_DISTANCE = 0.05  # in the same measure: from the hidden ones, for each that there is
 MIN_LEVER_SHARE = 0.6
 SHORT_LEVER = 0.03  # metres: a slip hardly shows at the end of a shorter one
+MARKER_RADIUS = 0.03  # metres
 # For a field of view.
 CARD = 1.4  # times the marker's side, with the white margin
 EDGE_WIDTH = 0.02  # radians at the picture's edge, over which p falls, besides the model's error
@@ -177,7 +180,9 @@ class VisibilityModel:
                 models.append((field, model))
         return models
 
-    def views_near(self, hidden: Array, seen: Array, tool: Array | None) -> Array:
+    def views_near(
+        self, hidden: Array, seen: Array, tool: Array | None, objects: Sequence[TableObject] = ()
+    ) -> Array:
         """Configurations (k, n) near `hidden[0]` and likely to be seen, the best first.
 
         A slipped joint displaces the tool in proportion to the lever from that joint's axis. So a
@@ -196,7 +201,22 @@ class VisibilityModel:
         if not len(views):
             return np.asarray(views)
         distances = norm((views - hidden[0]) / (arm.high - arm.low))
-        return np.asarray(views[np.argsort(distances - np.log(self.probability(views) + 1e-9))])
+        probability = self.probability(views) * self._unobstructed(views, objects)
+        return np.asarray(views[np.argsort(distances - np.log(probability + 1e-9))])
+
+    def _unobstructed(self, joints: Array, objects: Sequence[TableObject]) -> Array:
+        """The probability that no object stands between the marker and a fixed camera."""
+        viewpoints = [camera.viewpoint for camera in self._cameras] or [self._viewpoint]
+        eyes = [eye for eye in viewpoints if eye is not None]
+        if not (objects and eyes):
+            return np.ones(len(joints))
+        solids = Solids([solid for thing in objects for solid in solids_of(thing)])
+        markers = self._learner.motion(joints).positions
+        gaps = [
+            solids.to_segments(markers, np.broadcast_to(eye, markers.shape)).min(axis=0)
+            for eye in eyes
+        ]
+        return _logistic((np.max(gaps, axis=0) / MARKER_RADIUS - 1) / 0.15)
 
     def _facing(self, joints: Array) -> Array:
         """The cosine between the marker's normal and its line of sight to the camera."""
