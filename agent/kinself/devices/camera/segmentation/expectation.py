@@ -57,7 +57,7 @@ def remembered(picture: Floats, background: Background) -> Expectation | None:
     change = Distortion.between(now, relit(before, gain))
     gain = resized(gain, view.size)
 
-    unseen = eroded(~background.known & ~view.hidden, 2).any() or background.standing.any()
+    unseen = eroded(~background.known & ~view.hidden, 2).any()
     unshaded = resized_mask(background.rough & ~view.hidden, cells) & (change.brightness > SHADED)
     if unseen or eroded(unshaded, 1).any() or not background.extent.any():
         return guessed(picture, background, gain)
