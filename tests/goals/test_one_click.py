@@ -395,6 +395,16 @@ async def test_a_thing_that_tumbles_in_a_bowl_is_not_called_misplaced(seeing, se
     assert (await seeing.run("place", object=2)).verified is seen
 
 
+@pytest.mark.parametrize("remembered", [True, False])
+async def test_a_thick_cylinder_that_does_not_show_in_a_bowl_has_rolled_away(seeing, remembered):
+    seeing.lay(thing(1, HERE, (37, 37, 64), "cylinder"), BOWL)
+    await seeing.run("pick", object=1)
+    seeing.on_move = lambda: seeing.truth.pop(1, None)
+    if remembered:
+        seeing.look_for_objects = seeing.need_camera
+    assert (await refusal_of(seeing, "place", object=2)).reason == "misplaced"
+
+
 async def test_a_thing_that_shows_in_a_bowl_under_a_new_id_is_listed_once(seeing):
     seeing.lay(BLOCK, BOWL)
     await seeing.run("pick", object=1)

@@ -76,8 +76,8 @@ async def place(goal: Place, robot: Robot) -> Outcome:
             beyond = float((found.position - expected.position) @ (closing * [1, 1, 0]))
             robot.grip_offset.note(beyond, float(found.sigmas[0]))
         return outcome
-    in_plain_view = release.held.seen_as and not target.into  # a bowl hides, and things tumble
-    if found is None and in_plain_view and _is_seen_without(robot, expected):
+    unseen = found is None or (target.into and found.hidden)
+    if unseen and _must_show(release, target.into) and _is_seen_without(robot, expected):
         raise Refusal(
             "misplaced",
             f"The camera does not see {expected.name} where it was set down. It may have fallen "
@@ -157,6 +157,14 @@ def _arrived_in(
         if each.id not in earlier and not each.hidden
     ]
     return min(news, key=lambda each: each.id != expected.id, default=None)
+
+
+def _must_show(release: Grasp, hollow: TableObject | None) -> bool:
+    """A bowl may hide what is in it, and what falls out shows beside it, unless it rolls away."""
+    thing = release.held.seen_as
+    if thing is None or hollow is None:
+        return thing is not None
+    return bool(thing.shape == "cylinder" and release.level + thing.size.min() > hollow.top)
 
 
 def _is_seen_without(robot: Robot, expected: TableObject) -> bool:
