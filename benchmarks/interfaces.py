@@ -215,9 +215,8 @@ async def measure(broker, folder, size):
         await asyncio.to_thread(owner.process.wait)
         copy_samples(owner.folder, size.samples)
 
-        bench, lags = Bench(owner), [0]
+        bench = Bench(owner)
         bench.times["the agent's start"][0].append(await owner.start_agent())
-        owner.expect("health", lambda health: lags.append(health["loop_lag"])).close()
         await owner.open_interfaces()
         print(f"{size}: {len(await client.objects())} objects are seen.")
         for request in requests(size, folder, rng):
@@ -227,7 +226,6 @@ async def measure(broker, folder, size):
                 await bench.goal(interface, *goal)
         await bench.routine()
         within = await bench.against_paho()
-        print(f"The agent's event loop was held up for {1000 * max(lags):.0f} ms at most.")
         for words in ["samples"], ["backup", folder / "backup"], ["restore", folder / "backup"]:
             bench.times[words[0]][0].append(await seconds(partial(owner.by_shell, *words)))
         return bench.times, within
