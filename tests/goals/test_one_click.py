@@ -405,6 +405,27 @@ async def test_a_thick_cylinder_that_does_not_show_in_a_bowl_has_rolled_away(see
     assert (await refusal_of(seeing, "place", object=2)).reason == "misplaced"
 
 
+async def test_a_thing_that_meets_what_was_not_seen_in_a_bowl_is_let_go_there(seeing):
+    seeing.lay(BLOCK, BOWL)
+    await seeing.run("pick", object=1)
+
+    def in_the_way(joints):
+        tips = seeing.body.fingertips(joints)[:3, 3]
+        return bool(seeing.carried) and tips[2] < 0.058 and depth_in(BOWL, tips) > 0.03
+
+    seeing.obstacle = in_the_way
+    execute = seeing.execute
+
+    async def clear_after_contact(*arguments, **keywords):
+        if (result := await execute(*arguments, **keywords)).blocked:
+            seeing.obstacle = lambda _joints: False
+        return result
+
+    seeing.execute = clear_after_contact
+    assert (await seeing.run("place", object=2)).verified
+    assert len(seeing.scene.contacts) == 1
+
+
 async def test_a_thing_that_shows_in_a_bowl_under_a_new_id_is_listed_once(seeing):
     seeing.lay(BLOCK, BOWL)
     await seeing.run("pick", object=1)

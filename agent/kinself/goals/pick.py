@@ -64,7 +64,8 @@ async def pick(goal: Pick, robot: Robot) -> Outcome:
     target = as_seen(goal, found, robot)
     if result == "empty" and thing.id and not (goal.height or has_moved(robot, thing)):
         target = lower(goal, target, robot)
-    if await _grasp(robot, replace(target, heavy=result == "slipped"), last_try=True) != "lifted":
+    heavy = result == "slipped" and found.shape != "cylinder"  # which force wedges out sideways
+    if await _grasp(robot, replace(target, heavy=heavy), last_try=True) != "lifted":
         message = f"The gripper missed {found.name} twice. It may be too flat or too slippery."
         raise Refusal("missed", f'{message} Try another "yaw".', **found.fields)
     return Outcome(object=found.id)

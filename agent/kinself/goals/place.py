@@ -57,7 +57,7 @@ async def place(goal: Place, robot: Robot) -> Outcome:
     robot.report(0.5)
     known = robot.objects or []
     if not robot.lowered:
-        await move_vertically(robot, release, 0.0, _early(release.held))
+        await move_vertically(robot, release, 0.0, _early(release.held, target))
     robot.report(0.8)
     expected = _expected(robot, shifted(release, -correction))
     if robot.objects is not None:  # an obstacle from now on, also if the goal is cut short
@@ -107,7 +107,9 @@ async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Gr
         target = release_target(goal, support, robot)
         try:
             choose = partial(robot.planner.choose_release, target)
-            above = await go_above(robot, choose, opens=False, early=_early(require_load(robot)))
+            above = await go_above(
+                robot, choose, opens=False, early=_early(require_load(robot), target)
+            )
         except Refusal as refusal:
             if looked or not (looked := await second_look(robot, refusal, target.spot)):
                 raise
@@ -121,9 +123,13 @@ async def _go_above_target(goal: Place, robot: Robot) -> tuple[ReleaseTarget, Gr
             raise Refusal("unseen", f"The camera no longer sees {name}. Choose another place.")
 
 
-def _early(held: HeldObject) -> float:
-    """It may have slid down in the jaws, by as much as they were meant to overlap it."""
-    return min(held.height / 2, AMPLE.depth) + BACKING_OFF
+def _early(held: HeldObject, target: ReleaseTarget) -> float:
+    """It may have slid down in the jaws, by as much as they were meant to overlap it.
+
+    In a hollow object it may also come to rest on what the camera has not seen there.
+    """
+    unseen = target.into.top - target.into.level if target.into else 0.0
+    return min(held.height / 2, AMPLE.depth) + BACKING_OFF + unseen
 
 
 def _expected(robot: Robot, release: Grasp) -> TableObject:
