@@ -54,9 +54,9 @@ class CachingCamera(SimCamera):
 class LoggingBridge(ArmBridge):
     """Prints the id of each command that moves the arm."""
 
-    async def _move(self, command_id, path, times):
-        print(f"moved {command_id}", flush=True)
-        await super()._move(command_id, path, times)
+    async def _move(self, command, path, times):
+        print(f"moved {command.id}", flush=True)
+        await super()._move(command, path, times)
 
 
 def main(role, broker, folder):
