@@ -142,7 +142,7 @@ function guide(openTab) {
         null,
         learning()
           ? sofar
-          : `It makes ${moves} moves and watches itself, for ${result ? "a minute" : "about two minutes"}.`,
+          : `It makes ${moves} moves and watches itself, for about ${result ? "half a" : "a"} minute.`,
       ),
       goalButton(
         "learn",
