@@ -21,7 +21,7 @@ fields = {"folder": folder, "plugins": folder, "arm": arm, "choice": {"name": "s
 service = WorkerService(config.WorkerConfig(**fields, link_radius=0.02))
 assert service.sync().trained
 service.self_test()
-print(*sorted({"scipy.optimize", "structlog", "rich", "trimesh", "asyncio"} & sys.modules.keys()))
+print(*sorted({"scipy", "structlog", "rich", "trimesh", "asyncio"} & sys.modules.keys()))
 """
 
 

@@ -7,11 +7,11 @@ the posterior then becomes a narrow prior, the most plausible first. The rest ar
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.special import chdtri
 
 from kinself.calibration.bundle_adjustment import (
     MAX_DETECTOR_NOISE,
@@ -55,7 +55,7 @@ RADIAL = np.array([[0.25, 0, 0], [-0.11, 0.12, 0], [0.02, -0.04, 0.03]])
 # not average that out. It is a share of k1: so far apart are two calibrations of one wide webcam.
 FORMULA_ERROR = 0.02
 MAX_FORMULA_ERROR = 0.008
-FALSE_ALARM = 1e-4  # the chance that a true claim is rejected
+FALSE_ALARM_SIGMAS = 3.72  # a true claim is rejected once in 10,000 times
 CLOSE_PIXELS = 0.0007  # of the picture's width
 CLOSE_RADIANS = 0.03
 DECISIVE = 6.0  # log evidence
@@ -227,8 +227,14 @@ def _fisheye_if_better(fit: CameraFit, known: PriorKnowledge) -> CameraFit:
 
 
 def _chi2_ratio(estimate: Estimate, claim: GaussianPrior) -> float:
-    """Above 1, the claim is rejected by a χ² test."""
-    return estimate.mahalanobis2(claim) / float(chdtri(len(claim.indices), FALSE_ALARM))
+    """Above 1, the claim is rejected by a χ² test.
+
+    The quantile is Wilson and Hilferty's (1931), since `scipy.special` takes 20 MB.
+    """
+    dof = len(claim.indices)
+    variance = 2 / (9 * dof)
+    quantile = dof * (1 - variance + FALSE_ALARM_SIGMAS * math.sqrt(variance)) ** 3
+    return estimate.mahalanobis2(claim) / quantile
 
 
 def _wide_priors(

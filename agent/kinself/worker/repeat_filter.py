@@ -8,7 +8,6 @@ and believes the noise to be far smaller than it is.
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kinself.geometry import Array, Mask
 from kinself.learning import Arm, Learner, Samples
@@ -55,7 +54,9 @@ class RepeatFilter:
         first = len(self._points)
         kept = np.ones(len(points), bool)
         rows = np.arange(first, len(points))
-        if len(rows) > 16:  # only those with enough neighbours need a closer look
+        if len(rows) > WINDOW:  # only those with enough neighbours need a closer look
+            from scipy.spatial import KDTree  # it takes 30 MB
+
             visits = KDTree(points).query_ball_point(points[rows], 1, np.inf, return_length=True)
             rows = rows[visits > MAX_VISITS]
         for row in rows:

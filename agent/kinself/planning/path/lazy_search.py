@@ -13,11 +13,16 @@ from __future__ import annotations
 from collections import Counter
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kinself.geometry import Array, Indices, Mask, norm, normalize
 from kinself.planning.collision.checker import FREE, CollisionChecker
-from kinself.planning.path.roadmap import SAME_NODE, VISITED_NEIGHBOURS, Roadmap, metric
+from kinself.planning.path.roadmap import (
+    SAME_NODE,
+    VISITED_NEIGHBOURS,
+    Roadmap,
+    metric,
+    nearest_rows,
+)
 
 LINKS = 64  # edges from the start, and from the goals together
 FIRST_BATCH = 100  # edges. Each further batch is twice as large
@@ -112,7 +117,8 @@ class LazySearch:
         drawn = few[np.arange(draws), outermost] + radii * directions / weights
         drawn = drawn.clip(roadmap.arm.low, roadmap.arm.high)
         drawn = drawn[self._checker.free(drawn)]
-        gaps, nearest = np.atleast_1d(*KDTree(inside * weights).query(drawn * weights))
+        nearest = nearest_rows(drawn * weights, inside * weights, 1)[:, 0]
+        gaps = norm((drawn - inside[nearest]) * weights)
         joined = np.flatnonzero(self._checker.screen(inside[nearest], drawn)[0] == FREE)
         chosen = joined[np.argsort(-gaps[joined])[:GROWTH_NODES]]
         outside = np.append(roadmap.free & ~part, np.zeros(len(chosen), bool))

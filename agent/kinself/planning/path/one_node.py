@@ -8,7 +8,6 @@ checked continuously.
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from kinself.geometry import Array, norm
 from kinself.planning.collision.checker import CollisionChecker
@@ -27,8 +26,8 @@ def over_one_node(
     checker: CollisionChecker, nodes: Array, start: Array, goals: Array
 ) -> Array | None:
     """A short collision-free path, which turns in a curve at one of `nodes` (k, n)."""
-    to_goals = cdist(goals, nodes)
-    ranked = np.argsort(cdist(start[None], nodes)[0] + to_goals.min(axis=0))
+    to_goals = norm(goals[:, None] - nodes)
+    ranked = np.argsort(norm(start - nodes) + to_goals.min(axis=0))
     # Self-collision is a third of the work and seldom in the way, so the first screening omits it.
     for ranks, itself in zip(BATCHES, (False, True), strict=True):
         chosen = ranked[ranks[ranks < len(ranked)]]

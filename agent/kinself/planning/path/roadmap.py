@@ -12,7 +12,6 @@ What it remembers only guides a search. No path is used without a check of its o
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kinself.geometry import Array, Indices, Mask, norm
 from kinself.learning import Arm, Samples
@@ -24,6 +23,15 @@ SPREAD = 2400  # nodes drawn from all of joint space, which come first and stay
 MAX_VISITED = 2000
 MAX_GROWN = 1500  # the ends of queries, and nodes drawn where one failed
 SAME_NODE = 0.01  # of each joint's range
+
+
+def nearest_rows(queries: Array, points: Array, count: int) -> Indices:
+    """The `count` points that are nearest to each query: (k, count)."""
+    from scipy.spatial import KDTree  # it takes 30 MB, and most paths need no search of the graph
+
+    # These options make it quicker to build, which takes longer than a few queries.
+    tree = KDTree(points, 32, compact_nodes=False, balanced_tree=False)
+    return np.asarray(tree.query(queries, np.arange(count) + 1)[1])
 
 
 class Roadmap:
@@ -97,10 +105,8 @@ class Roadmap:
         others = np.flatnonzero(among)
         if not (len(nodes) and len(others)):
             return np.empty((2, 0), np.intp)
-        # These options make it quicker to build, which takes longer than a few queries.
-        tree = KDTree(self.nodes[others] * weights, 32, compact_nodes=False, balanced_tree=False)
-        ranks = np.arange(min(count + 1, len(others))) + 1
-        rows = tree.query(self.nodes[nodes] * weights, ranks)[1]
+        count = min(count + 1, len(others))
+        rows = nearest_rows(self.nodes[nodes] * weights, self.nodes[others] * weights, count)
         return np.array([nodes.repeat(rows.shape[1]), others[rows].ravel()])
 
     def join(self, *pairs: Indices) -> Indices:
