@@ -22,16 +22,19 @@ VISITED_NEIGHBOURS = 8  # among the visited nodes alone
 SPREAD = 2400  # nodes drawn from all of joint space, which come first and stay
 MAX_VISITED = 2000
 MAX_GROWN = 1500  # the ends of queries, and nodes drawn where one failed
+QUERY_BLOCK = 64  # nearest-neighbour queries at a time, which bounds the memory
 SAME_NODE = 0.01  # of each joint's range
 
 
 def nearest_rows(queries: Array, points: Array, count: int) -> Indices:
-    """The `count` points that are nearest to each query: (k, count)."""
-    from scipy.spatial import KDTree  # it takes 30 MB, and most paths need no search of the graph
+    """The `count` points that are nearest to each query, in no order: (k, count).
 
-    # These options make it quicker to build, which takes longer than a few queries.
-    tree = KDTree(points, 32, compact_nodes=False, balanced_tree=False)
-    return np.asarray(tree.query(queries, np.arange(count) + 1)[1])
+    The search is exhaustive. The queries are few, and SciPy's k-d tree would take 30 MB.
+    """
+    half_squares = (points**2).sum(axis=1) / 2
+    blocks = np.array_split(queries, 1 + len(queries) // QUERY_BLOCK)
+    distances = (half_squares - block @ points.T for block in blocks)  # but for a constant
+    return np.vstack([each.argpartition(count - 1, axis=1)[:, :count].copy() for each in distances])
 
 
 class Roadmap:
