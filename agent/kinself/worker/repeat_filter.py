@@ -50,19 +50,16 @@ class RepeatFilter:
 
     def novel(self, samples: Samples) -> Mask:
         """Which of these samples, taken in order, are no repeats of learned or earlier ones."""
-        points = np.vstack([self._points, self.points(samples)])
-        first = len(self._points)
-        kept = np.ones(len(points), bool)
-        rows = np.arange(first, len(points))
-        if len(rows) > WINDOW:  # only those with enough neighbours need a closer look
-            from scipy.spatial import KDTree  # it takes 30 MB
-
-            visits = KDTree(points).query_ball_point(points[rows], 1, np.inf, return_length=True)
-            rows = rows[visits > MAX_VISITS]
-        for row in rows:
-            recent = points[:row][kept[:row]][-WINDOW:]
-            kept[row] = (np.abs(recent - points[row]).max(axis=1) <= 1).sum() < MAX_VISITS
-        return kept[first:]
+        points = self.points(samples)
+        count = len(self._points)
+        kept = np.vstack([self._points, points]).T.copy()  # its first `count` columns
+        novel = np.zeros(len(points), bool)
+        for row, point in enumerate(points):
+            apart = np.abs(kept[:, max(0, count - WINDOW) : count] - point[:, None]).max(axis=0)
+            if np.count_nonzero(apart <= 1) < MAX_VISITS:
+                novel[row], kept[:, count] = True, point
+                count += 1
+        return novel
 
     def add(self, samples: Samples) -> None:
         """Call it with all that the learner is given."""
