@@ -33,8 +33,8 @@ def false_alarms(body, rng):
     with tempfile.TemporaryDirectory() as folder:
         worker = WorkerHarness(Path(folder), JointLayout(info_of(body.arm)), rng)
         seen = body.samples(SAMPLES, rng)
-        for row in zip(seen.joints, seen.positions, seen.rotations, seen.approach, strict=True):
-            worker.add(*row)
+        for row in range(len(seen)):
+            worker.add_seen(seen[row : row + 1])
             worker.sync()
         alarms = len(worker.store.history().spans) - 1
         worker.store.close()
@@ -59,9 +59,7 @@ def while_learning(body, rng):
 def learned(folder, body, rng):
     """Makes a state folder in which this arm has been learned."""
     worker = WorkerHarness(folder, JointLayout(info_of(body.arm)), rng)
-    seen = body.samples(LEARNED, rng)
-    for row in zip(seen.joints, seen.positions, seen.rotations, seen.approach, strict=True):
-        worker.add(*row)
+    worker.add_seen(body.samples(LEARNED, rng))
     worker.restart()
     worker.store.close()
     return folder
@@ -73,8 +71,8 @@ def caught(state, body, rng):
         copy = shutil.copytree(state, Path(folder) / "state")
         worker = WorkerHarness(copy, JointLayout(info_of(body.arm)), rng)
         seen = body.samples(MAX_MOVES, rng)
-        for row in zip(seen.joints, seen.positions, seen.rotations, seen.approach, strict=True):
-            worker.add(*row)
+        for row in range(len(seen)):
+            worker.add_seen(seen[row : row + 1])
             worker.sync()
             if worker.events:
                 break

@@ -58,6 +58,11 @@ class WorkerHarness:
             self.frames,
         )
 
+    def add_seen(self, seen):
+        """Stores the `Samples` of a `SyntheticArm`."""
+        for row in zip(seen.joints, seen.positions, seen.rotations, seen.approach, strict=True):
+            self.add(*row)
+
     def add_samples(self, count, *, off=0.0, outcome="done", sync=True):
         seen = observe(self.body, 0.9 * self.arm.spread(count, self.rng), self.rng)
         for joints, position, rotation in zip(
@@ -74,7 +79,7 @@ class WorkerHarness:
             approach = path[-1] - self.present
             self.present = path[-1]
             seen = arm.look(path[-1:], self.rng, approach[None])
-            self.add(self.present, seen.positions[0], seen.rotations[0], approach)
+            self.add_seen(seen)
             self.sync()
 
     def error(self):

@@ -61,18 +61,13 @@ def test_a_slip_that_hides_in_the_noise_of_each_sample_is_noticed_in_ten(tmp_pat
     rng = np.random.default_rng(5)
     body = SyntheticArm.hobby(rng)
     worker = WorkerHarness(tmp_path, JointLayout(info_of(body.arm)), rng)
-
-    def add(seen):
-        for row in zip(seen.joints, seen.positions, seen.rotations, seen.approach, strict=True):
-            worker.add(*row)
-
-    add(body.samples(80, rng))
+    worker.add_seen(body.samples(80, rng))
     worker.restart()
     body.zeros[joint] += np.radians(2.5)
-    add(body.samples(10, rng))
+    worker.add_seen(body.samples(10, rng))
     worker.sync()
     assert worker.changes()[0][0] == "body_changed"
-    add(body.samples(15, rng))
+    worker.add_seen(body.samples(15, rng))
     worker.sync()
     assert worker.events[-1].fields["joint"] == body.arm.names[joint]
     worker.store.close()

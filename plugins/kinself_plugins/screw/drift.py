@@ -59,12 +59,12 @@ def has_slipped(arm: Arm, posterior: Posterior, samples: Samples, slack: Array) 
     """Whether samples together show a joint's zero to be off, in spite of the slack."""
     if len(samples) < MIN_SLIP_SAMPLES:
         return False
+    problem = posterior.problem(samples)
     noise = np.hypot(posterior.noise, slack)
     covariance = posterior.inflation * posterior.covariance
     zeros = [[FreeParameterBlock("zero", int(joint))] for joint in np.flatnonzero(~arm.slides)]
     unchanged, *slips = (
-        fit_blocks(posterior.problem(samples), posterior.model, covariance, blocks, noise)
-        for blocks in [[], *zeros]
+        fit_blocks(problem, posterior.model, covariance, blocks, noise) for blocks in [[], *zeros]
     )
     best = min(slips, key=lambda fit: fit.cost, default=unchanged)
     decisive = unchanged.cost - best.cost > 2 * SLIP_THRESHOLD
