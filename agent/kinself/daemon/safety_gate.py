@@ -10,7 +10,7 @@ import numpy as np
 
 from kinself.daemon.arm_proxy import ActiveCommand, ArmProxy
 from kinself.daemon.planning_scene import PlanningScene
-from kinself.description.joints import JointLayout
+from kinself.description.joints import CAREFUL_SHARE, JointLayout
 from kinself.errors import Refusal
 from kinself.geometry import Array
 from kinself.mqtt.stop_channel import StopChannel
@@ -21,7 +21,6 @@ from kinself.protocol.devices import ArmCommand, ArmLimp
 from kinself.scene.scene import SceneChanged
 
 LATE_SECONDS = 5.0  # beyond twice its planned time, before a command is given up
-CAREFUL_SHARE = 0.5  # of the usual speed, after a pause, or for an unknown or changed body
 MOVED_SHARE = 0.03  # of its range: a joint further than this from a plan's start has left it
 OUTSIDE_SHARE = 0.1  # of its range: a joint further outside its limits than this is misread
 

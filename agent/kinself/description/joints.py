@@ -8,6 +8,7 @@ from kinself.geometry import Array
 from kinself.learning import Arm
 from kinself.protocol.devices import ArmInfo
 
+CAREFUL_SHARE = 0.5  # of the usual speed, after a pause, or for an unknown or changed body
 RAMP_SECONDS = 0.25  # to full speed, for a joint that states no acceleration
 AT_REST = 0.04  # of each joint's range: a limp arm settles a little beside its rest pose
 

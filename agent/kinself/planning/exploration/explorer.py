@@ -31,6 +31,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kinself.description.joints import CAREFUL_SHARE
 from kinself.geometry import Array, invert, norm, transform
 from kinself.learning import Learner, Samples
 from kinself.planning.exploration.visibility import CameraRecord, FieldOfView, VisibilityModel
@@ -49,7 +50,6 @@ MAX_SAMPLES_KEPT = 400
 STEP_SECONDS = 0.25, 0.9  # at full speed: the bounds of the steps in which all joints move
 SAMPLE_SECONDS = 1.5  # T₀: to come to rest and measure
 FORECAST_SAMPLE_SECONDS = 0.7  # the same if the arm moves on while the sample is learned
-UNTRAINED_SPEED = 0.5  # the share at which the gate moves an arm without a model
 DESTINATION_SHARE = 0.75  # less than all, as further samples may follow
 DEFAULT_RADIUS = 1.0  # metres of tip travel for a radian, until that has been measured
 MIN_VISIBILITY = 0.3  # of a configuration that the learner itself asks for
@@ -230,7 +230,7 @@ class Explorer:
         """T(q), with a share of what the move adds to the way to the destination, or saves."""
         if self._speeds is None or present is None:
             return 0.0
-        speeds = self._speeds * (1 if self.learner.trained else UNTRAINED_SPEED)
+        speeds = self._speeds * (1 if self.learner.trained else CAREFUL_SHARE)
         seconds = (np.abs(candidates - present) / speeds).max(axis=1)
         if self._destination is not None:
             to_go = (np.abs(np.vstack([present, candidates]) - self._destination) / speeds).max(1)
