@@ -75,6 +75,14 @@ async def test_a_will_that_comes_before_the_admission_still_ends_the_goal(robot)
     assert (await robot.tap.final("a"))["message"] == GONE
 
 
+async def test_a_new_clients_concurrent_goals_are_sent_in_the_order_of_the_calls(robot):
+    names = list("abcdefghijkl")
+    async with Client(robot.address) as client:
+        await asyncio.gather(*(client.goal("grip", id=name, opening=1) for name in names))
+    await robot.tap.catch_up()
+    assert [status["id"] for status in robot.tap.all("goal/status", state="accepted")] == names
+
+
 async def test_a_goal_ends_with_its_wait(robot):
     def fail(_status):
         raise ZeroDivisionError

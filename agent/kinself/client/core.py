@@ -52,6 +52,7 @@ class AgentConnection:
         self._refusal: Refusal | None = None
         self._agent_answered = False  # live, on this connection
         self._awaited_goals = 0
+        self._turn = asyncio.Lock()
 
     async def __aenter__(self) -> Self:
         self._connection.open()
@@ -158,23 +159,27 @@ class AgentConnection:
                 yield await messages.get()
 
     async def _need_agent(self) -> None:
-        """A retained "online" can outlive a power cut, so the agent has to answer once."""
-        with self._listening() as messages:
-            try:
-                async with asyncio.timeout(_PRESENCE_SECONDS):
-                    while not (self._online and "state" in self._latest):
-                        await messages.get()
-                if not self._agent_answered:
-                    self._connection.send("request/pose/list", Request(id=uuid.uuid4().hex))
-                async with asyncio.timeout(_ECHO_SECONDS):
-                    while not self._agent_answered:
-                        await self._next(messages)
-            except TimeoutError:
-                raise self._refusal or NoAnswer(
-                    f"No agent is online for the robot {self._address.robot!r}. "
-                    "Start `kinself run`, or check --robot"
-                    + (" and the broker's access list." if self._address.username else ".")
-                ) from None
+        """A retained "online" can outlive a power cut, so the agent has to answer once.
+
+        Concurrent callers take turns, so that their goals are sent in the order of the calls.
+        """
+        try:
+            async with asyncio.timeout(_PRESENCE_SECONDS + _ECHO_SECONDS), self._turn:
+                with self._listening() as messages:
+                    async with asyncio.timeout(_PRESENCE_SECONDS):
+                        while not (self._online and "state" in self._latest):
+                            await messages.get()
+                    if not self._agent_answered:
+                        self._connection.send("request/pose/list", Request(id=uuid.uuid4().hex))
+                    async with asyncio.timeout(_ECHO_SECONDS):
+                        while not self._agent_answered:
+                            await self._next(messages)
+        except TimeoutError:
+            raise self._refusal or NoAnswer(
+                f"No agent is online for the robot {self._address.robot!r}. "
+                "Start `kinself run`, or check --robot"
+                + (" and the broker's access list." if self._address.username else ".")
+            ) from None
 
     @property
     def _online(self) -> bool:
