@@ -265,7 +265,7 @@ def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
 def _from_file(path: Path, table: dict[str, Any]) -> dict[str, Any]:
     found = {name.replace("-", "_"): value for name, value in table.items()}
     found = {k: v for k, v in found.items() if not (k in SECTIONS and isinstance(v, dict | list))}
-    for name in found.keys() - Settings.model_fields:
+    for name in sorted(found.keys() - Settings.model_fields):
         raise KinselfError(
             f"{path}: {name!r} is no setting. {suggest(name, Settings.model_fields)}"
         )

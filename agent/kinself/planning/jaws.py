@@ -43,7 +43,7 @@ class Jaws:
                 "invalid",
                 f"This arm's fingertips are unknown. Show them: kinself tool touch {FINGERTIPS}",
             )
-        for name in tools.keys() & {FINGERTIPS, JAW}:
+        for name in sorted(tools.keys() & {FINGERTIPS, JAW}):
             if problem := tools[name].problem:
                 raise Refusal("untrained", problem)
         if gripper and gripper.around is not None:

@@ -58,7 +58,7 @@ def examine(
 def _arm(traffic: probes.BrokerProbe, config: Path | None, require_extra: RequireExtra) -> Finding:
     latest = traffic.latest
     if traffic.online("arm/status"):
-        for topic in {"arm/info", "arm/state"} - latest.keys():
+        for topic in sorted({"arm/info", "arm/state"} - latest.keys()):
             raise KinselfError(f"The bridge is online but sends no {topic}. Start it again.")
         info = validate(ArmInfo, latest["arm/info"])
         state = validate(ArmState, latest["arm/state"])

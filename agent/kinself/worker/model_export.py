@@ -42,7 +42,9 @@ def model_text(
     file = model_file.compose(choice.name, model.learner, samples, choice.options, blueprint, poses)
     file.cameras = [KnownCamera.model_validate(camera | {"markers": None}) for camera in cameras]
     notes = [
-        f"The tool {name!r} is left out. {tools[name].problem}" for name in tools.keys() - poses
+        f"The tool {name!r} is left out. {tool.problem}"
+        for name, tool in tools.items()
+        if tool.problem
     ]
     if loader.kind.uses_markers:
         notes.append("A model file has the hand's marker alone, so it may predict less well.")

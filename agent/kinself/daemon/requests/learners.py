@@ -45,7 +45,7 @@ async def reload(request: Request, worker: WorkerSupervisor, plugins: Path) -> L
     importlib.invalidate_caches()
     choice = worker.choice
     failed = []
-    for name in discovery.in_folder(plugins).keys() - {choice.name}:
+    for name in sorted(discovery.in_folder(plugins).keys() - {choice.name}):
         try:
             await worker.try_import(name)
         except Refusal as refusal:
