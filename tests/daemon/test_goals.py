@@ -321,6 +321,7 @@ async def test_a_joint_that_stops_following_is_named_and_the_others_reach(robot)
     free, follow = np.array([1, 1, 0, 1, 1, 1]), arm.follow
     arm.follow = lambda path, *rest: follow(path * free, *rest)  # its encoder tells the truth
     await client.learn(moves=8)
+    await robot.tap.catch_up()
     assert robot.tap.all("event", type="body_changed", cause="joint_stuck", joint="elbow")
     for target in arm.body.tips(POSES * free)[:, :3, 3]:
         await client.reach(target)

@@ -84,8 +84,8 @@ async def test_two_robots_share_a_broker_and_nothing_else(robot, mosquitto, tmp_
         await robot.client.stop()
         assert (await robot.tap.final("same"))["reason"] == "stopped"
         assert (await other.tap.final("same"))["state"] == "succeeded"
-        state = await other.client.state()
-        assert (state.activity, state.samples, other.sim.arm.moves) == ("idle", 4, 4)
+        state = other.tap.all("state")[-1]  # the client's connection may lag behind the tap's
+        assert (state["activity"], state["samples"], other.sim.arm.moves) == ("idle", 4, 4)
 
 
 async def test_a_second_agent_on_the_folder_is_refused_and_the_first_works_on(robot):

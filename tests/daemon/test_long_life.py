@@ -65,9 +65,9 @@ async def test_a_restore_that_fails_is_told_and_the_agent_carries_on(stage, tmp_
         put(draft, path)
 
     monkeypatch.setattr(database, "replace_atomically", no_room)
+    since = len(stage.tap.received)
     with pytest.raises(KinselfError, match="keeps its store"):
         await asyncio.to_thread(backup.restore, stage.folder, tmp_path / "a.db")
-    since = len(stage.tap.received)
     assert "No space" in (await stage.tap.wait("event", type="restore_failed"))["message"]
     await stage.tap.wait("status", since, online=True)
     assert (await stage.client.state()).activity == "idle"

@@ -51,6 +51,7 @@ async def test_opening_the_gripper_lets_go_and_is_no_drop(table):
     await pick_red(table)
     await table.client.grip(1.0)
     assert not (await table.client.state()).holding
+    await table.stage.tap.catch_up()
     assert table.stage.tap.all("event", type="dropped") == []
 
 
@@ -63,6 +64,7 @@ async def test_a_stop_ends_a_pick_with_one_status(table):
     with pytest.raises(Refusal) as refusal:
         await picking
     assert refusal.value.reason == "stopped"
+    await table.stage.tap.catch_up()
     assert len(table.stage.tap.finals("p")) == 1
     assert table.arm.moves == moves + 1
 

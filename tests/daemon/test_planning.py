@@ -72,7 +72,7 @@ async def test_a_new_box_halts_a_move_into_it_and_the_goal_goes_round(robot):
     arm.speedup, arm.obstacles = 300, [np.array(POST)]
     await keep_out(client, "post", POST)
     assert (await crossing).moves == 2
-    assert robot.tap.all("arm/result", outcome="stopped")
+    await robot.tap.wait("arm/result", outcome="stopped")
     assert arm.contacts == 0
 
 
@@ -108,6 +108,7 @@ async def test_follow_keeps_to_its_lines_and_its_speed(stage):
     tips = arm.body.tips(finely(arm.executed_paths[-1], 0.002))[:, None, :3, 3]
     assert between_segments(tips, tips, corners[:-1], corners[1:]).min(axis=1).max() < 0.002
     steps = norm(np.diff(arm.body.tips(arm.executed_paths[-1])[:, :3, 3], axis=0))
+    await stage.tap.catch_up()
     speeds = steps / np.diff(stage.tap.all("arm/command")[-1]["times"], prepend=0)
     assert 0.036 < np.median(speeds) <= speeds.max() < 0.042
 

@@ -112,6 +112,7 @@ async def test_a_newcomer_that_fails_never_takes_over(robot, fault):
     with pytest.raises(Refusal, match="'screw' stays in charge"):
         await robot.client.request("learner/use", name="bad")
     await robot.client.learn(moves=1)
+    await robot.tap.catch_up()
     assert len(robot.tap.all("event", type="learner_failed")) == 1
 
 
@@ -126,6 +127,7 @@ async def test_the_last_good_learner_returns_and_the_goal_goes_on(robot, fault, 
     if fault == "hangs":
         monkeypatch.setattr(worker_supervisor, "CALL_SECONDS", 3.0)
     status = await client.learn(moves=4)
+    await robot.tap.catch_up()
     [event] = robot.tap.all("event", type="learner_failed")
     assert status.warnings == [event["message"]]
     assert "'good' takes over" in event["message"]

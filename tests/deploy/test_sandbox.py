@@ -64,6 +64,7 @@ async def test_no_service_needs_what_its_unit_denies(home, tmp_path):
         try:
             async with tap.connection.running(), Client(home.address("arm.owner")) as client:
                 await tap.wait("state", arm_online=True, camera_online=True)
+                await tap.wait("status", online=True)
                 await client.grip(0.5)
                 await client.snapshot()
                 await client.stop()

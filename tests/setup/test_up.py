@@ -19,6 +19,14 @@ from tests.support.live import KINSELF, PATIENCE, Tap, free_port, run_kinself, u
 from tests.support.processes import children
 
 
+async def _until_ready(port):
+    """The agent publishes its state while its worker still starts, and is online only after."""
+    tap = Tap(Address(broker=f"mqtt://127.0.0.1:{port}"))
+    async with tap.connection.running():
+        await tap.wait("state", arm_online=True, camera_online=True)
+        await tap.wait("status", online=True)
+
+
 @pytest.mark.slow
 async def test_one_command_runs_everything_and_ends_with_the_arm_holding(settings_file, chain):
     port, log = free_port(), settings_file.with_name("log")
@@ -28,6 +36,7 @@ async def test_one_command_runs_everything_and_ends_with_the_arm_holding(setting
             signs = "the arm is ready", "Markers in view: 0, 7", "connected"
             await until(lambda: up.poll() or all(sign in log.read_text() for sign in signs))
             assert up.poll() is None, log.read_text()
+            await _until_ready(port)
             async with Client(f"mqtt://127.0.0.1:{port}") as client:
                 await client.move_joints([0.1, 0, 0, 0, 0, 0])
         finally:
@@ -46,9 +55,7 @@ async def _ready_up(port, *wrapper, stdout=subprocess.DEVNULL):
     command = ["env", "--default-signal=HUP", *command]  # the tests may run under nohup themselves
     with subprocess.Popen(command, stdout=stdout, start_new_session=True) as up:
         try:
-            tap = Tap(Address(broker=f"mqtt://127.0.0.1:{port}"))
-            async with tap.connection.running():
-                await tap.wait("state", arm_online=True, camera_online=True)
+            await _until_ready(port)
             yield up
         finally:
             with contextlib.suppress(ProcessLookupError):

@@ -47,8 +47,9 @@ class Agent:
             device=str(video), calibration=self.folder / "lens.yaml", loop=True, **options
         )
         settings = self.stage.settings(state_dir=self.folder / "state")
-        self.stage.start("camera", partial(serve, settings, options))
+        await self.connection.drain()  # of an earlier camera's frames
         self.frames.clear()
+        self.stage.start("camera", partial(serve, settings, options))
         await until(lambda: len(self.frames) > 1)
 
     async def look(self):

@@ -13,7 +13,6 @@ import pytest
 from structlog.testing import capture_logs
 
 from kinself.devices.camera import discovery, frame_rate
-from kinself.devices.camera.frame_rate import AWAKE_SECONDS
 from kinself.devices.camera.intrinsics_file import write_lens
 from kinself.devices.camera.options import CameraOptions
 from kinself.devices.camera.service import open_camera, serve
@@ -229,10 +228,13 @@ async def idle_agent(stage, monkeypatch):
     ("topic", "message"), [("state", {"activity": "pick"}), ("camera/webcam/snapshot/get", {})]
 )
 async def test_at_rest_it_decodes_nothing_and_wakes_with_a_new_frame(
-    driver, idle_agent, start, received, stage, topic, message
+    driver, idle_agent, start, received, stage, topic, message, monkeypatch
 ):
-    start(rest_fps=0.5)
+    hourly = frame_rate.FrameRateGovernor(1 / 3600)  # so that only the message brings a frame
+    monkeypatch.setattr("kinself.devices.camera.service.FrameRateGovernor", lambda _fps: hourly)
+    start()
     await until(lambda: received and received[-1].get("resting"))
+    monkeypatch.setattr(frame_rate, "AWAKE_SECONDS", 3600)
     count = len(received)
     decoded = driver.decoded
     grabs = driver.grabs
@@ -254,6 +256,7 @@ async def test_a_camera_bumped_at_rest_is_woken_before_a_pixel_is_located(
     await stage.agent(base="7", tip="1")
     start(rest_fps=0.5)
     await until(lambda: received and received[-1].get("resting"))
+    monkeypatch.setattr(frame_rate, "AWAKE_SECONDS", 3600)
     driver.picture = bumped
     centre = LENS.project(np.array([0.03, 0, 0.2])).tolist()
     assert await stage.client.locate(centre) == pytest.approx([0, 0, 0], abs=0.002)
@@ -265,7 +268,7 @@ async def test_the_doctor_wakes_it_and_finds_its_full_rate(
 ):
     start(rest_fps=0.5)
     await until(lambda: received and received[-1].get("resting"))
-    monkeypatch.setattr(frame_rate, "AWAKE_SECONDS", AWAKE_SECONDS)
+    monkeypatch.setattr(frame_rate, "AWAKE_SECONDS", 3600)
     traffic = await probes.listen(stage.address)
     frames = traffic.cameras.frames["webcam"]
     assert len(frames) > 2 and not any(frame.resting for frame in frames[1:])
