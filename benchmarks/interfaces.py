@@ -6,6 +6,7 @@ Times are by the wall clock, so run it on a quiet machine. It needs Linux.
 import asyncio
 import contextlib
 import itertools
+import json
 import multiprocessing
 import sys
 import tempfile
@@ -36,6 +37,7 @@ MOVES = 30  # whose samples are then copied
 SPOTS = [0.17, 0.07], [0.18, 0.13]  # the thing that is picked goes to and fro
 ABOVE = [0.14, 0.1, 0.15], [0.14, 0.2, 0.15]
 PIXEL = [640, 400]
+NOT_IN_MCP = "learn", "look_at", "move_joints"
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,10 @@ class Size:
     steps: int  # of a routine
     samples: int
     points: int  # configurations of a `predict`; a path has half as many corners
+    shown: int  # seconds for which the arm is taught
 
 
-SIZES = {"small": Size(1, 1, 2, MOVES, 4), "large": Size(40, 200, 2000, 100_000, 2000)}
+SIZES = {"small": Size(1, 1, 2, MOVES, 4, 1), "large": Size(40, 200, 2000, 100_000, 2000, 10)}
 
 
 def things(count):
@@ -91,7 +94,7 @@ def spaced(*lists):
 
 
 def requests(size, folder, rng):
-    """The row's title, the verb and its fields, the shell's words, and MCP's tool."""
+    """The verb and its fields, the shell's words, and MCP's tool."""
     steps = [{"kind": "reach", "position": at.tolist()} for at in np.linspace(*ABOVE, size.steps)]
     (file := folder / "long.toml").write_text(text_of(steps))
     target, corners = {"position": ABOVE[0]}, box(rng)
@@ -117,6 +120,7 @@ def requests(size, folder, rng):
         ("routine/set", {"name": "long", "steps": steps}, f"routine load long {file}", None),
         ("routine/show", {"name": "long"}, "routine show long", None),
         ("export", {"format": "model"}, f"save {folder}/saved.model", None),
+        ("export", {"format": "urdf"}, f"export {folder}/saved.model", None),
         ("learner/list", {}, "learner list", None),
         ("learner/use", {"name": "screw"}, "learner use screw", None),
     ]  # fmt: skip
@@ -125,6 +129,7 @@ def requests(size, folder, rng):
 def goals(size):
     """Rounds of goals that end as they began. Each is as a request above, with no tool."""
     path = np.linspace(*ABOVE, size.points // 2).tolist()
+    looking, joints = {"position": [0.3, 0.1, 0], "tool": "fingertips"}, [0.3, 0, 0, 0, 0, 1]
     there, back = (
         [
             ("pick", {"position": [*start, 0.03]}, f"pick {spaced(start)} 0.03"),
@@ -134,6 +139,8 @@ def goals(size):
             ("go", {"pose": "home"}, "go home"),
             ("reach", {"position": ABOVE[0]}, f"reach {spaced(ABOVE[0])}"),
             ("follow", {"path": [{"position": at} for at in path]}, f"follow {spaced(*path)}"),
+            ("look_at", looking, f"look-at {spaced(looking['position'])} --tool fingertips"),
+            ("move_joints", {"joints": joints}, f"move-joints {spaced(joints)}"),
             ("go", {"pose": "home"}, "go home"),
         ]
         for start, end in (SPOTS, SPOTS[::-1])
@@ -154,9 +161,10 @@ class Bench:
         self.owner = owner
         self.times = defaultdict(lambda: [[] for _ in INTERFACES])
 
-    async def request(self, name, *how):
+    async def request(self, name, fields, *how):
+        row = self.times[f"{name}: {fields['format']}" if name == "export" else name]
         for _ in range(REPEATS):
-            for times, call in zip(self.times[name], self.owner.ways(name, *how), strict=True):
+            for times, call in zip(row, self.owner.ways(name, fields, *how), strict=True):
                 if call and sum(times) < 0.5:
                     await asyncio.sleep(0.5 * (name == "snapshot"))  # a camera gives two a second
                     times.append(await seconds(call))
@@ -164,7 +172,7 @@ class Bench:
                         await self.owner.client.resume()
 
     async def goal(self, interface, kind, fields, words):
-        if call := self.owner.ways(kind, fields, words, kind != "learn" and kind)[interface]:
+        if call := self.owner.ways(kind, fields, words, kind not in NOT_IN_MCP and kind)[interface]:
             results, first = [], self.owner.expect("arm/command")
             self.owner.expect("arm/result", lambda _: results.append(time.perf_counter())).close()
             began = time.perf_counter()
@@ -182,6 +190,25 @@ class Bench:
             await self.owner.client.request("cancel")
             await asyncio.gather(running, return_exceptions=True)
             await self.owner.client.go("home")
+
+    async def by_hand(self, kind, fields, shown=0):
+        """Until the arm is limp, and from `teach/end` on. A hand swings it once a second."""
+        words = " ".join([kind, *fields.values()])
+        for interface, call in enumerate(
+            self.owner.ways(kind, fields | {"held": True}, words, None)
+        ):
+            if call:
+                limp = self.owner.expect("goal/status", lambda status: status.get("progress"))
+                began, running = time.perf_counter(), asyncio.create_task(call())
+                self.times[f"{kind}: before"][interface].append((await limp)[0] - began)
+                for second in range(shown):
+                    swing = {"joints": [0.3 * (-1) ** second, 0, 0, 0, 0, 1]}
+                    self.owner.connection.send("sim/guide", json.dumps(swing).encode())
+                await asyncio.sleep(shown)
+                began = time.perf_counter()
+                await asyncio.gather(self.owner.client.request("teach/end"), running)
+                self.times[f"{kind}: after"][interface].append(time.perf_counter() - began)
+                await self.owner.client.go("home")
 
     async def against_paho(self):
         """They take turns, so that a busy machine slows them alike."""
@@ -225,6 +252,8 @@ async def measure(broker, folder, size):
             for goal in its_goals:
                 await bench.goal(interface, *goal)
         await bench.routine()
+        await bench.by_hand("limp", {})
+        await bench.by_hand("teach", {"name": "shown"}, size.shown)
         within = await bench.against_paho()
         for words in ["samples"], ["backup", folder / "backup"], ["restore", folder / "backup"]:
             bench.times[words[0]][0].append(await seconds(partial(owner.by_shell, *words)))

@@ -18,11 +18,11 @@ from tests.support.live import KINSELF, free_port
 INTERFACES = "shell", "Client", "MQTT", "MCP", "page"
 
 
-def python(*words):
+def python(*words, **options):
     environment = dict(os.environ)
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     command = list(map(str, words))
-    options = {"env": environment, "stdout": subprocess.DEVNULL, "check": True}
+    options |= {"env": environment, "stdout": subprocess.DEVNULL, "check": True}
     return asyncio.to_thread(subprocess.run, command, **options)
 
 
@@ -48,7 +48,11 @@ class Owner(Robot):
             await asyncio.sleep(0.05)
 
     async def by_shell(self, *words):
-        await python(*KINSELF, *words, "--config", self.folder.parent / "kinself.toml")
+        """Beside kinself.toml. Enter is pressed once, for a command that has the arm go limp."""
+        reading, writing = os.pipe()
+        with os.fdopen(reading, "rb") as stdin, os.fdopen(writing, "wb", 0) as keyboard:
+            keyboard.write(b"\n")
+            await python(*KINSELF, *words, stdin=stdin, cwd=self.folder.parent)
 
     async def by_client(self, name, fields):
         if name in ("state", "stop", "snapshot"):
