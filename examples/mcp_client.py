@@ -1,7 +1,7 @@
 """Calls `kinself mcp` as a language model's host does: it moves a marked object 5 cm along -x.
 
 kinself sim --arm so101 &
-kinself run --tip 7 --base 0 --preset so101 --table &
+kinself run --tip 7 --base 0 --preset so101 &
 kinself learn
 python examples/mcp_client.py [BROKER]
 """

@@ -1,7 +1,7 @@
 """Takes the fingertips to 8 cm above the table, pointing down.
 
 kinself sim --arm so101 &
-kinself run --tip 7 --base 0 --preset so101 --table &
+kinself run --tip 7 --base 0 --preset so101 &
 python examples/reach.py [BROKER]
 """
 
