@@ -102,6 +102,15 @@ async def test_a_goal_ends_with_its_wait(robot):
     assert {(await robot.tap.final(name))["message"] for name in "abcd"} == {GONE}
 
 
+async def test_no_copy_of_a_stop_that_has_returned_undoes_anothers_resume(robot):
+    async with Client(robot.address) as client:
+        await client.state()
+        client._connection._loop.call_soon_threadsafe(time.sleep, 0.5)  # a thread that is held up
+        await client.stop()
+        await robot.tap.insist("resume")
+        assert (await client.grip(1)).state == "succeeded"
+
+
 async def test_a_blocked_event_loop_keeps_its_goal_and_its_connection(slow_robot, monkeypatch):
     monkeypatch.setattr(threaded_connection, "KEEPALIVE_SECONDS", 2)
     monkeypatch.setattr(threaded_connection, "PING_SECONDS", 0.1)

@@ -143,6 +143,7 @@ class AgentConnection:
         receipt = await send_stop(self._address)
         if receipt.undelivered:
             raise NoAnswer(receipt.message)
+        await self._connection.flush()  # or the first one could undo a later resume
         return receipt
 
     async def state(self) -> State:

@@ -106,6 +106,12 @@ class ThreadedConnection:
         if self._loop:
             self._loop.call_soon_threadsafe(self._connection.send, topic, message)
 
+    async def flush(self) -> None:
+        """Waits until the broker has what was sent, for two seconds at most."""
+        if self._loop:
+            flushing = asyncio.run_coroutine_threadsafe(self._connection.flush(), self._loop)
+            await asyncio.wrap_future(flushing)
+
     async def close(self) -> None:
         """Waits for what was sent, and disconnects."""
         if self._loop:
