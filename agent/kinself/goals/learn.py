@@ -41,10 +41,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
     lookahead = Lookahead(robot, survey, goal.until or 0.0)
     ready: NextMove | None = None
     while True:
-        if ready and ready.shows_jaws:
-            await find_roll(robot, view=ready.plan)
-            ready, looked, lookahead.roll_sought = None, False, True
-        status = ready.status if ready else await robot.status()
+        status = ready.status if ready and ready.status else await robot.status()
         expected = status.expected_error
         if goal.until and status.trained and expected is None and not goal.moves:
             raise Refusal("invalid", 'This learner states no expected error. Give "moves" instead.')
@@ -83,8 +80,7 @@ async def learn(goal: Learn, robot: Robot) -> Outcome:
             "To see what is in its way: kinself objects, and kinself keepout list",
             expected_error=expected,
         )
-    if not lookahead.roll_sought:
-        await find_roll(robot, verify=True, sample=robot.moves == budget - 1)
+    await find_roll(robot, verify=True, sample=robot.moves == budget - 1)
     reached = expected is not None and expected <= (goal.until or 0) and not status.change
     if goal.until and not reached and (expected is not None or not status.trained):
         found = "unknown" if expected is None else f"{expected * 1000:.3g} mm"

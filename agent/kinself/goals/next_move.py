@@ -11,7 +11,7 @@ from kinself.geometry import Array
 from kinself.goals.measuring import contradicts
 from kinself.goals.motion import execute
 from kinself.goals.robot import MoveResult, Robot
-from kinself.goals.roll import plan_first_view
+from kinself.goals.roll import first_view
 from kinself.goals.survey import Survey
 from kinself.learning import Prediction
 from kinself.planning.results import ModelStatus, MotionPlan
@@ -26,9 +26,8 @@ class NextMove:
     """A plan by the model as it was before the newest sample, which it has `predicted`."""
 
     plan: MotionPlan
-    status: ModelStatus
+    status: ModelStatus | None  # None: that sample may be the last, so wait until it is learned
     predicted: Prediction
-    shows_jaws: bool = False  # it is for `find_roll`, since the samples are likely to be enough
 
     def holds_after(self, result: MoveResult) -> bool:
         """A hand that is hidden, or not where it should be, calls for another plan."""
@@ -47,7 +46,6 @@ class Lookahead:
         self._survey = survey
         self._until = until
         self._destination: Array | None = None  # a view of the jaws
-        self.roll_sought = False
         self.looked = False  # for objects after the last move, whichever way the next will go
 
     async def execute(self, plan: MotionPlan, *, ahead: bool) -> tuple[MoveResult, NextMove | None]:
@@ -73,21 +71,15 @@ class Lookahead:
         with contextlib.suppress(Refusal):  # the next model may find a way
             ready = await self._next_move(status, forecast) if ahead else None
         if ready:
-            await self._survey.look_before(ready.plan.path)
+            await self._survey.look_before(ready.plan.path if ready.status else None)
         return ready
 
-    async def _next_move(self, status: ModelStatus, forecast: float) -> NextMove | None:
+    async def _next_move(self, status: ModelStatus, forecast: float) -> NextMove:
         robot = self._robot
         present = robot.present
         predicted = await robot.planner.predict(present[None])
         error = min(forecast, status.expected_error or forecast)
-        if error <= FORECAST_SLACK * self._until:
-            view = await self._view()
-            return NextMove(view, status, predicted, shows_jaws=True) if view else None
         if error <= NEARLY * self._until and self._destination is None:
-            self._destination = view.path[-1] if (view := await self._view()) else None
-        destination = None if self.roll_sought else self._destination
-        return NextMove(await robot.planner.plan_beyond(present, destination), status, predicted)
-
-    async def _view(self) -> MotionPlan | None:
-        return None if self.roll_sought else await plan_first_view(self._robot)
+            self._destination = await first_view(robot)
+        plan = await robot.planner.plan_beyond(present, self._destination)
+        return NextMove(plan, None if error <= FORECAST_SLACK * self._until else status, predicted)

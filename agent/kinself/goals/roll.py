@@ -32,26 +32,25 @@ async def roll_is_due(robot: Robot, *, verify: bool = True) -> bool:
     return last.swept is not None and await robot.jaw_watch.is_due(verify)
 
 
-async def plan_first_view(robot: Robot) -> MotionPlan | None:
-    """For `find_roll`, from where the arm stands. None: the zero is not due, or there is no way."""
+async def first_view(robot: Robot) -> Array | None:
+    """Where `find_roll` would go from here. None: the zero is not due, or there is no way."""
     with contextlib.suppress(Refusal):
         if await roll_is_due(robot):
             other = _other_opening(robot, TRAVELS[0], robot.opening)
-            return await robot.jaw_watch.plan_view(_none_tried(robot), other, robot.present)
+            view = await robot.jaw_watch.plan_view(_none_tried(robot), other, robot.present)
+            return np.asarray(view.path[-1])
     return None
 
 
-async def find_roll(
-    robot: Robot, *, verify: bool = False, sample: bool = False, view: MotionPlan | None = None
-) -> str | None:
+async def find_roll(robot: Robot, *, verify: bool = False, sample: bool = False) -> str | None:
     """Does nothing unless that zero is due. Returns why it was not found, with the remedy.
 
-    With `sample`, the move that shows the jaws takes one. `view` is from `plan_first_view`.
+    With `sample`, the move that shows the jaws takes one.
     """
-    if not (view or await roll_is_due(robot, verify=verify)):
+    if not await roll_is_due(robot, verify=verify):
         return None
     try:
-        if await _watch_jaw(robot, sample, view):
+        if await _watch_jaw(robot, sample):
             return None
         cause = "The camera did not see clearly where the jaw moves."
     except Refusal as refusal:
@@ -79,7 +78,7 @@ def _other_opening(robot: Robot, travel: float, start: float) -> float:
     return start + step if start + step <= 1 else start - step
 
 
-async def _watch_jaw(robot: Robot, sample: bool, view: MotionPlan | None) -> bool:
+async def _watch_jaw(robot: Robot, sample: bool) -> bool:
     """The jaws open on the way, and are watched as they go back to where they began."""
     layout = robot.layout
     watch = robot.jaw_watch
@@ -89,7 +88,7 @@ async def _watch_jaw(robot: Robot, sample: bool, view: MotionPlan | None) -> boo
         other = _other_opening(robot, travel, start)
         planning = partial(watch.plan_view, tried, other)
         try:
-            view = view or await planning(robot.present)
+            view = await planning(robot.present)
         except Refusal as refusal:
             if refusal.reason != "unseen":
                 raise
@@ -101,7 +100,7 @@ async def _watch_jaw(robot: Robot, sample: bool, view: MotionPlan | None) -> boo
         else:
             grippers = layout.grippers_at(other)
             await move_with_replanning(robot, _first(view, planning), grippers, look=sample)
-        tried, view = np.vstack([tried, robot.present]), None
+        tried = np.vstack([tried, robot.present])
         opened = robot.opening
         await watch.mark()
         await set_gripper(robot, start, look=False)
