@@ -158,6 +158,14 @@ def test_one_doubtful_look_does_not_lose_a_faint_thing_from_the_first_start():
     assert desk.look() == []
 
 
+def test_a_thing_from_the_first_start_still_shows_while_the_arm_is_all_around_it():
+    desk = Desk(Outliner(), "wood")
+    bottle = Thing((0.2, 0), (40, 160, 40), (0.055, 0.15))
+    around = Thing((0.2, 0), (0, 0, 0), (0.16, 0.2))
+    for hidden in [], [], [around]:
+        assert overlaps(desk.look(bottle, hidden=hidden), [bottle])[0] > 0.85
+
+
 def test_a_thing_that_was_taken_for_table_leaves_nothing_behind():
     desk = Desk(Outliner(), "wood")
     desk.outliner.show_bare(desk.photo(RED), look_from())

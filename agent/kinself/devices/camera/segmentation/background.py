@@ -11,6 +11,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from kinself.devices.camera.images import Image
 from kinself.devices.camera.segmentation.alignment import realignment, warped, warped_mask
 from kinself.devices.camera.segmentation.arrays import Box, Floats, Mask, size_of
 from kinself.devices.camera.segmentation.table_view import TableView
@@ -28,7 +29,8 @@ class Background:
     known: Mask  # the other pixels were never seen bare, and hold a guess
     rough: Mask  # of the known ones, those that were seen only in a shadow
     extent: Mask  # the table's top
-    standing: Mask  # of the unknown pixels, those where `picture` has a thing
+    standing: Mask  # of the unknown pixels, those that have shown a thing
+    things: Image  # how that looked
     view: TableView
     spread: tuple[float, float] = (0.0, 0.0)  # of the last guess, in tint and in brightness
     shadow_brightness: float | None = None  # of the last hard shadows
@@ -36,11 +38,12 @@ class Background:
     @classmethod
     def unknown(cls, picture: Floats, view: TableView) -> Background:
         known, rough, extent, standing = np.zeros((4, *picture.shape[:2]), bool)
-        return cls(picture.copy(), known, rough, extent, standing, view)
+        things = np.zeros(picture.shape, np.uint8)
+        return cls(picture.copy(), known, rough, extent, standing, things, view)
 
     def part(self, box: Box) -> Background:
         """It shares its pixels, and so what it learns. Its `view` is still of the whole."""
-        arrays = "picture", "known", "rough", "extent", "standing"
+        arrays = "picture", "known", "rough", "extent", "standing", "things"
         return replace(self, **{name: getattr(self, name)[box] for name in arrays})
 
     def follow(self, picture: Floats, view: TableView) -> None:

@@ -25,6 +25,7 @@ from kinself.devices.camera.segmentation.lighting import DARKEST_SHADOW, Distort
 from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 
 MIN_AREA = 30  # pixels, of a thing or of a sample
+MIN_SEEN = 0.2  # of the table, for its noise to be measured there alone
 CHANGED_BRIGHTNESS = 0.09
 CHANGED_TINT = 0.03  # radians
 SHADOW_TINT = 0.11  # that lamps of different colours give a shadow
@@ -62,7 +63,10 @@ class Difference:
         self.guessed = guessed
         self._spread = np.float32(guess_spread[1]) * guessed
         self.distortion = distortion = Distortion.between(picture, expected)
-        self._noise = noise = _noise(distortion, table)
+        # A guess is in part the picture itself, and so shows no noise.
+        seen = table & ~guessed
+        seen = seen if np.count_nonzero(seen) > MIN_SEEN * np.count_nonzero(table) else table
+        self._noise = noise = _noise(distortion, seen)
         self.gradients = Gradients(picture, expected, distortion, noise, guessed)
 
         slack = MISALIGNMENT * local_range(distortion.expected_level)
@@ -88,7 +92,7 @@ class Difference:
         # Under one steady lamp the table keeps its colour, so a far smaller tint is a thing's.
         half = width // 2, height // 2
         smooth = Distortion.between(resized(picture, half), resized(expected, half))
-        usual = smooth.colour[::2, ::2][(table & ~dilated(self.changed, 6))[::4, ::4]]
+        usual = smooth.colour[::2, ::2][(seen & ~dilated(self.changed, 6))[::4, ::4]]
         floor = max(ROUNDING, UNUSUAL * float(np.percentile(usual, 80))) if len(usual) else 255
         spread = np.float32(guess_spread[0]) * guessed[::2, ::2]
         limit = (depth[::2, ::2] * shadow_tint + spread) * smooth.level + slack[::2, ::2] / 4

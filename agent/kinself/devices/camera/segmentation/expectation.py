@@ -68,21 +68,25 @@ def remembered(picture: Floats, background: Background) -> Expectation | None:
     rows, columns = box_around(differs, MARGIN)
     box = np.s_[CELL * rows.start : CELL * rows.stop, CELL * columns.start : CELL * columns.stop]
     expected = relit(background.picture[box], gain[box])
-    return Expectation(gain, box, expected, np.zeros(expected.shape[:2], bool))
+    return Expectation(gain, box, expected, _unmoved(picture, background, gain)[box])
 
 
 def guessed(picture: Floats, background: Background, gain: Floats) -> Expectation:
     """With a guess for what was never seen bare, which the background keeps for later looks."""
     expected = relit(background.picture, gain)
-    unmoved = background.standing.copy()
-    if unmoved.any():  # one doubtful look must not lose a thing
-        change = Distortion.between(picture, expected)
-        unmoved &= (change.tint(2) < CHANGED_TINT) & (np.abs(change.brightness - 0.85) < 0.35)
-        unmoved = opened(unmoved, 1)
     guess = TableGuess(picture, background.view)
     unknown = ~background.known
     cv2.copyTo(guess.picture, (unknown | background.rough & guess.plain).view(np.uint8), expected)
-    cv2.copyTo(expected / gain, (unknown & ~background.standing).view(np.uint8), background.picture)
+    cv2.copyTo(expected / gain, unknown.view(np.uint8), background.picture)
     background.extent |= guess.extent
     background.spread = guess.spread
-    return Expectation(gain, np.s_[0:, 0:], expected, unmoved, guess)
+    return Expectation(gain, np.s_[0:, 0:], expected, _unmoved(picture, background, gain), guess)
+
+
+def _unmoved(picture: Floats, background: Background, gain: Floats) -> Mask:
+    """One doubtful look must not lose a thing."""
+    unmoved = background.standing.copy()
+    box = box_around(unmoved, 2)
+    change = Distortion.between(picture[box], relit(background.things[box], gain[box]))
+    unmoved[box] &= (change.tint(2) < CHANGED_TINT) & (np.abs(change.brightness - 0.85) < 0.35)
+    return opened(unmoved, 1)

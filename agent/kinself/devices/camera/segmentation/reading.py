@@ -19,6 +19,7 @@ from kinself.devices.camera.segmentation.arrays import (
     opened,
     rim_of,
     times,
+    to_bytes,
 )
 from kinself.devices.camera.segmentation.background import Background
 from kinself.devices.camera.segmentation.difference import MIN_AREA, Difference
@@ -154,7 +155,8 @@ class Reading:
         if shaded.any():
             brightness = self._difference.distortion.brightness.clip(DARKEST_SHADOW, 1)
             background.learn(times(self.lit, 1 / brightness), shaded, rough=True)
-        cv2.copyTo(self.lit, (self._standing & ~self._unmoved).view(np.uint8), background.picture)
+        moved = self._standing & ~self._unmoved
+        cv2.copyTo(to_bytes(self.lit), moved.view(np.uint8), background.things)
         background.standing[:] = (background.standing | self._standing) & ~background.known
         if self._difference.shadow_brightness:
             self._whole.shadow_brightness = self._difference.shadow_brightness
