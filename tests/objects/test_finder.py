@@ -278,6 +278,18 @@ def test_fingers_that_are_not_known_yet_are_no_object():
     assert found.thing.position == pytest.approx((0.2, 0.1, 0.03), abs=0.003)
 
 
+def test_a_bowl_shows_beside_the_hand_also_within_its_capsule():
+    bowl = silhouette(Kind.CYLINDER, (0.2, 0.1), (60, 0, 35))
+    behind = np.array([0.2, 0.1, 0.07])
+    middle = behind + 0.3 * (CAMERA.eye - behind)
+    capsules = np.array([[[*middle, *middle, 0.08]]])
+    arm = ArmShape(capsules, np.full((1, 1), 0.001), ["hand"], True, True, np.zeros(2), 0.5)
+    hand = capsule_silhouette(CAMERA, np.array([*middle, *middle, 0.025]))
+    seen = [outline(hand, colour=LINK), outline(bowl - hand, colour=(30, 200, 30))]
+    [found] = interpret(read_picture(seen, CAMERA, arm))
+    assert found.thing.position[:2] == pytest.approx((0.2, 0.1), abs=0.005)
+
+
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
     st.lists(

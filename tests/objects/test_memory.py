@@ -10,7 +10,9 @@ import shapely
 from kinself.devices.sim.options import COLOURS
 from kinself.objects import messages
 from kinself.objects.arm_mask import read_picture
+from kinself.objects.finder import placed
 from kinself.objects.matching import Check, unexplained
+from kinself.objects.memory import ObjectMemory
 from kinself.protocol.camera import Outline
 
 LOW = 0.0, 0.2, 0.2, 1.2, 0, 0  # the hand is near the table, in front of the foot
@@ -183,3 +185,47 @@ def test_a_bottle_of_the_tables_colour_is_as_tall_as_its_highest_label_ever_was(
         ]
         [thing] = desk.look()
         assert thing.top + 2 * thing.sigmas[2] > 0.18
+
+
+def test_a_misjudged_part_of_a_bowl_is_forgotten_once_the_bowl_is_seen_whole(desk):
+    desk.put("bowl", "bowl", (0.2, 0.1), (130, 130, 35), "turquoise")
+    [bowl] = desk.look()
+    [whole] = desk.memory.known
+    solid = whole.solid.raised(desk.camera.eye, bowl.level)
+    thing = replace(placed(bowl, solid, desk.camera), id=2, shape="unsure", support=bowl.id)
+    part = replace(whole, thing=thing, solid=solid, region=whole.region.buffer(-5))
+    desk.memory = ObjectMemory([whole, part], 2)
+    assert [each.id for each in desk.look()] == [bowl.id]
+
+
+@pytest.mark.parametrize("shift", [(0.015, 0), (0, 0.015), (0.01, 0.01)])
+def test_a_mug_that_the_arm_partly_hides_is_seen_to_have_moved(desk, shift):
+    mug = desk.put("mug", "cylinder", (0.13, 0.3), (80, 80, 90), "green")
+    desk.look()
+    desk.move((0.2, 0.1, 0.1, 0.4, 0, 0))
+    mug.pose[:2, 3] += shift
+    assert len(desk.look()) == 1
+    assert desk.error("mug") < 5
+
+
+def test_a_thing_that_seemed_to_stand_on_its_shadow_comes_down_to_the_table(desk):
+    desk.put("block", "box", (0.2, 0.1), (50, 30, 25), yaw=0.4)
+    [block] = desk.look()
+    [found] = desk.memory.known
+    solid = found.solid.raised(desk.camera.eye, 0.015)
+    thing = replace(placed(block, solid, desk.camera), support=2)
+    desk.memory = ObjectMemory([replace(found, thing=thing, solid=solid)], 2)
+    assert [each.support for each in desk.look()] == [None]
+    assert desk.error("block") < 2
+
+
+def test_a_lid_stays_on_a_wide_box_with_which_the_detector_joins_it(desk):
+    desk.put("box", "box", (0.2, 0.1), (70, 50, 15), "green", yaw=0.7)
+    desk.put("lid", "cylinder", (0.135, 0.215), (30, 30, 18), "green")
+    desk.look()
+    desk.detector = joined
+    number = carry(desk, "lid", (0.2, 0.1), off=(0.002, 0), onto="box")
+    for _ in range(2):
+        assert len(desk.look()) == 2
+        assert desk.object_of("lid").id == number
+        assert desk.error("lid") < 4

@@ -32,6 +32,8 @@ MAX_PIECES = 48
 MAX_POINTS = 200  # of one piece
 ON_ARM = 0.8  # of a piece's area
 MUCH_OF_ARM = 0.25  # of the arm's area
+KIN = 0.5  # of a piece's area: so much of the arm has its colour, if it is the arm's
+LARGE = 6  # the side of a piece, in `Picture.thinnest`
 HAND_CORE = 0.025  # metres
 # Metres by which the arm may stick out of its capsules.
 DESCRIBED_MARGIN = 0.002
@@ -69,6 +71,8 @@ def read_picture(
     ]
     if arm and arm.whole and not arm.described:
         certain = _undescribed_parts(camera, arm, joined, certain, marker | union(carried))
+    elif arm and arm.whole:
+        certain = _described_parts(camera, arm, certain, carried)
     beyond = outside(camera)
     picture = Picture(camera, [], prepared(mask | beyond), prepared(union(certain)))
     near = arm_silhouette(camera, arm, CABLE_MARGIN, core=True) if arm else EMPTY
@@ -84,7 +88,9 @@ def read_picture(
         touches = piece in joined and picture.arm_outlines.dwithin(piece.region, gap)
         # Many things are as grey as a servo or a marker, so that says less than a colour.
         reach = np.inf if displaced or is_vivid(colour) else gap
-        like_arm = on_arm or (touches and any(_continues(piece, p, reach) for p in certain))
+        kin = sum(p.region.area for p in certain if touches and _continues(piece, p, reach))
+        # What shows of a bowl through a gap in the arm does not make the bowl a part of the arm.
+        like_arm = on_arm or kin > (0 if displaced else KIN * piece.region.area)
         cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
         own += [piece.region] * (piece in joined and (cut or like_arm))
         if cut and piece.region.area - covered[piece] < 2 * gap**2:
@@ -105,6 +111,29 @@ def read_picture(
     ends = [crease for outline in outlines for crease in outline.creases or ()]
     creases = camera.undistort(np.reshape(ends, (-1, 2, 2)))
     return replace(picture, creases=creases[np.isfinite(creases).all(axis=(1, 2))])
+
+
+def _described_parts(
+    camera: PlacedCamera, arm: ArmShape, covered: list[Piece], carried: list[Piece]
+) -> list[Piece]:
+    """Capsules are wider than the arm, above all the hand's, so a bowl may show within them."""
+    gap = THINNEST * camera.intrinsics.focal
+    axes = camera.ideal(_axis_points(arm.capsules[0])).reshape(-1, 2)
+    sure = [p for p in covered if p in carried or shapely.contains_xy(p.region, *axes.T).any()]
+    return [
+        piece
+        for piece in covered
+        if piece in sure
+        or piece.region.area < (LARGE * gap) ** 2
+        or not piece.outline.colour
+        or any(_continues(piece, each, gap) for each in sure)
+    ]
+
+
+def _axis_points(capsules: Array) -> Array:
+    """(5, c, 3), along capsules (c, 7)."""
+    shares = np.linspace(0, 1, 5)[:, None, None]
+    return np.asarray(capsules[:, :3] * shares + capsules[:, 3:6] * (1 - shares))
 
 
 def _undescribed_parts(
@@ -140,8 +169,7 @@ def _without_outline(picture: Picture, arm: ArmShape) -> BaseGeometry:
     """The silhouette of the capsules that the outlines lack. They may be the table's colour."""
     camera = picture.camera
     capsules = _capsules(arm, core=True)[0]
-    shares = np.linspace(0, 1, 5)[:, None, None]
-    axes = capsules[:, :3] * shares + capsules[:, 3:6] * (1 - shares)
+    axes = _axis_points(capsules)
     radii = capsules[:, 6] * camera.intrinsics.focal / norm(axes - camera.eye)
     shown = shapely.dwithin(picture.arm_outlines, shapely.points(camera.ideal(axes)), radii / 2)
     lacking = capsules[~shown.all(axis=0)]

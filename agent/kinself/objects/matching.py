@@ -14,6 +14,7 @@ from kinself.objects.colours import is_alike
 from kinself.objects.finder import Found, near_wall
 from kinself.objects.picture import Evidence, Picture, Piece, groups, share
 from kinself.objects.put_down import SOUGHT
+from kinself.objects.rejects import CRUMB_SHARE
 from kinself.objects.segmentation import ALIKE, CERTAIN, MOSTLY
 
 SAME_PLACE = 0.012  # metres within which an object keeps its id
@@ -97,8 +98,9 @@ def is_rival(found: Found, support: int | None, check: Check) -> bool:
         return True
     if not check.shown:
         # Only a fit that is sure of itself may speak against what the arm has put there.
-        doubted = known.support is not None and found.thing.shape == "unsure"
-        return inside > 0.3 if doubted else inside > 0.7 and check.evidence.hidden > 0.5
+        if known.support is not None:
+            return inside > (0.3 if found.thing.shape == "unsure" else 0.7)
+        return inside > 0.7 and check.evidence.hidden > 0.5
     return inside > 0.3 or (not known.support and share(check.outline, found.region) > 0.5)
 
 
@@ -116,21 +118,38 @@ def is_label(picture: Picture, found: Found, shown: list[Found]) -> bool:
     )
 
 
+def is_part(picture: Picture, found: Found, shown: list[Found]) -> bool:
+    """Whether all that was seen of it belongs to a larger object of its colour."""
+    return any(
+        other.region.area > found.region.area
+        and is_alike(other.rgb, found.rgb)
+        and share(found.region, other.outline(picture.camera)) > 1 - MAX_CONTRADICTED
+        for other in shown
+    )
+
+
 def beats(picture: Picture, found: Found, rivals: list[Check], sticks_out: float) -> bool:
     """`sticks_out` is the share of the new fit's outline that the rivals do not explain."""
     if not any(check.found.fits for check in rivals):
         return found.fits or sticks_out > 0
     stacked = len(rivals) > 1 and any(check.found.thing.support for check in rivals)
     # What bears something is partly hidden by that, and was seen better before.
-    if not found.fits or (stacked and not sticks_out) or any(check.bears for check in rivals):
+    bearing = [check.found.thing for check in rivals if check.bears]
+    bearing = [each for each in bearing if each.shape != "unsure"]
+    if not found.fits or (stacked and not sticks_out) or not all(each.hollow for each in bearing):
         return False
-    if any(check.obscured for check in rivals) and not _is_sharper(found, rivals):
+    silhouette = found.solid.silhouette(picture.camera)
+    score = picture.evidence(silhouette).score
+    # However much of an object is hidden, it explains the rest of its border, unless it has moved.
+    explained = sum(max(0, check.evidence.score) * check.outline.length for check in rivals)
+    if (score - BETTER) * silhouette.length > explained and not any(c.shown for c in rivals):
+        return True
+    if bearing or (any(check.obscured for check in rivals) and not _is_sharper(found, rivals)):
         return False
-    score = picture.evidence(found.solid.silhouette(picture.camera)).score
     return all(
         score > check.evidence.score + _margin(found, check.found, sticks_out)
         for check in rivals
-        if check.found.fits
+        if check.found.fits and check.outline.area > CRUMB_SHARE * silhouette.area
     )
 
 

@@ -18,6 +18,7 @@ from kinself.objects.matching import (
     collide,
     in_front,
     is_label,
+    is_part,
     is_rival,
     is_same,
     unexplained,
@@ -28,6 +29,7 @@ from kinself.objects.solid import Solid
 from kinself.scene.objects import TableObject
 
 MIN_IN_VIEW = 0.35  # of a silhouette, for its object to be missed
+MIN_TOP = 0.15  # of a border
 MIN_REST = 0.02  # metres: what sticks out of a known object by less is an error of its fit
 MIN_FILLED = 0.6  # of what is in view of it, for its place not to be empty
 
@@ -97,22 +99,28 @@ class ObjectMemory:
                     self.tracks[number] = replace(track, found=again)
         known = self.known
         checks = [Check.of(picture, found, known) for found in known]
-        added = self._add_news(picture, checks, now, wanted)
+        added, refitted = self._add_news(picture, checks, now, wanted)
         others = [*added, *(check.found for check in checks if check.possible)]
         claimed = [*added, *(check.found for check in checks if check.shown)]
         for check in checks:
-            if check.found.thing.id not in [found.thing.id for found in added]:
+            number = check.found.thing.id
+            if number in [found.thing.id for found in added]:
+                continue
+            # The border that seems to show it may be that of the object from which it was split.
+            if check.shown and number not in refitted and is_part(picture, check.found, claimed):
+                del self.tracks[number]
+            else:
                 self._judge(picture, check, added, others, claimed, now)
-        for thing in self.objects:
-            if thing.hidden and thing.support not in (None, *self.tracks):
-                self.remove(thing.id)
+        unsupported = [each for each in self.objects if each.support not in (None, *self.tracks)]
+        for thing in unsupported:
+            self.remove(thing.id)
+        if not all(thing.hidden for thing in unsupported):  # it was fitted on a wrong level
+            known = self.known
+            self._add_news(picture, [Check.of(picture, each, known) for each in known], now, wanted)
         tops = np.reshape([track.found.thing.position for track in self.tracks.values()], (-1, 3))
         pixels = picture.camera.pixels(tops)
         for (number, track), pixel in zip(self.tracks.items(), pixels, strict=True):
-            support = track.found.thing.support
-            support = support if support in self.tracks else None
-            found = _changed(track.found, pixel=pixel, support=support)
-            self.tracks[number] = replace(track, found=found)
+            self.tracks[number] = replace(track, found=_changed(track.found, pixel=pixel))
 
     def _add_news(
         self,
@@ -120,8 +128,9 @@ class ObjectMemory:
         checks: list[Check],
         now: float,
         wanted: Callable[[TableObject], bool],
-    ) -> list[Found]:
-        """What the known objects do not explain, or explain clearly worse."""
+    ) -> tuple[list[Found], set[int]]:
+        """What the known objects do not explain, or explain clearly worse; and the ids of all
+        that this picture shows as things of their own."""
         kept = [check for check in checks if check.possible]
         ids: dict[int | None, int] = {}  # by the number in this picture
         added: list[Found] = []
@@ -147,7 +156,7 @@ class ObjectMemory:
             for each in (n for n in news if wanted(n.thing) and not is_label(picture, n, taken)):
                 added.append(self._add(each, taken + added))
                 ids.setdefault(found.thing.id, added[-1].thing.id)
-        return added
+        return added, set(ids.values())
 
     def _add(self, found: Found, taken: list[Found]) -> Found:
         """It has the id of the object that was at its place, unless that one is `taken`."""
@@ -185,8 +194,10 @@ class ObjectMemory:
         """Keeps, remembers or forgets a known object. The `claimed` own their pixels."""
         number = check.found.thing.id
         track = self.tracks.pop(number)
-        rivals = [found for found in added if found.thing.shape != "unsure" or not check.obscured]
-        if any(collide(track.found, found) for found in rivals):
+        if check.obscured:  # a guess from the little that shows does not count against it
+            guesses = [found for found in added if found.thing.shape == "unsure"]
+            added, claimed = ([f for f in each if f not in guesses] for each in (added, claimed))
+        if any(collide(track.found, found) for found in added):
             return
         if check.shown and is_label(picture, check.found, claimed):
             return
@@ -205,7 +216,10 @@ class ObjectMemory:
                 [EMPTY, *(found.outline(picture.camera) for found in claimed)]
             )
             remains = share(visible, union(picture.pieces).difference(owned)) > MIN_FILLED
-        if check.possible and visible.area < MIN_IN_VIEW * check.outline.area:
+        # On a stack a detector may join it with what is below, so that only its top has a border.
+        stacked = support and not support.thing.hollow
+        joined = stacked and (track.put_down or check.evidence.supported > MIN_TOP)
+        if check.possible and (joined or visible.area < MIN_IN_VIEW * check.outline.area):
             self.tracks[number] = Track(hidden, put_down=track.put_down)
         elif remains:
             self.tracks[number] = Track(hidden)
