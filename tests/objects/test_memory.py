@@ -13,6 +13,7 @@ from kinself.objects.arm_mask import read_picture
 from kinself.objects.finder import placed
 from kinself.objects.matching import Check, unexplained
 from kinself.objects.memory import ObjectMemory
+from kinself.objects.picture import polygons
 from kinself.protocol.camera import Outline
 
 LOW = 0.0, 0.2, 0.2, 1.2, 0, 0  # the hand is near the table, in front of the foot
@@ -119,10 +120,10 @@ def joined(outlines):
     region = shapely.union_all([shapely.Polygon(each.points).buffer(1) for each in green]).buffer(
         -1
     )
-    points = shapely.get_coordinates(region).tolist()
+    borders = [shapely.get_coordinates(part).tolist() for part in shapely.get_parts(region)]
     return [
         *(o for o in outlines if o not in green),
-        green[0].model_copy(update={"points": points}),
+        *(green[0].model_copy(update={"points": points}) for points in borders),
     ]
 
 
@@ -219,13 +220,31 @@ def test_a_thing_that_seemed_to_stand_on_its_shadow_comes_down_to_the_table(desk
     assert desk.error("block") < 2
 
 
-def test_a_lid_stays_on_a_wide_box_with_which_the_detector_joins_it(desk):
-    desk.put("box", "box", (0.2, 0.1), (70, 50, 15), "green", yaw=0.7)
-    desk.put("lid", "cylinder", (0.135, 0.215), (30, 30, 18), "green")
+def test_a_tower_stays_as_it_was_built_though_the_detector_gives_it_one_outline(desk):
+    desk.put("box", "box", (0.2, 0.1), (70, 50, 15), "green", yaw=0.1)
+    desk.put("lid", "cylinder", (0.135, 0.215), (32, 32, 18), "green")
+    desk.put("block", "box", (0.2, 0.26), (30, 30, 30), "green", yaw=0.1)
     desk.look()
     desk.detector = joined
-    number = carry(desk, "lid", (0.2, 0.1), off=(0.002, 0), onto="box")
-    for _ in range(2):
-        assert len(desk.look()) == 2
-        assert desk.object_of("lid").id == number
-        assert desk.error("lid") < 4
+    for name, below in ("lid", "box"), ("block", "lid"):
+        number = carry(desk, name, (0.2, 0.1), off=(0.002, 0), onto=below)
+        for _ in range(3):
+            assert len(desk.look()) == 3
+            assert (desk.object_of(name).id, desk.object_of(name).hidden) == (number, False)
+            assert max(map(desk.error, desk.things)) < 4
+
+
+def test_a_bottle_may_go_on_behind_a_part_of_the_arm_that_has_no_outline(desk):
+    def without_that_part(outlines):
+        bottle = [each for each in outlines if each.colour == COLOURS["purple"]]
+        around = shapely.MultiPolygon([shapely.Polygon(each.points) for each in bottle]).buffer(8)
+        return bottle + [
+            each.model_copy(update={"points": shapely.get_coordinates(part.exterior).tolist()})
+            for each in outlines
+            for part in polygons(shapely.Polygon(each.points).buffer(0) - around)
+        ]
+
+    desk.put("bottle", "cylinder", (0.13, 0.3), (50, 50, 170), "purple")
+    desk.move(np.zeros(6))
+    desk.detector = without_that_part
+    assert max(each.top + 2 * each.sigmas[2] for each in desk.look()) > 0.17

@@ -107,7 +107,8 @@ def read_picture(
         outlined = shapely.union_all(shapely.buffer(shapely.simplify(own, 1), gap / 4, quad_segs=1))
         lacking = _without_outline(picture, arm)
         cover = shapely.union_all([outlined & mask if own else EMPTY, lacking, beyond])
-        picture = replace(picture, cover=prepared(cover))
+        capsules = prepared(mask) if arm.described else EMPTY
+        picture = replace(picture, cover=prepared(cover), capsules=capsules)
     ends = [crease for outline in outlines for crease in outline.creases or ()]
     creases = camera.undistort(np.reshape(ends, (-1, 2, 2)))
     return replace(picture, creases=creases[np.isfinite(creases).all(axis=(1, 2))])

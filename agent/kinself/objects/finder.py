@@ -211,7 +211,7 @@ def _refit(picture: Picture, figure: Figure, support: Found | None, nearer: list
     height = max(height, figure.evidence.contradicted * solid.extents[2])
     solid = replace(solid, sigmas=(place, size, height, solid.sigmas[3]))
     # It may also go on within its own outline, where the fit has cut that off.
-    covers += picture.remainder(union(figure.pieces), figure.region)
+    covers += [*picture.remainder(union(figure.pieces), figure.region), picture.capsules]
     if shapely.dwithin(covers, figure.region, picture.thinnest).any():
         solid = with_hidden_room(
             picture, solid, covers, [each.solid for each in nearer if each.fits]

@@ -12,14 +12,15 @@ from shapely.geometry.base import BaseGeometry
 from kinself.geometry import norm
 from kinself.objects.colours import is_alike
 from kinself.objects.finder import Found, near_wall
-from kinself.objects.picture import Evidence, Picture, Piece, groups, share
-from kinself.objects.put_down import SOUGHT
+from kinself.objects.picture import EMPTY, Evidence, Picture, Piece, groups, share
+from kinself.objects.put_down import SOUGHT, rest_of_stack
 from kinself.objects.rejects import CRUMB_SHARE
 from kinself.objects.segmentation import ALIKE, CERTAIN, MOSTLY
 
 SAME_PLACE = 0.012  # metres within which an object keeps its id
 SAME_SIZE = 0.3  # as a share
 MAX_CONTRADICTED = 0.15  # of a border
+MAX_UNDER = 0.4  # the same, under a thing that shows and casts its shadow there
 MIN_SUPPORTED = 0.4  # of the border that is in view
 SHARP = 0.002  # metres: a sigma that needs no improving
 OBSCURED = 0.25  # of a border
@@ -35,18 +36,19 @@ class Check:
     outline: BaseGeometry
     evidence: Evidence
     bears: bool  # another rests on it, or in it
+    upholds: bool = False  # one that shows
 
     @classmethod
     def of(cls, picture: Picture, found: Found, known: list[Found]) -> Check:
         border = found.solid.silhouette(picture.camera) if found.fits else found.region
         bears = any(other.thing.support == found.thing.id for other in known)
-        return cls(found, found.outline(picture.camera), picture.evidence(border), bears)
+        evidence = picture.evidence(border, rest_of_stack(picture.camera, found, known))
+        return cls(found, found.outline(picture.camera), evidence, bears)
 
     @property
     def possible(self) -> bool:
-        return (
-            self.evidence.contradicted <= MAX_CONTRADICTED + self.found.bites or self.evidence.fits
-        )
+        most = MAX_UNDER if self.upholds else MAX_CONTRADICTED
+        return self.evidence.contradicted <= most + self.found.bites or self.evidence.fits
 
     @property
     def obscured(self) -> bool:
@@ -56,7 +58,18 @@ class Check:
     @property
     def shown(self) -> bool:
         in_view = max(MIN_SUPPORTED, 1 - self.evidence.hidden - self.found.bites)
-        return self.possible and self.evidence.supported >= MIN_SUPPORTED * in_view
+        enough = self.evidence.supported >= MIN_SUPPORTED * in_view
+        return self.possible and (enough or self.upholds)
+
+
+def check_all(picture: Picture, known: list[Found]) -> list[Check]:
+    """What shows on top of a stack vouches for what is under it, or it would have fallen."""
+    checks = {found.thing.id: Check.of(picture, found, known) for found in known}
+    for found in sorted(known, key=lambda each: -each.thing.bottom):
+        below = checks.get(found.thing.support or 0)
+        if below and checks[found.thing.id].shown and not below.found.thing.hollow:
+            checks[below.found.thing.id] = replace(below, upholds=True)
+    return list(checks.values())
 
 
 def unexplained(picture: Picture, checks: list[Check]) -> Picture:
@@ -98,9 +111,8 @@ def is_rival(found: Found, support: int | None, check: Check) -> bool:
         return True
     if not check.shown:
         # Only a fit that is sure of itself may speak against what the arm has put there.
-        if known.support is not None:
-            return inside > (0.3 if found.thing.shape == "unsure" else 0.7)
-        return inside > 0.7 and check.evidence.hidden > 0.5
+        doubted = known.support is not None and found.thing.shape == "unsure"
+        return inside > 0.3 if doubted else inside > 0.7 and check.evidence.hidden > 0.5
     return inside > 0.3 or (not known.support and share(check.outline, found.region) > 0.5)
 
 
@@ -132,25 +144,35 @@ def beats(picture: Picture, found: Found, rivals: list[Check], sticks_out: float
     """`sticks_out` is the share of the new fit's outline that the rivals do not explain."""
     if not any(check.found.fits for check in rivals):
         return found.fits or sticks_out > 0
-    stacked = len(rivals) > 1 and any(check.found.thing.support for check in rivals)
+    stacked = len(rivals) > 1 and all(check.found.thing.support for check in rivals)
     # What bears something is partly hidden by that, and was seen better before.
     bearing = [check.found.thing for check in rivals if check.bears]
     bearing = [each for each in bearing if each.shape != "unsure"]
     if not found.fits or (stacked and not sticks_out) or not all(each.hollow for each in bearing):
         return False
+    cut_off = any(_is_cut_off(picture, found, check) for check in rivals)
     silhouette = found.solid.silhouette(picture.camera)
     score = picture.evidence(silhouette).score
     # However much of an object is hidden, it explains the rest of its border, unless it has moved.
     explained = sum(max(0, check.evidence.score) * check.outline.length for check in rivals)
-    if (score - BETTER) * silhouette.length > explained and not any(c.shown for c in rivals):
-        return True
-    if bearing or (any(check.obscured for check in rivals) and not _is_sharper(found, rivals)):
+    moved = sticks_out and not any(check.shown for check in rivals)
+    if moved and (score - BETTER) * silhouette.length > explained:
+        return not cut_off or found.thing.shape == "unsure"  # which allows for a hidden top
+    obscured = any(check.obscured for check in rivals)
+    if bearing or cut_off or (obscured and not _is_sharper(found, rivals)):
         return False
     return all(
         score > check.evidence.score + _margin(found, check.found, sticks_out)
         for check in rivals
         if check.found.fits and check.outline.area > CRUMB_SHARE * silhouette.area
     )
+
+
+def _is_cut_off(picture: Picture, found: Found, check: Check) -> bool:
+    """Whether a new fit is a known object, less what the arm is in front of."""
+    lower = found.thing.top < (1 - MAX_CONTRADICTED) * check.found.thing.top
+    lost = (check.outline - found.outline(picture.camera)) & picture.near_arm if lower else EMPTY
+    return bool(lost.area > MAX_CONTRADICTED * check.outline.area)
 
 
 def _is_sharper(found: Found, rivals: list[Check]) -> bool:

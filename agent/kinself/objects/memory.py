@@ -15,6 +15,7 @@ from kinself.objects.finder import Found, interpret
 from kinself.objects.matching import (
     Check,
     beats,
+    check_all,
     collide,
     in_front,
     is_label,
@@ -29,7 +30,6 @@ from kinself.objects.solid import Solid
 from kinself.scene.objects import TableObject
 
 MIN_IN_VIEW = 0.35  # of a silhouette, for its object to be missed
-MIN_TOP = 0.15  # of a border
 MIN_REST = 0.02  # metres: what sticks out of a known object by less is an error of its fit
 MIN_FILLED = 0.6  # of what is in view of it, for its place not to be empty
 
@@ -97,8 +97,7 @@ class ObjectMemory:
                 others = [found for found in self.known if found is not track.found]
                 if again := find_again(picture, track.found, others):
                     self.tracks[number] = replace(track, found=again)
-        known = self.known
-        checks = [Check.of(picture, found, known) for found in known]
+        checks = check_all(picture, self.known)
         added, refitted = self._add_news(picture, checks, now, wanted)
         others = [*added, *(check.found for check in checks if check.possible)]
         claimed = [*added, *(check.found for check in checks if check.shown)]
@@ -107,7 +106,8 @@ class ObjectMemory:
             if number in [found.thing.id for found in added]:
                 continue
             # The border that seems to show it may be that of the object from which it was split.
-            if check.shown and number not in refitted and is_part(picture, check.found, claimed):
+            doubted = check.shown or check.found.thing.shape == "unsure"
+            if doubted and number not in refitted and is_part(picture, check.found, claimed):
                 del self.tracks[number]
             else:
                 self._judge(picture, check, added, others, claimed, now)
@@ -115,8 +115,7 @@ class ObjectMemory:
         for thing in unsupported:
             self.remove(thing.id)
         if not all(thing.hidden for thing in unsupported):  # it was fitted on a wrong level
-            known = self.known
-            self._add_news(picture, [Check.of(picture, each, known) for each in known], now, wanted)
+            self._add_news(picture, check_all(picture, self.known), now, wanted)
         tops = np.reshape([track.found.thing.position for track in self.tracks.values()], (-1, 3))
         pixels = picture.camera.pixels(tops)
         for (number, track), pixel in zip(self.tracks.items(), pixels, strict=True):
@@ -129,8 +128,10 @@ class ObjectMemory:
         now: float,
         wanted: Callable[[TableObject], bool],
     ) -> tuple[list[Found], set[int]]:
-        """What the known objects do not explain, or explain clearly worse; and the ids of all
-        that this picture shows as things of their own."""
+        """What the known objects do not explain, or explain clearly worse.
+
+        With it come the ids of all that this picture shows as things of their own.
+        """
         kept = [check for check in checks if check.possible]
         ids: dict[int | None, int] = {}  # by the number in this picture
         added: list[Found] = []
@@ -216,9 +217,7 @@ class ObjectMemory:
                 [EMPTY, *(found.outline(picture.camera) for found in claimed)]
             )
             remains = share(visible, union(picture.pieces).difference(owned)) > MIN_FILLED
-        # On a stack a detector may join it with what is below, so that only its top has a border.
-        stacked = support and not support.thing.hollow
-        joined = stacked and (track.put_down or check.evidence.supported > MIN_TOP)
+        joined = track.put_down and support and not support.thing.hollow  # in one outline
         if check.possible and (joined or visible.area < MIN_IN_VIEW * check.outline.area):
             self.tracks[number] = Track(hidden, put_down=track.put_down)
         elif remains:

@@ -67,6 +67,7 @@ class Picture:
     cover: BaseGeometry  # the arm, and what is outside the picture
     arm_outlines: BaseGeometry = EMPTY  # which may stick out of `cover`
     near_arm: BaseGeometry = EMPTY  # where a detector may take a thing for a part of the arm
+    capsules: BaseGeometry = EMPTY  # of a described arm, whose parts may lack outlines
     creases: Array = field(default_factory=lambda: np.zeros((0, 2, 2)))  # their ends
 
     def creases_in(self, region: BaseGeometry) -> Array:
@@ -137,7 +138,8 @@ class Picture:
         points = np.asarray(shapely.points(along(silhouette.boundary, BORDER_POINTS)))
         tolerance = self.tolerance(silhouette)
         points = points[shapely.dwithin(self._outer_borders, points, tolerance)]
-        return points[~shapely.dwithin(self.cover, points, tolerance)]
+        hidden = shapely.dwithin(self.cover, points, tolerance)
+        return points[~(hidden | shapely.intersects(self.capsules, points))]
 
     def remainder(self, region: BaseGeometry, taken: BaseGeometry) -> list[Polygon]:
         """The parts of a region outside `taken`, without slivers: a morphological opening."""
