@@ -76,4 +76,6 @@ def _subdivide(path: Array, segments: Array) -> Array:
         for start, end, segment in zip(path, path[1:], segments, strict=False)
         if segment > 1e-9 * total
     ]
-    return np.vstack([path[:1], *parts])
+    points = np.vstack([path[:1], *parts])
+    # Each piece is run at one speed. A shorter first one halves the step from rest.
+    return np.insert(points, 1, (3 * points[0] + points[1]) / 4, axis=0)

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from kinself.devices.servos.bus import ServoFault
+from kinself.devices.servos.move import GENTLE_START
+from kinself.devices.servos.trajectory import Trajectory
+from kinself.planning.trajectory import time_parameterise
 from tests.devices.servos.bench import TICK, driving, go, move, warm_up
 from tests.devices.servos.emulator import OVERHEAT, OVERLOAD
 
@@ -55,6 +58,12 @@ async def test_a_rough_move_rests_sooner_and_near_its_end(chain):
                 assert np.abs(arm.joints - reported).max() < 1.5 * TICK
             seconds[rough] = chain.now - began
     assert seconds[True] < seconds[False] - 0.1
+
+
+def test_the_agents_ramp_at_the_default_speed_needs_no_lead_in():
+    waypoints, times = time_parameterise(np.array([[0.0], [1.0]]), np.array([0.75]), np.array([3]))
+    ramp = Trajectory(np.vstack([0, waypoints]) / TICK, np.append(0, times))
+    assert ramp.derivatives(0.0)[0] < GENTLE_START
 
 
 async def test_a_move_that_goes_onward_is_done_sooner_and_stays_at_its_end(chain):
