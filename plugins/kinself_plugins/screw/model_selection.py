@@ -39,10 +39,11 @@ def select_model(
 ) -> tuple[Posterior, Mask]:
     """The fit with the joint errors and the noise model that the samples show, and its inliers."""
     posterior, inliers = _alternate(samples, inliers, posterior, prior)
-    discounted, kept = _select_orientation_weight(samples, inliers, posterior, prior)
-    if discounted is posterior:
+    reweigh = _select_orientation_weight if samples.approach is None else _select_backlash_noise
+    reweighted, kept = reweigh(samples, inliers, posterior, prior)
+    if reweighted is posterior:
         return posterior, inliers
-    return _alternate(samples, kept, discounted, prior)
+    return _alternate(samples, kept, reweighted, prior)
 
 
 def _alternate(
@@ -123,11 +124,13 @@ def select_noise_model(
     samples: Samples, inliers: Mask, posterior: Posterior, prior: Prior
 ) -> MeasurementNoise:
     """Each part's likeliest anisotropy, while the other part keeps the posterior's."""
-    model = posterior.model
-    residuals, jacobians = LeastSquaresProblem(samples).linearise(model)
+    model, noise_model = posterior.model, posterior.noise_model
+    problem = LeastSquaresProblem(samples, whitening=noise_model.backlash_whitening(samples))
+    residuals, jacobians = problem.linearise(model)
     parts = range(jacobians.shape[1])
     rows = np.concatenate([jacobians, residuals[:, parts, :, None]], axis=3)  # [J, r]
-    whitened = posterior.problem(samples).by_parts(rows.reshape(len(samples), -1, model.size + 1))
+    by_view = replace(noise_model, backlash_axis=()).whitening(samples)
+    whitened = rows if by_view is None else by_view[:, parts] @ rows
     prior_rows = np.column_stack([np.eye(model.size), prior.step_to_mean(model)])
     prior_gram = prior_rows.T @ prior.precision(model) @ prior_rows
 
@@ -140,7 +143,7 @@ def select_noise_model(
         others = prior_gram + sum(gram(other) for other in parts if other != part)
         own = inliers[:, part]
         found[part] = likeliest_anisotropy(samples[own], rows[own, part], others, part == 1)
-    return replace(posterior.noise_model, position=found[0], orientation=found[1])
+    return replace(noise_model, position=found[0], orientation=found[1])
 
 
 def _select_orientation_weight(
@@ -153,7 +156,7 @@ def _select_orientation_weight(
     """
     best = posterior, inliers
     enough = len(samples) >= 2 * posterior.model.chain.size and samples.oriented.any()
-    if not enough or samples.approach is not None or posterior.noise_model.orientation_floor:
+    if not enough or posterior.noise_model.orientation_floor:
         return best
     for discount in (ORIENTATION_DISCOUNT, ORIENTATION_DISCOUNT**2):
         floor = discount * float(posterior.noise[1])
@@ -164,6 +167,19 @@ def _select_orientation_weight(
         elif discounted[0].noise[0] > WORTH_A_DEEPER_DISCOUNT * posterior.noise[0]:
             break
     return best
+
+
+def _select_backlash_noise(
+    samples: Samples, inliers: Mask, posterior: Posterior, prior: Prior
+) -> tuple[Posterior, Mask]:
+    """The fit with the first joint's backlash as noise, or without, whichever has more evidence."""
+    chain, present = posterior.model.chain, posterior.noise_model
+    if chain.slides[0] or len(samples) < prior.dof[0]:
+        return posterior, inliers
+    axis = () if present.backlash_axis else tuple(chain.frames[0, :3, 2:].T.ravel().tolist())
+    other = estimate(samples, posterior.model, prior, replace(present, backlash_axis=axis))
+    fits = (posterior, inliers), other
+    return min(fits, key=lambda fit: neg2_log_evidence(samples, fit[0], prior))
 
 
 def select_prior(

@@ -1,6 +1,7 @@
 """Anisotropic measurement noise.
 
 A camera measures depth worse than direction and tilt worse than roll, and all worse from afar.
+And a joint that gravity does not load, as most arms' first, may rest anywhere in its backlash.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kinself.geometry import Array, norm, normalize
+from kinself.geometry import Array, cross, norm, normalize
 from kinself.learning import Samples
 from kinself_plugins.screw.linalg import inverse
 
@@ -23,6 +24,7 @@ STRETCHES = [1.5**i for i in range(7)]
 POWERS = (0.0, 1.0, 2.0)
 ANISOTROPY_COST = 8.0  # in -2 log odds, for a stretch and for a power each
 MIN_ROWS = 12
+BACKLASH_STRETCH = 2.5  # the noise along such a joint's motion over the noise across it
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,8 @@ class AnisotropicNoise:
             W = stretch^⅓ · (I + (1 / stretch - 1)·vvᵀ) · (distance / d)^power
         """
         views = normalize(sights) if self.along_sight else axes
-        squeeze = np.eye(3) + (1 / self.stretch - 1) * views[:, :, None] * views[:, None]
         growth = (np.maximum(norm(sights), MIN_DISTANCE) / self.distance) ** self.power
-        return np.asarray(squeeze * (self.stretch ** (1 / 3) / growth)[:, None, None])
+        return np.asarray(_squeeze(views, self.stretch) / growth[:, None, None])
 
 
 @dataclass(frozen=True)
@@ -55,14 +56,31 @@ class MeasurementNoise:
     orientation: AnisotropicNoise = AnisotropicNoise()
     # Radians. A floor gives biased orientations less weight: a bias does not average out.
     orientation_floor: float = 0.0
+    # Of a revolute joint whose backlash acts as noise: its axis's direction, and a point on it.
+    backlash_axis: tuple[float, ...] = ()
 
     def whitening(self, samples: Samples) -> Array | None:
         """That of both parts (k, 2, 3, 3), or None if both are isotropic."""
+        backlash = self.backlash_whitening(samples)
         if self.position == self.orientation == AnisotropicNoise():
-            return None
+            return backlash
         views = _views(samples)
         parts = [self.position.whitening(*views), self.orientation.whitening(*views)]
-        return np.stack(parts, axis=1)
+        return np.stack(parts, axis=1) if backlash is None else np.stack(parts, axis=1) @ backlash
+
+    def backlash_whitening(self, samples: Samples) -> Array | None:
+        """The factor for that joint, which turns the tip about its axis, and carries it round."""
+        if not self.backlash_axis:
+            return None
+        axis, point = np.reshape(self.backlash_axis, (2, 3))
+        motions = np.broadcast_arrays(normalize(cross(axis, samples.positions - point)), axis)
+        return _squeeze(np.stack(motions, axis=1), BACKLASH_STRETCH)
+
+
+def _squeeze(directions: Array, stretch: float) -> Array:
+    """stretch^⅓ · (I + (1 / stretch - 1)·vvᵀ) for unit vectors v (..., 3). Its determinant is 1."""
+    along = directions[..., :, None] * directions[..., None, :]
+    return np.asarray(stretch ** (1 / 3) * (np.eye(3) + (1 / stretch - 1) * along))
 
 
 def _views(samples: Samples) -> tuple[Array, Array]:
