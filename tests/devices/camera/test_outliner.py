@@ -173,6 +173,15 @@ def test_a_thing_that_was_taken_for_table_leaves_nothing_behind():
     assert desk.outliner.changes(desk.photo()) == []
 
 
+def test_a_hard_shadow_that_touches_nothing_is_known_by_its_earlier_brightness():
+    desk = learned("wood")
+    desk.look(*THINGS, light=HARD)
+    photo = desk.photo(light=HARD)
+    level = desk.outliner.background.shadow_brightness
+    photo[420:500, 500:640] = cv2.convertScaleAbs(photo[420:500, 500:640], alpha=level)
+    assert desk.outliner.look(photo, look_from()) == []
+
+
 def test_a_shadow_on_light_grain_is_not_learned():
     desk = Desk(Outliner(), "wood")
     photo = desk.photo()

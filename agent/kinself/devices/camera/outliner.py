@@ -95,8 +95,8 @@ class Outliner:
             self.background.follow(picture, view)
             if expected := remembered(picture, self.background):
                 return self.background, expected
-        self.background = Background.unknown(picture, view)
-        return self.background, guessed(picture, self.background, np.ones_like(picture))
+        self.background = new = Background.unknown(picture, view)
+        return new, guessed(picture, new, np.ones_like(picture), new.standing.copy())
 
 
 def working_size(size: tuple[int, int]) -> tuple[int, int]:

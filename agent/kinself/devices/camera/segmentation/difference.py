@@ -148,6 +148,8 @@ class Difference:
         sharp = self.gradients.sharp
         near_things = dilated(self.certain, 3)
         cast = joined_to(dark, near_things) | without_specks(dark, LARGE_SHADOW)
+        if self._earlier_shadows:  # the shadow of a raised arm need not touch it
+            cast |= dark & (np.abs(brightness / self._earlier_shadows - 1) < SHADOW_SPREAD)
         sample = cast & self._table & dilated(sharp & ~near_things, 3) & ~sharp
         if np.count_nonzero(sample) < MIN_AREA:
             return None

@@ -12,6 +12,7 @@ from kinself.devices.camera.segmentation.arrays import (
     Floats,
     Mask,
     box_around,
+    dilated,
     eroded,
     opened,
     resized,
@@ -57,10 +58,12 @@ def remembered(picture: Floats, background: Background) -> Expectation | None:
     change = Distortion.between(now, relit(before, gain))
     gain = resized(gain, view.size)
 
-    unseen = eroded(~background.known & ~view.hidden, 2).any()
+    # What a thing has hidden from the first start needs no new guess until that thing moves.
+    unmoved = _unmoved(picture, background, gain)
+    unseen = (eroded(~background.known & ~view.hidden, 2) & ~dilated(unmoved, 2 * CELL)).any()
     unshaded = resized_mask(background.rough & ~view.hidden, cells) & (change.brightness > SHADED)
     if unseen or eroded(unshaded, 1).any() or not background.extent.any():
-        return guessed(picture, background, gain)
+        return guessed(picture, background, gain, unmoved)
 
     tolerance = SAME_LEVEL + SAME_BRIGHTNESS * change.expected_level
     differs = np.abs(change.level - change.expected_level) > tolerance
@@ -68,10 +71,10 @@ def remembered(picture: Floats, background: Background) -> Expectation | None:
     rows, columns = box_around(differs, MARGIN)
     box = np.s_[CELL * rows.start : CELL * rows.stop, CELL * columns.start : CELL * columns.stop]
     expected = relit(background.picture[box], gain[box])
-    return Expectation(gain, box, expected, _unmoved(picture, background, gain)[box])
+    return Expectation(gain, box, expected, unmoved[box])
 
 
-def guessed(picture: Floats, background: Background, gain: Floats) -> Expectation:
+def guessed(picture: Floats, background: Background, gain: Floats, unmoved: Mask) -> Expectation:
     """With a guess for what was never seen bare, which the background keeps for later looks."""
     expected = relit(background.picture, gain)
     guess = TableGuess(picture, background.view)
@@ -80,7 +83,7 @@ def guessed(picture: Floats, background: Background, gain: Floats) -> Expectatio
     cv2.copyTo(expected / gain, unknown.view(np.uint8), background.picture)
     background.extent |= guess.extent
     background.spread = guess.spread
-    return Expectation(gain, np.s_[0:, 0:], expected, _unmoved(picture, background, gain), guess)
+    return Expectation(gain, np.s_[0:, 0:], expected, unmoved, guess)
 
 
 def _unmoved(picture: Floats, background: Background, gain: Floats) -> Mask:
