@@ -248,3 +248,24 @@ def test_a_bottle_may_go_on_behind_a_part_of_the_arm_that_has_no_outline(desk):
     desk.move(np.zeros(6))
     desk.detector = without_that_part
     assert max(each.top + 2 * each.sigmas[2] for each in desk.look()) > 0.17
+
+
+def test_a_thing_that_is_stood_before_a_known_bowl_has_its_whole_height(desk):
+    desk.put("bowl", "bowl", (0.15, 0.15), (130, 130, 35), "turquoise")
+    desk.look()
+    desk.put("glue", "cylinder", (0.208, 0.082), (26, 26, 70))
+    assert len(desk.look()) == 2
+    assert desk.error("glue") < 4
+
+
+def test_a_mug_that_was_taken_for_a_wide_bowl_with_something_in_it_is_corrected(desk):
+    desk.put("mug", "bowl", (0.2, 0.1), (80, 80, 90), "green")
+    desk.look()
+    [mug] = desk.memory.known
+    vague = replace(mug.solid.taller(-0.008), sigmas=(0.02, 0.05, 0.012, 0))
+    bowl = replace(mug, solid=vague, thing=placed(mug.thing, vague, desk.camera))
+    desk.memory = ObjectMemory([bowl], 1)
+    inside = replace(mug.thing, id=0, size=np.array([0.03, 0.03, 0.085]), support=1, hollow=False)
+    desk.memory.expect(inside)
+    corrected = max(desk.look(), key=lambda each: each.size[0])
+    assert corrected.top == pytest.approx(0.09, abs=0.003)

@@ -63,7 +63,8 @@ def read_picture(
         load = capsule_silhouette(camera, arm.capsules[:, parts]) if holding else EMPTY
         carried = [piece for piece in joined if piece.region.intersects(load)]
     mask |= union(carried).buffer(gap / 2, quad_segs=2)
-    covered = {piece: (piece.region & mask).area for piece in joined}
+    shapely.prepare(mask)
+    covered = {p: (p.region if mask.contains(p.region) else p.region & mask).area for p in joined}
     certain = [
         piece
         for piece, area in covered.items()
@@ -88,9 +89,10 @@ def read_picture(
         touches = piece in joined and picture.arm_outlines.dwithin(piece.region, gap)
         # Many things are as grey as a servo or a marker, so that says less than a colour.
         reach = np.inf if displaced or is_vivid(colour) else gap
-        kin = sum(p.region.area for p in certain if touches and _continues(piece, p, reach))
+        alike = (p for p in certain if _continues(piece, p, reach))
+        kin = sum(p.region.area for p in alike) if touches and not on_arm else 0
         # What shows of a bowl through a gap in the arm does not make the bowl a part of the arm.
-        like_arm = on_arm or kin > (0 if displaced else KIN * piece.region.area)
+        like_arm = on_arm or kin > KIN * piece.region.area * (is_vivid(colour) and not displaced)
         cut = (like_arm or colour is None) and covered.get(piece, 0) > gap**2
         own += [piece.region] * (piece in joined and (cut or like_arm))
         if cut and piece.region.area - covered[piece] < 2 * gap**2:
@@ -107,7 +109,7 @@ def read_picture(
         outlined = shapely.union_all(shapely.buffer(shapely.simplify(own, 1), gap / 4, quad_segs=1))
         lacking = _without_outline(picture, arm)
         cover = shapely.union_all([outlined & mask if own else EMPTY, lacking, beyond])
-        capsules = prepared(mask) if arm.described else EMPTY
+        capsules = mask if arm.described else EMPTY
         picture = replace(picture, cover=prepared(cover), capsules=capsules)
     ends = [crease for outline in outlines for crease in outline.creases or ()]
     creases = camera.undistort(np.reshape(ends, (-1, 2, 2)))
@@ -181,9 +183,9 @@ def _is_displaced(picture: Picture, arm: ArmShape, joined: list[Piece]) -> bool:
     """Whether the arm's outline leaves its capsules, and those of its hand are partly empty."""
     axes = arm.capsules[0, np.array(arm.parts) == "hand", :6].reshape(-1, 3)
     points = shapely.points(picture.camera.ideal(axes))
-    on_outline = shapely.dwithin(union(joined), points, picture.thinnest)
-    sticks_out = share(picture.arm_outlines, picture.cover) < 0.95
-    return bool(sticks_out and len(axes) and np.mean(on_outline) < ON_ARM)
+    regions = shapely.GeometryCollection([piece.region for piece in joined])
+    lacking = len(axes) and np.mean(shapely.dwithin(regions, points, picture.thinnest)) < ON_ARM
+    return bool(lacking and share(picture.arm_outlines, picture.cover) < 0.95)
 
 
 def arm_silhouette(

@@ -125,7 +125,7 @@ def _raise_lower(camera: PlacedCamera, found: list[Found], upper: Figure) -> boo
             kept = (border & seen.buffer(1)).length / border.length
             found[index] = replace(
                 lower,
-                thing=placed(lower.thing, solid, camera),
+                thing=replace(placed(lower.thing, solid, camera), shape=lower.thing.shape),
                 solid=solid,
                 region=lower.region | upper.region,
                 bites=1 - (1 - lower.bites) * kept,

@@ -35,15 +35,17 @@ class Check:
     found: Found
     outline: BaseGeometry
     evidence: Evidence
-    bears: bool  # another rests on it, or in it
+    bears: bool  # another rests on it or in it, and is too large for a label
     upholds: bool = False  # one that shows
 
     @classmethod
     def of(cls, picture: Picture, found: Found, known: list[Found]) -> Check:
-        border = found.solid.silhouette(picture.camera) if found.fits else found.region
-        bears = any(other.thing.support == found.thing.id for other in known)
-        evidence = picture.evidence(border, rest_of_stack(picture.camera, found, known))
-        return cls(found, found.outline(picture.camera), evidence, bears)
+        camera = picture.camera
+        border = found.solid.silhouette(camera) if found.fits else found.region
+        guests = [other.outline(camera) for other in known if other.thing.support == found.thing.id]
+        bears = any(guest.area > CRUMB_SHARE * border.area for guest in guests)
+        evidence = picture.evidence(border, rest_of_stack(camera, found, known))
+        return cls(found, found.outline(camera), evidence, bears)
 
     @property
     def possible(self) -> bool:
@@ -116,6 +118,16 @@ def is_rival(found: Found, support: int | None, check: Check) -> bool:
     return inside > 0.3 or (not known.support and share(check.outline, found.region) > 0.5)
 
 
+def is_neighbour(found: Found, check: Check, fresh: list[Found]) -> bool:
+    """Whether a new fit only overlaps a known object, which has another of the `fresh` fits."""
+    known = check.found.thing
+    stacked = known.support or (check.bears and not known.hollow)
+    if stacked or not check.shown or found.thing.shape == "unsure":
+        return False
+    same = [each for each in fresh if each.fits and is_same(check.found, each, put_down=False)]
+    return bool(same) and found not in same and not collide(check.found, found)
+
+
 def is_label(picture: Picture, found: Found, shown: list[Found]) -> bool:
     """Whether it shows where a nearer object would hide it."""
     camera, thing = picture.camera, found.thing
@@ -159,10 +171,10 @@ def beats(picture: Picture, found: Found, rivals: list[Check], sticks_out: float
     if moved and (score - BETTER) * silhouette.length > explained:
         return not cut_off or found.thing.shape == "unsure"  # which allows for a hidden top
     obscured = any(check.obscured for check in rivals)
-    if bearing or cut_off or (obscured and not _is_sharper(found, rivals)):
+    if cut_off or ((bearing or obscured) and not _is_sharper(found, rivals)):
         return False
     return all(
-        score > check.evidence.score + _margin(found, check.found, sticks_out)
+        score > check.evidence.score + _margin(found, check, sticks_out)
         for check in rivals
         if check.found.fits and check.outline.area > CRUMB_SHARE * silhouette.area
     )
@@ -184,12 +196,15 @@ def _is_sharper(found: Found, rivals: list[Check]) -> bool:
     )
 
 
-def _margin(found: Found, known: Found, sticks_out: float) -> float:
+def _margin(found: Found, check: Check, sticks_out: float) -> float:
     """By which a new fit's score must exceed a known one's. Growing is easier than shrinking."""
+    known = check.found
     ratio = max(*found.solid.sigmas[:3], SHARP) / max(*known.solid.sigmas[:3], SHARP)
     if found.thing.top < known.thing.top - 3 * known.thing.sigmas[2]:
         return 2 * BETTER + 2 * known.bites
-    if sticks_out > MUCH or known.bites > found.bites:
+    taller = found.thing.top - known.thing.top > 3 * (found.thing.sigmas + known.thing.sigmas)[2]
+    poor = check.evidence.supported + check.evidence.hidden < 1 - MIN_SUPPORTED
+    if sticks_out > MUCH or known.bites > found.bites or (taller and poor):
         return 0.0
     if ratio > 1.5:
         return 2 * BETTER

@@ -19,6 +19,7 @@ from kinself.objects.matching import (
     collide,
     in_front,
     is_label,
+    is_neighbour,
     is_part,
     is_rival,
     is_same,
@@ -135,9 +136,11 @@ class ObjectMemory:
         kept = [check for check in checks if check.possible]
         ids: dict[int | None, int] = {}  # by the number in this picture
         added: list[Found] = []
-        for found in interpret(unexplained(picture, checks)):
+        fresh = interpret(unexplained(picture, checks))
+        for found in fresh:
             support = ids.get(found.thing.support)
             rivals = [check for check in kept if is_rival(found, support, check)]
+            rivals = [check for check in rivals if not is_neighbour(found, check, fresh)]
             explained = shapely.union_all([EMPTY, *(check.outline for check in rivals)])
             grown = explained.buffer(picture.tolerance(found.region))
             rest = picture.remainder(found.region, grown | picture.cover) if rivals else []
@@ -196,8 +199,7 @@ class ObjectMemory:
         number = check.found.thing.id
         track = self.tracks.pop(number)
         if check.obscured:  # a guess from the little that shows does not count against it
-            guesses = [found for found in added if found.thing.shape == "unsure"]
-            added, claimed = ([f for f in each if f not in guesses] for each in (added, claimed))
+            added = [found for found in added if found.thing.shape != "unsure"]
         if any(collide(track.found, found) for found in added):
             return
         if check.shown and is_label(picture, check.found, claimed):
@@ -213,10 +215,11 @@ class ObjectMemory:
             within = [p for p in picture.pieces if p.region.area < support.region.area / 2]
             remains = track.put_down or share(visible, union(within)) > MIN_FILLED / 3
         else:
-            owned = shapely.union_all(
-                [EMPTY, *(found.outline(picture.camera) for found in claimed)]
-            )
-            remains = share(visible, union(picture.pieces).difference(owned)) > MIN_FILLED
+            # With its foot hidden, the rest of it may have been taken for other things.
+            owners = [found for found in claimed if found is support or not check.obscured]
+            owned = shapely.union_all([EMPTY, *(found.outline(picture.camera) for found in owners)])
+            least = MIN_FILLED / 3 if check.obscured else MIN_FILLED
+            remains = share(visible, union(picture.pieces).difference(owned)) > least
         joined = track.put_down and support and not support.thing.hollow  # in one outline
         if check.possible and (joined or visible.area < MIN_IN_VIEW * check.outline.area):
             self.tracks[number] = Track(hidden, put_down=track.put_down)
