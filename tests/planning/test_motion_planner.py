@@ -1,12 +1,14 @@
 import contextlib
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from kinself.description.tool import FINGERTIPS, Tool
 from kinself.devices.sim.ground_truth import ArmSpec, GroundTruthArm
 from kinself.errors import Refusal
-from kinself.geometry import norm
+from kinself.geometry import norm, transform
 from kinself.planning.collision.checker import FINE, FREE
 from kinself.planning.path.cartesian import cartesian_path
 from kinself.planning.path.roadmap import SPREAD, Roadmap
@@ -25,6 +27,7 @@ from tests.support.arms import (
     with_gripper,
 )
 from tests.support.planners import planner_for
+from tests.support.things import thing
 
 DESK, PLANAR = GroundTruthArm.load("desk"), GroundTruthArm.load("planar")
 POST = Aabb("post", np.array([0.2, -0.03, 0.0]), np.array([0.45, 0.03, 0.3]))
@@ -192,3 +195,18 @@ def test_exploration_goes_on_when_its_best_candidates_are_walled_off():
     candidates[-1] = 2.0, 0.0
     path = planner_for(OutlinedOracle(PLANAR), [wall]).to_any(np.array([1.0, 0]), candidates)
     assert path[-1].tolist() == [2, 0]
+
+
+def test_the_fingers_keep_clear_of_an_object_as_an_exploring_hand_leaves_it(rng):
+    """The ball around an undescribed hand is deep in the object, and says nothing of them."""
+    tips = Tool(transform(np.array([0.08, 0, 0]), np.eye(3)), "set")
+    bottle = thing(1, (0.25, 0.05), (55, 55, 150), "cylinder")
+    oracle = OutlinedOracle(DESK)
+    motion = planner_for(oracle, hand_radius=0.1)
+    motion = motion.in_scene(replace(motion.scene, objects=[bottle], tools={FINGERTIPS: tips}))
+    padded, bare = motion.checkers.padded, motion.checkers.bare
+    poses = oracle.arm.spread(3000, rng)
+    starts = poses[bare.free(poses) & (padded.clearances(poses)[:, 0] < -0.03)][:25]
+    paths = [path for start in starts if (path := motion.to_any(start, poses[:20])) is not None]
+    assert len(paths) > 15
+    assert {bare.obstacle_on(path, np.array([-FINE, -1, -1])) for path in paths} == {FREE}

@@ -120,6 +120,7 @@ class MotionPlanner:
         """To one of the first `candidates` that are well clear of everything, for exploring."""
         exploring = self.checkers.exploring
         padded = self.checkers.padded
+        bare = self.checkers.bare
         cautious = self.checkers.avoiding_contacts(exploring.padding, start, candidates[:0])
         paths = PathPlanner(self._paths.roadmap)  # exploring may leave what was visited
         for checker in dict.fromkeys([*cautious, exploring, padded]):
@@ -129,7 +130,7 @@ class MotionPlanner:
             nearest = free[np.argsort(self._travel(start, free))]
             for goals in (free, mixed, nearest) if len(free) else ():
                 with contextlib.suppress(Refusal):
-                    return paths.path(checker, start, goals[:MAX_GOALS], OPTIONAL_BUDGET)
+                    return paths.path(checker, start, goals[:MAX_GOALS], OPTIONAL_BUDGET, bare)
         return None
 
     def to_joints(self, start: Array, goal: Array) -> Array:
