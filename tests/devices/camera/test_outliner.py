@@ -80,6 +80,14 @@ def test_a_label_stays_part_of_its_thing():
     assert len(learned("wood").look(PRINTED)) == 1
 
 
+def test_the_strong_edge_of_a_label_does_not_draw_in_a_faint_border():
+    box = Thing((0.26, -0.03), (95, 95, 95), (0.055, 0.03, 0.018), label=True)
+    outlines = learned("wood").look(RED, box, light=HARD)
+    true = shapely.Polygon(box.silhouette(CAMERA))
+    found = shapely.union_all([shapely.Polygon(each.points).buffer(0) for each in outlines])
+    assert (found & true).area > 0.95 * true.area
+
+
 def test_a_thing_that_is_printed_all_over_is_not_joined_to_its_neighbour():
     desk = learned("wood")
     printed = Thing((0.19, -0.107), (160, 30, 30), (0.05, 0.03, 0.017))

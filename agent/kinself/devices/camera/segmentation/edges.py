@@ -24,6 +24,7 @@ Ring = NDArray[np.complex128]  # the points x + iy of a closed curve
 SEARCH = 5  # pixels to either side
 OVERLAP = 16  # points
 MIN_STEP = 3.0  # levels in two pixels: with less, the border stays where it is
+FULL_STEP = 30.0  # likewise: a stronger edge, as print has, is no likelier to be the border
 OUTER_SHARE = 0.35  # of the strongest edge, which one further out must have
 MIN_CREASE = 6  # pixels
 CREASE_TINT = 0.12  # radians between the colours on its two sides
@@ -50,7 +51,8 @@ def snapped(image: Image, borders: Sequence[Array]) -> list[Array]:
         steps = _smoothed(rms(profiles[:, 2:] - profiles[:, :-2]), smoothing)
         inner = steps[:, 1:-1]
         peaks = (inner >= np.maximum(steps[:, :-2], steps[:, 2:])) & (inner > MIN_STEP)
-        scores = peaks * inner * np.exp(-0.5 * ((offsets[2:-2] - middle) / spread) ** 2)
+        nearness = np.exp(-0.5 * ((offsets[2:-2] - middle) / spread) ** 2)
+        scores = peaks * np.minimum(inner, FULL_STEP) * nearness
         clear = scores > OUTER_SHARE * scores.max(axis=1, keepdims=True)
         best = inner.shape[1] - clear[:, ::-1].argmax(axis=1)
         left, peak, right = (steps[np.arange(len(ring)), best + side] for side in (-1, 0, 1))

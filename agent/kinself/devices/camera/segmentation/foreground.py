@@ -103,7 +103,9 @@ class Foreground:
     def _dense_edges(self) -> Mask:
         """Print, where some of it is brighter or darker than any shadow's edge can be."""
         difference = self._difference
-        dense = opened(closed(self._gradients.new_edges & ~dilated(difference.certain, 2), 1), 3)
+        # A narrow shadow beside a thing has dense edges too.
+        things = dilated(difference.certain | opened(difference.tinted, 2), 2)
+        dense = opened(closed(self._gradients.new_edges & ~things, 1), 3)
         regions = Regions.connected(dense)
         beyond = difference.unlike_shadow | difference.darker_than_shadows | difference.tinted
         return eroded(regions.painted(regions.share_in(beyond) > 0.1), 1)
