@@ -171,6 +171,19 @@ def test_a_bowl_that_is_taken_away_takes_its_contents_along(desk):
     assert [each.colour for each in desk.look()] == ["green"]
 
 
+def test_a_label_that_was_placed_behind_its_bottle_and_on_it_is_forgotten(desk):
+    """So it is fitted while the arm hides the bottle's foot."""
+    desk.put("bottle", "cylinder", (0.2, 0.1), (56, 56, 180))
+    [bottle] = desk.look()
+    found, eye = desk.memory.known[0], desk.camera.eye
+    cap = replace(found.solid.taller(-0.17), level=0.17).raised(eye, 0.1)
+    label = replace(placed(bottle, cap, desk.camera), id=0, support=bottle.id)
+    desk.memory.expect(label, cap)
+    pixels = desk.camera.distort(shapely.get_coordinates(cap.silhouette(desk.camera)))
+    desk.detector = lambda found: [*found, Outline(points=pixels.tolist(), colour=(230, 230, 230))]
+    assert [each.id for each in desk.look()] == [bottle.id]
+
+
 def test_a_bottle_of_the_tables_colour_is_as_tall_as_its_highest_label_ever_was(desk):
     bottle = desk.put("bottle", "cylinder", (0.2, 0.1), (56, 56, 180))
 

@@ -16,6 +16,7 @@ from kinself.objects.picture import EMPTY, Evidence, Picture, Piece, groups, sha
 from kinself.objects.put_down import SOUGHT, rest_of_stack
 from kinself.objects.rejects import CRUMB_SHARE
 from kinself.objects.segmentation import ALIKE, CERTAIN, MOSTLY
+from kinself.scene.solids import depth_in
 
 SAME_PLACE = 0.012  # metres within which an object keeps its id
 SAME_SIZE = 0.3  # as a share
@@ -129,12 +130,13 @@ def is_neighbour(found: Found, check: Check, fresh: list[Found]) -> bool:
 
 
 def is_label(picture: Picture, found: Found, shown: list[Found]) -> bool:
-    """Whether it shows where a nearer object would hide it."""
+    """Whether it shows where a nearer object would hide it, and does not rest on that."""
     camera, thing = picture.camera, found.thing
     outline = found.outline(camera)
     over = shapely.intersects(outline, [other.solid.silhouette(camera) for other in shown])
-    return thing.support is None and any(
+    return any(
         other.fits
+        and (thing.support is None or depth_in(other.thing, thing.position) < -thing.size[1] / 2)
         and other.thing.support != thing.id
         and norm((other.thing.position - camera.eye)[:2]) < norm((thing.position - camera.eye)[:2])
         and share(outline, other.solid.silhouette(camera)) > 1 - MAX_CONTRADICTED
