@@ -166,6 +166,15 @@ async def test_a_tower_is_built_and_its_top_taken_off(seeing):
         await seeing.run("place", position=[0.15, -0.02 - 0.03 * number, 0])
 
 
+async def test_the_top_of_a_stack_is_not_pushed_across_it(seeing):
+    seeing.lay(
+        thing(2, HERE, (34, 34, 18), "cylinder"), top := thing(1, HERE, (30,) * 3, bottom=0.018)
+    )
+    await seeing.run("pick", object=1)
+    assert seeing.carried[0] is top
+    assert depth_in(top, seeing.grasps[0][:3, 3]) > -0.003
+
+
 async def test_things_go_into_a_bowl_beside_each_other(seeing):
     glue = thing(3, (0.11, 0.0), (26, 26, 70), "cylinder")
     seeing.lay(BLOCK, BOWL, glue)

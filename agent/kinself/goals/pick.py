@@ -28,6 +28,7 @@ from kinself.scene.scene import HeldObject
 
 FURTHER = 0.03  # of the gripper's range
 MIN_CHORD = 0.65  # of its diameter: a cylinder that is held by less will slip out
+LEAST_PUSH = 0.0015  # metres between the fixed jaw and the top of a stack, before the jaws close
 ON_NOTHING = 'The gripper closed on nothing. Check the place and the "height".'
 
 
@@ -84,6 +85,8 @@ async def _grasp(
         robot.report(0.4)
         if not robot.lowered:
             await move_vertically(robot, grasp, 0.0)
+        if grasp.supports and grasp.push > LEAST_PUSH:
+            grasp = await _bring_fixed_jaw_near(robot, grasp)
     except Refusal as refusal:
         if refusal.reason != "blocked" or not (robot.lowered and target.sized) or last_try:
             raise
@@ -111,6 +114,19 @@ async def _grasp(
             raise
         return "slipped"
     return "lifted" if held else "empty" if empty else "elsewhere"
+
+
+async def _bring_fixed_jaw_near(robot: Robot, grasp: Grasp) -> Grasp:
+    """An object that the closing jaws push would drag along what it stands on."""
+    closing = grasp.base_from_marker[:3, :3] @ grasp.held.closing
+    near = shifted(grasp, (grasp.push - LEAST_PUSH) * closing * [1, 1, 0])
+    try:
+        await move_vertically(robot, near, 0.0)
+    except Refusal as refusal:
+        if refusal.reason not in ("no_path", "unreachable"):
+            raise
+        return grasp
+    return near
 
 
 async def _close(robot: Robot, grasp: Grasp) -> HeldObject | None:

@@ -126,7 +126,7 @@ def grasps(
         squeeze = jaws.opening_for(side.width - SQUEEZE) if jaws.measured else 0.0
         rise = depth + above + APPROACH_HEIGHT
         return Candidate(
-            Grasp(np.empty(0), marker, rise, opening, squeeze, held, level, own, supports),
+            Grasp(np.empty(0), marker, rise, opening, squeeze, held, level, own, supports, pushed),
             max_rise=depth / 2,
             grips_below=target.top[2] - MIN_GRIP,
             clearance=table_clearance,

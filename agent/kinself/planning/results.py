@@ -85,6 +85,7 @@ class Grasp:
     level: float = 0.0  # at which the object rests
     target: int | None = None  # its id, if it is among the scene's objects
     supports: list[int] = field(default_factory=list)  # those that it rests on, or in
+    push: float = 0.0  # metres by which the closing jaws move the object, to the fixed one
     # The hand's rotation for each metre that it is above the lower end.
     lean: Array = field(default_factory=lambda: np.zeros(3))
 
