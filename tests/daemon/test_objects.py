@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from kinself.daemon.observations import ObservationBuffer
 from kinself.devices.sim.faults import InjectedFault
 from kinself.devices.sim.options import BOTTLE, BOWL
 from kinself.errors import Refusal
@@ -90,4 +91,14 @@ async def test_a_camera_that_leaves_looks_unanswered_is_waited_for_once(
             with pytest.raises(Refusal, match="has sent no outlines"):
                 await table.client.objects()
     monkeypatch.setattr("kinself.daemon.object_tracker.BRIEF_SECONDS", 600)
+    named(await table.client.objects(), table)
+
+
+@pytest.mark.parametrize("foreseen", [True, False])
+async def test_objects_are_seen_by_a_camera_that_is_slower_than_it_states(
+    stage, tmp_path_factory, monkeypatch, foreseen
+):
+    table = await trained_table(stage, tmp_path_factory)
+    monkeypatch.setattr(ObservationBuffer, "_follow_delay", lambda *_: -0.7)
+    monkeypatch.setattr(ObservationBuffer, "lead", lambda *_: -0.7 * foreseen)
     named(await table.client.objects(), table)

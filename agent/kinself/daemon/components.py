@@ -152,7 +152,7 @@ class Components:
             self.worker,
             self.storage,
             self.publisher,
-            lambda name: self.arm.settled_for(settings.settle) + self.cameras.lead(name),
+            lambda name: self.arm.settled_for(settings.settle) + max(self.cameras.lead(name), 0.0),
         )
         routines = Routines(store, self.storage, self.publisher, self.background)
         misplaced.on_base_moved = routines.on_base_moved

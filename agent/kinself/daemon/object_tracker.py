@@ -169,8 +169,8 @@ class ObjectTracker:
         shape = await self._arm_shape()
         await self._cameras.until_awake()
         look = messages.look(self._place(name), shape, *self.reach)
-        slack = REST_SLACK * bool(self._cameras.lead(name))
-        frame = await self._ask(name, look, max(since, rested - slack))
+        slack = REST_SLACK * (self._cameras.lead(name) > 0)
+        frame = await self._frame_since(name, look, max(since, rested - slack))
         if shape is None:  # the look has still taught the camera the table
             if not arm.ready:
                 raise _unseen("the arm is offline, and cannot be told from them. Start its bridge.")
@@ -184,30 +184,43 @@ class ObjectTracker:
         self.camera, self._looked, self.why_unseen = name, frame.exposed, None
         return frame.timed
 
-    async def _ask(self, camera: str, look: Look, since: float) -> CameraFrame:
-        """For the outlines of a frame that was exposed after `since`."""
+    async def _frame_since(self, camera: str, look: Look, since: float) -> CameraFrame:
+        """One with outlines that was exposed after that time.
+
+        The camera goes by the exposure times that it states, which are `lead` too early. It is
+        asked again if the lead has turned out less meanwhile.
+        """
+        deadline = time.monotonic() + ANSWER_SECONDS
+        while time.monotonic() < deadline:
+            stated = since - self._cameras.lead(camera)
+            await asyncio.sleep(stated - time.monotonic())
+            if (frame := await self._ask(camera, look, stated, deadline)) is None:
+                break
+            if frame.timed >= since:
+                return frame
+        self._answers.pop(camera, None)  # so that no more goals wait for it, unless it `looks`
+        self._unanswering = {camera, *self._unanswering & self._cameras.history.newest.keys()}
+        raise _unseen(f"the camera {camera!r} has sent no outlines. Is it too dark?")
+
+    async def _ask(
+        self, camera: str, look: Look, stated: float, deadline: float
+    ) -> CameraFrame | None:
         asked = time.monotonic()
-        still = max(0.0, asked - since) + self._cameras.lead(camera)
         earlier = self._answers.get(camera)
-        self._connection.send(
-            f"camera/{camera}/look", look.model_copy(update={"still": still}), qos=0
-        )
+        message = look.model_copy(update={"still": max(0.0, asked - stated)})
+        self._connection.send(f"camera/{camera}/look", message, qos=0)
 
         def answer() -> CameraFrame | None:
             frame = self._answers.get(camera)
-            return frame if frame and frame is not earlier and frame.timed >= since else None
+            return None if frame is earlier else frame
 
         def passed_over() -> bool:
             newest = self._cameras.history.newest.get(camera)
             late = newest is not None and newest.timed > asked + BRIEF_SECONDS
             return late and camera in self._unanswering
 
-        await self._changed.until(lambda: answer() or passed_over(), ANSWER_SECONDS)
-        if (frame := answer()) is None:
-            self._answers.pop(camera, None)  # so that no more goals wait for it, unless it `looks`
-            self._unanswering = {camera, *self._unanswering & self._cameras.history.newest.keys()}
-            raise _unseen(f"the camera {camera!r} has sent no outlines. Is it too dark?")
-        return frame
+        await self._changed.until(lambda: answer() or passed_over(), deadline - asked)
+        return answer()
 
     def _place(self, camera: str) -> PlacedCamera:
         """The arm or its shadow often covers the base marker for a while."""

@@ -148,8 +148,8 @@ class ObservationBuffer:
         return self._frames.base if self._frames.moves(camera) else self._frames.tip
 
     def lead(self, camera: str) -> float:
-        """Seconds by which a camera's frames are known to be younger than it takes them for."""
-        return max(0.0, self._delays[camera].lead) if camera in self._delays else 0.0
+        """Seconds by which a camera's frames are younger than it takes them for, or older."""
+        return self._delays[camera].lead if camera in self._delays else 0.0
 
     async def refresh(
         self, marker: str | None, camera: str | None = None, asked: float | None = None
