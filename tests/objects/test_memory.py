@@ -184,6 +184,17 @@ def test_a_label_that_was_placed_behind_its_bottle_and_on_it_is_forgotten(desk):
     assert [each.id for each in desk.look()] == [bottle.id]
 
 
+def test_print_on_a_narrow_thing_is_forgotten_as_a_thing_on_it(desk):
+    desk.put("box", "box", (0.2, 0.1), (55, 34, 16))
+    [box] = desk.look()
+    solid = desk.memory.known[0].solid
+    patch = replace(solid, values=solid.values * [1, 1, 0.5, 0.4, 0.3, 1], level=box.top)
+    number = desk.memory.expect(replace(placed(box, patch, desk.camera), id=0, support=box.id))
+    pixels = desk.camera.distort(shapely.get_coordinates(patch.silhouette(desk.camera)))
+    desk.detector = lambda found: [*found, Outline(points=pixels.tolist(), colour=(230, 230, 230))]
+    assert number not in [each.id for each in desk.look()]
+
+
 def test_a_bottle_of_the_tables_colour_is_as_tall_as_its_highest_label_ever_was(desk):
     bottle = desk.put("bottle", "cylinder", (0.2, 0.1), (56, 56, 180))
 

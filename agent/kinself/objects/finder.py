@@ -88,7 +88,7 @@ def interpret(picture: Picture) -> list[Found]:
         support = next((each for each in reversed(found) if _rests_on(camera, figure, each)), None)
         host = figure.host if figure.host in standing else None
         guest = support and _is_guest(figure, support)
-        if support and _is_print(camera, figure, support):
+        if support and is_print(camera, figure.region, support):
             continue
         if host and share(figure.region, host.silhouette) >= INSIDE and not guest:
             continue  # a label, a reflection or a shadow on its host
@@ -134,10 +134,10 @@ def _raise_lower(camera: PlacedCamera, found: list[Found], upper: Figure) -> boo
     return False
 
 
-def _is_print(camera: PlacedCamera, figure: Figure, support: Found) -> bool:
+def is_print(camera: PlacedCamera, region: BaseGeometry, support: Found) -> bool:
     """A thing that stands on a narrow one rises above its outline."""
     narrow = not support.thing.hollow and support.thing.size[1] < MIN_TRAY
-    return bool(narrow and share(figure.region, support.solid.silhouette(camera)) > ALIKE)
+    return bool(narrow and share(region, support.solid.silhouette(camera)) > ALIKE)
 
 
 def _is_guest(figure: Figure, support: Found) -> bool:

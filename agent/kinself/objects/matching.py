@@ -11,7 +11,7 @@ from shapely.geometry.base import BaseGeometry
 
 from kinself.geometry import norm
 from kinself.objects.colours import is_alike
-from kinself.objects.finder import Found, near_wall
+from kinself.objects.finder import Found, is_print, near_wall
 from kinself.objects.picture import EMPTY, Evidence, Picture, Piece, groups, share
 from kinself.objects.put_down import SOUGHT, rest_of_stack
 from kinself.objects.rejects import CRUMB_SHARE
@@ -130,8 +130,10 @@ def is_neighbour(found: Found, check: Check, fresh: list[Found]) -> bool:
 
 
 def is_label(picture: Picture, found: Found, shown: list[Found]) -> bool:
-    """Whether it shows where a nearer object would hide it, and does not rest on that."""
+    """Whether it shows where a nearer object would hide it, or as print on its support."""
     camera, thing = picture.camera, found.thing
+    if any(is_print(camera, found.region, f) for f in shown if f.thing.id == thing.support):
+        return True
     outline = found.outline(camera)
     over = shapely.intersects(outline, [other.solid.silhouette(camera) for other in shown])
     return any(

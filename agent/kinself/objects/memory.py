@@ -179,7 +179,8 @@ class ObjectMemory:
         """A colour or a label that has clearly changed is taken over."""
         track = self.tracks[check.found.thing.id]
         found = track.found
-        if min(share(check.outline, seen.region), share(seen.region, check.outline)) < 0.7:
+        overlap = min(share(check.outline, seen.region), share(seen.region, check.outline))
+        if check.bears or overlap < 0.7:  # what stands on it would lend it its colour
             return
         if seen.rgb and not is_alike(seen.rgb, found.rgb):
             found = _changed(replace(found, rgb=seen.rgb), colour=colour_word(seen.rgb))
