@@ -107,7 +107,7 @@ class Foreground:
         things = dilated(difference.certain | opened(difference.tinted, 2), 2)
         dense = opened(closed(self._gradients.new_edges & ~things, 1), 3)
         regions = Regions.connected(dense)
-        beyond = difference.unlike_shadow | difference.darker_than_shadows | difference.tinted
+        beyond = difference.unlike_shadow | difference.darker_than_shadows
         return eroded(regions.painted(regions.share_in(beyond) > 0.1), 1)
 
     def _same_surface(self, certain: Mask) -> Mask:
