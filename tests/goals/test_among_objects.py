@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from kinself.errors import Refusal
+from kinself.geometry import norm
+from kinself.planning.exploration.moves import _small_step
 from kinself.scene.solids import Solids, solids_of
 from tests.support.things import least_gap, thing
 
@@ -109,3 +111,14 @@ async def test_an_arm_that_unsure_objects_have_shut_in_leaves_the_way_it_came(tr
     await trained.run("go", pose="home")
     assert np.allclose(trained.present, 0)
     assert least_gap(trained, replace(unsure, room=room[:0])) > 0.002
+
+
+async def test_a_small_step_leads_away_from_a_bottle_if_all_proposals_lead_into_it(seeing):
+    pan = np.array([0.3, 0, 0, 0, 0])
+    at = seeing.body.fingertips(seeing.present + pan)[:2, 3]
+    seeing.lay(bottle := thing(1, at, (120, 120, 300), "cylinder"))
+    await seeing.status()
+    planner = seeing.service.planning.planner
+    path = _small_step(planner, seeing.present, seeing.present + pan[None], has_obstacles=True)
+    before, after = (norm(seeing.body.fingertips(each)[:3, 3] - bottle.position) for each in path)
+    assert after > before

@@ -14,6 +14,7 @@ from kinself.scene.solids import Solids
 
 MIN_SAMPLES_FOR_SOLIDS = 5  # after which a description is registered well enough to test them
 MIN_TRAVEL = 0.01  # metres
+SHORTENED = 0.2  # of a small step that is not free
 MAX_DIP = 0.005  # metres
 TRAVEL_GROWTH = 1.05  # for each further sample
 SAMPLES_BEFORE_GROWTH = 12
@@ -110,6 +111,8 @@ def _small_step(
     if not model.description and not (model.learner.trained and has_obstacles):
         return np.array([present, candidates[0]])
     estimated = planner.checkers.estimated
+    steps = SHORTENED * (candidates - present)
+    candidates = np.vstack([candidates, present + steps])
     if model.registration is None:
         choices = [
             [estimated],
@@ -118,7 +121,9 @@ def _small_step(
     else:
         among_solids = [estimated] * (model.registration.samples >= MIN_SAMPLES_FOR_SOLIDS)
         choices = [[*among_solids, planner.checkers.padded], [*among_solids, planner.checkers.bare]]
-    candidates = np.vstack([candidates, present + 0.2 * (candidates - present)])
+        # The first candidates lie close together, so all may lead nearer to one object.
+        arm = model.learner.arm
+        candidates = np.vstack([candidates, np.clip(present - steps, arm.low, arm.high)])
     for checkers in choices:
         free = candidates
         for checker in checkers:
