@@ -22,6 +22,7 @@ from kinself.devices.camera.segmentation.gradients import SHARPNESS
 from kinself.devices.camera.segmentation.regions import Regions, joined_to, without_specks
 
 MAX_HOLE = 400  # pixels
+MAX_SPECK = 100
 MAX_GAP = 10  # half the distance between two parts of a thing
 MAX_HULL = 12_000  # the arm, which is larger, is not convex
 SHARP_SHARE = 0.35  # of the border of a thing
@@ -123,7 +124,8 @@ class Foreground:
         """What has changed within the convex hull of a chain of unexplained edges."""
         difference = self._difference
         shadows = dilated(difference.hard_shadows, 2) & ~dilated(difference.darker_than_shadows, 1)
-        explained = shadows | dilated(difference.certain, 2)
+        # A speck, such as a bowl's darkest corner, must not break the chain around it.
+        explained = shadows | dilated(without_specks(difference.certain, MAX_SPECK), 2)
         edges = self._gradients.sharp & dilated(difference.changed, 1) & ~explained
         chains = borders(dilated(without_specks(edges, 8) | likely, 1))
         hulls = painted((cv2.convexHull(chain) for chain in chains), size_of(edges))
@@ -135,8 +137,7 @@ class Foreground:
         inside = eroded(difference.changed & ~difference.shadow_gone, 2)
         edges = self._gradients.sharp & inside & dilated(difference.hard_shadows, 2)
         edges = without_specks(
-            edges
-            & ~dilated(without_specks(difference.certain | difference.tinted, MAX_HOLE / 4), 4),
+            edges & ~dilated(without_specks(difference.certain | difference.tinted, MAX_SPECK), 4),
             8,
         )
         hulls = (cv2.convexHull(chain) for chain in borders(closed(edges, MAX_GAP)))
