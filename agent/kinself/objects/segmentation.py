@@ -141,15 +141,16 @@ def _convexity(region: BaseGeometry, nearer: BaseGeometry = EMPTY) -> float:
 def _subsets(picture: Picture, group: list[Piece], whole: BaseGeometry) -> Iterator[BaseGeometry]:
     """Those that may be one thing, the likeliest first.
 
-    A large piece is tried with the others of its colour, and alone. Then the group is tried without
-    it, and on each side of a cut between two notches.
+    A large piece is tried with the others of its colour, with each large one of them, and alone.
+    Then the group is tried without it, and on each side of a cut between two notches.
     """
     gap = picture.thinnest / 2
     largest = sorted(group, key=lambda piece: -piece.region.area)[: TRIED_PIECES * (len(group) > 1)]
     subsets = []
     for piece in largest:
         kin = [p for p in group if p is piece or is_alike(p.outline.colour, piece.outline.colour)]
-        subsets += [part for part in groups(kin, gap) if piece in part] + [[piece]]
+        subsets += [part for part in groups(kin, gap) if piece in part]
+        subsets += [[piece, other] for other in kin if other in largest]
         subsets += groups([other for other in group if other is not piece], gap)
     unions = [
         union(part) for part in dict.fromkeys(map(frozenset, subsets)) if len(part) < len(group)
