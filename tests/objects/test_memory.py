@@ -11,7 +11,7 @@ from kinself.devices.sim.options import COLOURS
 from kinself.objects import messages
 from kinself.objects.arm_mask import read_picture
 from kinself.objects.finder import placed
-from kinself.objects.matching import Check, unexplained
+from kinself.objects.matching import Check, is_label, unexplained
 from kinself.objects.memory import ObjectMemory
 from kinself.objects.picture import polygons
 from kinself.protocol.camera import Outline
@@ -193,6 +193,18 @@ def test_print_on_a_narrow_thing_is_forgotten_as_a_thing_on_it(desk):
     pixels = desk.camera.distort(shapely.get_coordinates(patch.silhouette(desk.camera)))
     desk.detector = lambda found: [*found, Outline(points=pixels.tolist(), colour=(230, 230, 230))]
     assert number not in [each.id for each in desk.look()]
+
+
+def test_a_crumb_within_a_known_box_is_its_label_however_near_the_camera(desk):
+    desk.put("box", "box", (0.2, 0.1), (55, 34, 16))
+    [box] = desk.look()
+    known = desk.memory.known[0]
+    crumb = replace(known.solid, values=known.solid.values * [1, 1, 0.3, 0.3, 0.3, 1])
+    crumb = crumb.nearer(desk.camera.eye, 0.004)
+    found = replace(known, thing=replace(placed(box, crumb, desk.camera), id=9), solid=crumb)
+    picture = read_picture(desk.outlines(), desk.camera, desk.shape())
+    assert is_label(picture, found, [known])
+    assert not is_label(picture, known, [known, found])
 
 
 def test_a_bottle_of_the_tables_colour_is_as_tall_as_its_highest_label_ever_was(desk):

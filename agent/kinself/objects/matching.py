@@ -16,6 +16,7 @@ from kinself.objects.picture import EMPTY, Evidence, Picture, Piece, groups, sha
 from kinself.objects.put_down import SOUGHT, rest_of_stack
 from kinself.objects.rejects import CRUMB_SHARE
 from kinself.objects.segmentation import ALIKE, CERTAIN, MOSTLY
+from kinself.scene.objects import TableObject
 from kinself.scene.solids import depth_in
 
 SAME_PLACE = 0.012  # metres within which an object keeps its id
@@ -130,17 +131,24 @@ def is_neighbour(found: Found, check: Check, fresh: list[Found]) -> bool:
 
 
 def is_label(picture: Picture, found: Found, shown: list[Found]) -> bool:
-    """Whether it shows where a nearer object would hide it, or as print on its support."""
+    """Whether it shows where another object would hide it, or as print on its support."""
     camera, thing = picture.camera, found.thing
     if any(is_print(camera, found.region, f) for f in shown if f.thing.id == thing.support):
         return True
+
+    def would_hide(other: TableObject) -> bool:
+        depth = depth_in(other, thing.position)
+        if thing.support is not None and depth >= -thing.size[1] / 2:  # it may rest on that
+            return False
+        encloses = depth > 0 and not other.hollow and other.size[0] > thing.size[0]
+        distances = [norm((each.position - camera.eye)[:2]) for each in (other, thing)]
+        return other.support != thing.id and bool(encloses or distances[0] < distances[1])
+
     outline = found.outline(camera)
     over = shapely.intersects(outline, [other.solid.silhouette(camera) for other in shown])
     return any(
         other.fits
-        and (thing.support is None or depth_in(other.thing, thing.position) < -thing.size[1] / 2)
-        and other.thing.support != thing.id
-        and norm((other.thing.position - camera.eye)[:2]) < norm((thing.position - camera.eye)[:2])
+        and would_hide(other.thing)
         and share(outline, other.solid.silhouette(camera)) > 1 - MAX_CONTRADICTED
         for other in compress(shown, over)
     )
