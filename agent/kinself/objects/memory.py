@@ -107,7 +107,7 @@ class ObjectMemory:
             if number in [found.thing.id for found in added]:
                 continue
             # The border that seems to show it may be that of the object from which it was split.
-            doubted = check.shown or check.found.thing.shape == "unsure"
+            doubted = (check.shown or check.found.thing.shape == "unsure") and not check.upholds
             if doubted and number not in refitted and is_part(picture, check.found, claimed):
                 del self.tracks[number]
             else:
