@@ -118,8 +118,7 @@ async def _grasp(
 
 async def _bring_fixed_jaw_near(robot: Robot, grasp: Grasp) -> Grasp:
     """An object that the closing jaws push would drag along what it stands on."""
-    closing = grasp.base_from_marker[:3, :3] @ grasp.held.closing
-    near = shifted(grasp, (grasp.push - LEAST_PUSH) * closing * [1, 1, 0])
+    near = shifted(grasp, (grasp.push - LEAST_PUSH) * grasp.closing * [1, 1, 0])
     try:
         await move_vertically(robot, near, 0.0)
     except Refusal as refusal:

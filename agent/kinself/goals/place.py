@@ -62,7 +62,7 @@ async def place(goal: Place, robot: Robot) -> Outcome:
     expected = _expected(robot, shifted(release, -correction))
     if robot.objects is not None:  # an obstacle from now on, also if the goal is cut short
         expected = replace(expected, id=robot.expect_object(expected))
-    closing = release.base_from_marker[:3, :3] @ release.held.closing
+    closing = release.closing
     supports = [each for each in known if each.id in release.supports]
     to_see = [] if robot.objects is None else [expected, *supports]
     leaving = replace(shifted(release, -RELEASE_CLEARANCE * closing), target=expected.id)

@@ -89,6 +89,11 @@ class Grasp:
     # The hand's rotation for each metre that it is above the lower end.
     lean: Array = field(default_factory=lambda: np.zeros(3))
 
+    @property
+    def closing(self) -> Array:
+        """The direction from the fixed jaw to the moving one, in the base frame."""
+        return np.asarray(self.base_from_marker[:3, :3] @ self.held.closing)
+
 
 @dataclass(frozen=True, eq=False)
 class ModelView:
